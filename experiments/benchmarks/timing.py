@@ -1,0 +1,29 @@
+"""Timing that waits for JAX, and keeps compilation apart."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float
+    """The best of the warm calls."""
+    compile_seconds: float
+    """How much longer the first call took."""
+
+
+def once(function: Callable[[], Any]) -> tuple[Any, float]:
+    """One call's result and wall time."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
+    """A first call, then the best of `repeats` warm ones."""
+    result, first = once(function)
+    best = min(once(function)[1] for _ in range(repeats))
+    return Timing(result, best, max(first - best, 0.0))

@@ -1,0 +1,1 @@
+"""What a model is: parameters, programmes, results and the numerics models share."""

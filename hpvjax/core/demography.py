@@ -1,0 +1,19 @@
+"""A population's mortality and size by age, as read from a user's files."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class LifeTable(NamedTuple):
+    """Yearly death rates by sex (`female`, `male`). Each holds from its age to the next."""
+
+    ages: np.ndarray
+    mortality: dict[str, np.ndarray]
+
+
+class Population(NamedTuple):
+    """People by sex (`female`, `male`) in bands between `edges`. The last edge may be `inf`."""
+
+    edges: np.ndarray
+    people: dict[str, np.ndarray]

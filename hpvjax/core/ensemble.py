@@ -1,0 +1,182 @@
+"""Weighted collections of models: posterior draws, accepted sets or rival structures."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from hpvjax.core.errors import InputError
+from hpvjax.core.model import Model
+from hpvjax.core.parameters import as_floats, is_traced
+
+
+class Batch(eqx.Module):
+    """Members that share one structure, and so one compiled function."""
+
+    model: Model
+    values: dict[str, Float[Array, "members ..."]]
+
+    @property
+    def size(self) -> int:
+        return next((len(column) for column in self.values.values()), 1)
+
+    def member(self, index: Any) -> Model:
+        return self.model.replace(**{name: column[index] for name, column in self.values.items()})
+
+    def map(self, function: Callable[[Model], PyTree]) -> PyTree:
+        def one(values: Mapping[str, Array]) -> PyTree:
+            return function(self.model.replace(**values))
+
+        return jax.vmap(one, axis_size=self.size)(self.values)
+
+
+class Ensemble(eqx.Module):
+    """Models with weights. `simulate`, `allocate` and `optimise` take one in place of a model."""
+
+    batches: tuple[Batch, ...]
+    weights: Float[Array, " members"]
+
+    @classmethod
+    def from_values(
+        cls, model: Model, values: Mapping[str, Any], weights: ArrayLike | None = None
+    ) -> "Ensemble":
+        """Copies of `model` whose parameters take `values`: a column for each, a row a member."""
+        columns = {name: as_floats(values[name]) for name in values}
+        sizes = {name: column.shape[:1] for name, column in columns.items()}
+        if len(set(sizes.values())) != 1 or set(sizes.values()) & {(), (0,)}:
+            raise InputError(f"An ensemble needs columns of one length, but has shapes {sizes}.")
+        for name, column in columns.items():
+            if column.shape[1:] != model.value(name).shape:
+                raise InputError(f"Each member's {name} must have shape {model.value(name).shape}.")
+            model.spec(name).check(name, column)
+        batch = Batch(model, columns)
+        return cls((batch,), _normalised(weights, batch.size))
+
+    @classmethod
+    def from_models(cls, models: Sequence[Model], weights: ArrayLike | None = None) -> "Ensemble":
+        """Any models with the same groups and strata, whatever their structure."""
+        if len({(model.groups, model.strata) for model in models}) != 1:
+            raise InputError(
+                "An ensemble needs one or more models with the same groups and strata."
+            )
+        runs: list[list[Model]] = []
+        for model in models:
+            if runs and _structure(runs[-1][0]) == _structure(model):
+                runs[-1].append(model)
+            else:
+                runs.append([model])
+        return cls(tuple(map(_stacked, runs)), _normalised(weights, len(models)))
+
+    @property
+    def model(self) -> Model:
+        """A model that stands for the members' groups, strata and outputs."""
+        return self.batches[0].model
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, index: int) -> Model:
+        position = range(len(self))[index]
+        for batch in self.batches:
+            if position < batch.size:
+                break
+            position -= batch.size
+        return batch.member(position)
+
+    def replace(self, **changes: Any) -> "Ensemble":
+        """Every member with the same changes, as when carrying a fit to another population."""
+        batches = []
+        for batch in self.batches:
+            kept = {name: batch.values[name] for name in batch.values if name not in changes}
+            if not kept and batch.size > 1:
+                name = next(iter(batch.values))
+                kept = {name: jnp.broadcast_to(as_floats(changes[name]), batch.values[name].shape)}
+            batches.append(Batch(batch.model.replace(**changes), kept))
+        return Ensemble(tuple(batches), self.weights)
+
+    def take(self, indices: Sequence[int] | np.ndarray) -> "Ensemble":
+        """The members at `indices`, in their present order, with their weights rescaled."""
+        chosen, batches, start = np.sort(np.asarray(indices)), [], 0
+        for batch in self.batches:
+            own = chosen[(chosen >= start) & (chosen < start + batch.size)] - start
+            if own.size:
+                values = {name: as_floats(np.asarray(v)[own]) for name, v in batch.values.items()}
+                batches.append(Batch(batch.model, values))
+            start += batch.size
+        return Ensemble(tuple(batches), _normalised(np.asarray(self.weights)[chosen], len(chosen)))
+
+    def map(self, function: Callable[[Model], PyTree]) -> PyTree:
+        """`function` of every member, stacked on a new first axis."""
+        parts = [batch.map(function) for batch in self.batches]
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *p: jnp.concatenate(p), *parts)
+
+    def mean(self, values: Float[Array, "members ..."]) -> Float[Array, "..."]:
+        """The weighted mean over members."""
+        return jnp.tensordot(self.weights, values, axes=1, precision="highest")
+
+    def __repr__(self) -> str:
+        varied = dict.fromkeys(name for batch in self.batches for name in batch.values)
+        return (
+            f"Ensemble of {len(self):,} {self.model.name} models in {len(self.batches)} "
+            f"structure(s), varying {', '.join(varied) or 'no parameter'}"
+        )
+
+
+def resolve(subject: Any) -> Model | Ensemble:
+    """A model or an ensemble, from either, a fit that holds one, or a model with array values."""
+    if isinstance(subject, type) and issubclass(subject, Model):
+        raise InputError(f"Give a model, not its class: {subject.__name__}.preset().")
+    if isinstance(subject, Ensemble):
+        return subject
+    if not isinstance(subject, Model):
+        for attribute in ("ensemble", "model"):
+            if (held := getattr(subject, attribute, None)) is not None:
+                return resolve(held)
+        raise InputError(f"Expected a model or an ensemble, not {type(subject).__name__}.")
+    specs = subject.parameters().items()
+    varied = {n: getattr(subject, n) for n, spec in specs if getattr(subject, n).ndim > spec.ndim}
+    if not varied:
+        return subject
+    return Ensemble.from_values(subject.replace(**{n: v[0] for n, v in varied.items()}), varied)
+
+
+def as_ensemble(subject: Any) -> Ensemble:
+    """`subject` as an ensemble: of one member, if it is a single model."""
+    found = resolve(subject)
+    return found if isinstance(found, Ensemble) else Ensemble((Batch(found, {}),), as_floats([1.0]))
+
+
+def quantiles(values: ArrayLike, weights: ArrayLike, levels: Sequence[float]) -> np.ndarray:
+    """Weighted quantiles along the first axis. Failed members (NaN) carry no weight."""
+    array = np.asarray(values)
+    weight = np.where(np.isnan(array), 0.0, np.reshape(weights, (-1,) + (1,) * (array.ndim - 1)))
+    order = np.argsort(array, axis=0)
+    below = np.cumsum(np.take_along_axis(weight, order, axis=0), axis=0)
+    pick = functools.partial(np.take_along_axis, np.take_along_axis(array, order, axis=0), axis=0)
+    return np.stack([pick(np.argmax(below >= q * below[-1], axis=0)[None])[0] for q in levels])
+
+
+def _structure(model: Model) -> Any:
+    return jax.tree.structure(model), [leaf.shape for leaf in jax.tree.leaves(model)]
+
+
+def _stacked(models: Sequence[Model]) -> Batch:
+    if len(models) == 1:
+        return Batch(models[0], {})
+    columns = {n: np.stack([getattr(m, n) for m in models]) for n in models[0].parameters()}
+    varied = [name for name, column in columns.items() if np.any(column != column[0])]
+    return Batch(models[0], {name: as_floats(columns[name]) for name in varied or columns})
+
+
+def _normalised(weights: ArrayLike | None, size: int) -> Float[Array, " members"]:
+    if is_traced(weights):
+        return as_floats(weights) / jnp.sum(as_floats(weights))
+    given = np.ones(size) if weights is None else np.asarray(weights, dtype=float)
+    if given.shape != (size,) or not np.all(given >= 0) or not 0 < given.sum() < np.inf:
+        raise InputError(f"weights must be {size} numbers, none negative and not all zero.")
+    return as_floats(given / given.sum())

@@ -1,0 +1,58 @@
+"""Linear algebra that runs on any device and differentiates: Perron roots and implicit roots."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hpvjax.core.parameters import Scalar
+from hpvjax.core.solver import by_precision
+
+Square = Float[Array, "n n"]
+Vector = Float[Array, " n"]
+_SQUARINGS = 40
+
+
+def perron_projector(matrix: Square) -> Square:
+    """The projector onto a non-negative matrix's dominant eigenvector, by repeated squaring."""
+    size = jax.lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
+    # Shifted, because a two-sex matrix has eigenvalues ±R0.
+    shifted = matrix / jnp.where(size > 0, size, 1.0) + 0.25 * jnp.eye(len(matrix))
+
+    def square(_: int, power: Square) -> Square:
+        power = jnp.matmul(power, power, precision="highest")
+        return power / jnp.max(jnp.abs(power))
+
+    power = jax.lax.fori_loop(0, _SQUARINGS, square, shifted)
+    return power / jnp.trace(power)
+
+
+@jax.custom_jvp
+def spectral_radius(matrix: Square) -> Scalar:
+    """The largest eigenvalue of a non-negative matrix, without a CPU-only eigensolver."""
+    return jnp.sum(matrix * perron_projector(matrix).T)
+
+
+@spectral_radius.defjvp
+def _spectral_radius_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Scalar, Scalar]:
+    projector = perron_projector(primals[0]).T
+    return jnp.sum(primals[0] * projector), jnp.sum(tangents[0] * projector)
+
+
+def implicit_root(residual: Callable[[Vector], Vector], root: Vector) -> Vector:
+    """`root`, found by any means, with the derivatives that `residual(root) = 0` implies.
+
+    A singular system gives that member NaN derivatives and never raises, so the rest of a
+    batch survives and no host callback is compiled.
+    """
+
+    def tangent_solve(linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+        jacobian = jax.jacfwd(linear)(jnp.zeros_like(target))
+        # The tiny shift picks the conserving solution when a closed population makes it singular.
+        shift = by_precision(1e-13, 1e-8) * jnp.eye(target.size)
+        return jnp.linalg.solve(jacobian - shift, target)
+
+    return jax.lax.custom_root(
+        residual, jax.lax.stop_gradient(root), lambda _, found: found, tangent_solve
+    )

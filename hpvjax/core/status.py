@@ -1,0 +1,51 @@
+"""The outcome of a numerical routine, carried as data so that one member can fail alone."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+
+class Status(enum.IntEnum):
+    """Why a member of a result can or cannot be trusted."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    SOLVER_FAILED = 2
+    NOT_FINITE = 3
+    OVERFLOW = 4
+    OUT_OF_BOUNDS = 5
+
+
+_ADVICE = {
+    Status.NOT_CONVERGED: "no equilibrium was found; check the parameters",
+    Status.SOLVER_FAILED: "the solver ran out of steps; raise max_steps or use a stiff method",
+    Status.NOT_FINITE: "a value is undefined or overflowed; check the parameters and the step",
+    Status.OVERFLOW: "a fixed-size buffer filled up; raise the model's capacity settings",
+    Status.OUT_OF_BOUNDS: "a parameter lies outside its bounds",
+}
+
+
+def flag(failed: ArrayLike, status: Status) -> Int[Array, "..."]:
+    """`status` where `failed`, otherwise OK."""
+    return jnp.where(failed, jnp.int32(status), jnp.int32(Status.OK))
+
+
+def first_failure(*statuses: Int[Array, "..."]) -> Int[Array, "..."]:
+    """The earliest status that is not OK, which is usually the cause of the later ones."""
+    result = statuses[-1]
+    for status in reversed(statuses[:-1]):
+        result = jnp.where(status != Status.OK.value, status, result)
+    return result
+
+
+def explain(statuses: ArrayLike) -> list[str]:
+    """One sentence for each kind of failure among `statuses`."""
+    codes = np.asarray(statuses)
+    return [
+        (f"{count:,} of {codes.size:,} members failed: " if codes.ndim else "The run failed: ")
+        + f"{advice}."
+        for status, advice in _ADVICE.items()
+        if (count := int(np.sum(codes == status)))
+    ]

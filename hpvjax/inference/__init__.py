@@ -1,0 +1,1 @@
+"""Observations, likelihoods, calibration, posteriors and sensitivity."""

@@ -1,0 +1,1 @@
+"""Costs, allocation, schedules and health economics."""

@@ -1,0 +1,1 @@
+"""Plots, data frames and the HTML report."""

@@ -1,0 +1,179 @@
+"""Drawing charts with matplotlib, without touching pyplot's global state."""
+
+import io
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from hpvjax.core.charts import Chart, Series, Surface
+from hpvjax.core.errors import NotSupportedError
+
+# Okabe and Ito's palette, which survives colour blindness, then three more.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333"),
+    *("#8C6D31", "#7B5EA7", "#999999"),
+)
+_STYLE: Any = {
+    # Users' labels are text: a dollar sign never starts a formula.
+    "text.parse_math": False,
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlelocation": "left",
+    "axes.titleweight": "bold",
+    "axes.titlesize": 10.5,
+    "grid.color": "#E6E6E6",
+    "legend.framealpha": 0.85,
+    "legend.edgecolor": "none",
+    "legend.fontsize": 8.5,
+}
+_PANEL = (5.8, 3.7)
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        return png(self, dpi=80)
+
+
+def draw(charts: Sequence[Chart], *, columns: int = 2) -> Figure:
+    """One figure with a panel for each chart."""
+    if not charts:
+        raise NotSupportedError("This result has nothing to plot: use to_dataframe().")
+    columns = min(columns, len(charts))
+    rows = math.ceil(len(charts) / columns)
+    bars = max((len(s.x) for c in charts for s in c.series if s.style == "bars"), default=0)
+    size = (_PANEL[0] * columns, max(_PANEL[1], 0.2 * bars + 1) * rows)
+    with mpl.rc_context(_STYLE):
+        figure = _Figure(figsize=size, layout="constrained")
+        for index, chart in enumerate(charts):
+            _draw_chart(figure.add_subplot(rows, columns, index + 1), chart)
+    return figure
+
+
+def png(figure: Figure, dpi: int = 130) -> bytes:
+    buffer = io.BytesIO()
+    with mpl.rc_context(_STYLE):
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def _draw_chart(axes: Axes, chart: Chart) -> None:
+    keys = list(dict.fromkeys(series.colour or series.label for series in chart.series))
+    palette: Any = (
+        _COLOURS
+        if len(keys) <= len(_COLOURS)
+        else mpl.colormaps["viridis"](np.linspace(0, 0.9, len(keys)))
+    )
+    bars = [series for series in chart.series if series.style == "bars"]
+    labelled = [label for s in chart.series if _is_text(s.x) for label in s.x]
+    categories = list(dict.fromkeys(map(str, labelled)))
+    if chart.surface is not None:
+        _draw_surface(axes, chart.surface)
+    legend = []
+    for index, series in enumerate(chart.series):
+        colour = palette[keys.index(series.colour or series.label)]
+        x = np.asarray(series.x)
+        if _is_text(series.x):
+            # Series share each category, side by side.
+            width = (0.8 if bars else 0.4) / len(chart.series)
+            offset = width * (index - (len(chart.series) - 1) / 2)
+            x = np.array([categories.index(str(label)) for label in series.x]) + offset
+        handle = _draw_series(axes, series, x, colour, 0.8 / len(chart.series))
+        if series.label:
+            legend.append((handle, series.label))
+    for level, label in chart.levels:
+        line = (axes.axvline if bars else axes.axhline)(
+            level, color="#555555", linestyle=":", linewidth=1.2
+        )
+        if label:
+            legend.append((line, label))
+    _label_axes(axes, chart, categories, horizontal=bool(bars))
+    if legend:
+        axes.legend(*zip(*legend, strict=True), ncols=1 + len(legend) // 8)
+
+
+def _draw_series(axes: Axes, series: Series, x: np.ndarray, colour: Any, thickness: float) -> Any:
+    y = np.asarray(series.y, dtype=float)
+    banded = series.low is not None and series.high is not None
+    low, high = (
+        (np.asarray(v, dtype=float) for v in (series.low, series.high)) if banded else (y, y)
+    )
+    errors = np.maximum([y - low, high - y], 0) if banded else None
+    if series.style == "bars":
+        return axes.barh(x, y, thickness, color=colour, xerr=errors, ecolor="#333333")
+    if series.style == "points":
+        return axes.errorbar(x, y, errors, fmt="o", color=colour, markersize=4.5, capsize=2.5)
+    if series.style == "cloud":
+        alpha = float(np.clip(12 / math.sqrt(max(y.size, 1)), 0.15, 0.9))
+        return axes.scatter(x, y, s=9, color=colour, alpha=alpha, linewidths=0)
+    if series.style == "steps":
+        return axes.stairs(y, x, color=colour, linewidth=1.9, baseline=None)
+    if banded:
+        axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+    dashes = "--" if series.style == "dashed" else "-"
+    return axes.plot(x, y, color=colour, linestyle=dashes, linewidth=1.7)[0]
+
+
+def _draw_surface(axes: Axes, surface: Surface) -> None:
+    values = np.ma.masked_invalid(np.asarray(surface.values, dtype=float))
+    mesh = axes.pcolormesh(surface.x, surface.y, values, shading="nearest", cmap="viridis")
+    axes.figure.colorbar(mesh, ax=axes, label=surface.label)
+    axes.grid(False)
+    if surface.contour is not None and values.min() < surface.contour < values.max():
+        lines = axes.contour(surface.x, surface.y, values, [surface.contour], colors="white")
+        axes.clabel(lines, fmt="%g")
+
+
+def _label_axes(axes: Axes, chart: Chart, categories: Sequence[str], *, horizontal: bool) -> None:
+    # Bars lie on their side, so their values run along the x axis.
+    along, values = (axes.yaxis, axes.xaxis) if horizontal else (axes.xaxis, axes.yaxis)
+    axes.set_title(textwrap.fill(chart.title, 58))
+    along.set_label_text(chart.x_label)
+    values.set_label_text(chart.y_label)
+    if chart.log_y:
+        (axes.set_xscale if horizontal else axes.set_yscale)("log")
+        values.set_minor_formatter(NullFormatter())
+    elif (
+        chart.percent
+        and chart.surface is None
+        and not horizontal
+        and 0 < axes.get_ylim()[0] < axes.get_ylim()[1] / 2
+    ):
+        axes.set_ylim(bottom=0)
+    values.set_major_formatter(FuncFormatter(_as_percent if chart.percent else _as_number))
+    if not categories:
+        along.set_major_formatter(FuncFormatter(_as_number))
+        return
+    slanted = not horizontal and sum(map(len, categories)) > 55
+    along.set_ticks(
+        range(len(categories)), categories, **({"rotation": 40, "ha": "right"} if slanted else {})
+    )
+    along.grid(False)
+    if horizontal:
+        axes.set_ylim(len(categories) - 0.4, -0.6)
+    else:
+        axes.set_xlim(-0.6, len(categories) - 0.4)
+
+
+def _is_text(values: Any) -> bool:
+    return np.asarray(values).dtype.kind in "UO"
+
+
+def _as_percent(value: float, _: Any) -> str:
+    return f"{100 * value:.6g}%" if abs(value) > 1e-300 else "0%"
+
+
+def _as_number(value: float, _: Any) -> str:
+    for size, suffix in ((1e12, " tn"), (1e9, " bn"), (1e6, " m")):
+        if abs(value) >= size:
+            return f"{value / size:.6g}{suffix}"
+    return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.6g}"

@@ -1,0 +1,1 @@
+"""Chunks, devices, clusters, checkpoints and progress."""

@@ -1,0 +1,147 @@
+"""The long-run state under a standing programme."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from hpvjax.core.charts import Chart, Series, Table
+from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.model import Model, Outputs, Steady
+from hpvjax.core.outputs import Layout
+from hpvjax.core.programme import Programme
+from hpvjax.core.result import Labelled, Result
+from hpvjax.core.status import Status, explain
+from hpvjax.core.wording import percents
+from hpvjax.solve.members import (
+    Key,
+    as_key,
+    as_programme,
+    member_weights,
+    merged,
+    mixed,
+    over,
+    representative,
+    spread,
+    weights_of,
+    with_replicates,
+)
+
+
+class Equilibrium(Result):
+    """A steady state. For an ensemble, every array gains a first axis of members.
+
+    Attributes:
+        state: The model's state, to pass as a simulation's `initial`.
+        outputs: Every output by name. Cumulative ones, such as `doses`, are yearly rates.
+        errors: Monte Carlo standard errors under the same names, for a stochastic model.
+        status: A `Status` for each member.
+        weights: The members' weights, for an ensemble.
+    """
+
+    state: PyTree
+    outputs: Outputs
+    errors: Outputs | None
+    status: Int[Array, "*members"]
+    weights: Float[Array, " members"] | None
+    _layout: Layout = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, "*members"]:
+        """Whether each member can be trusted."""
+        return self.status == Status.OK.value
+
+    @property
+    def prevalence(self) -> dict[str, Float[Array, "*members"]]:
+        """Prevalence by stratum."""
+        return self._layout.by_label("stratum", self.outputs["prevalence"])
+
+    def value(self, output: str = "prevalence") -> Float[Array, "*members"]:
+        """One number, such as `"prevalence.female"` or yearly `"infections"`."""
+        return self._layout.pick(self.outputs, output)
+
+    def _central(self, name: str) -> dict[str, Any]:
+        flat = merged(self)
+        weights = member_weights(flat.weights, flat.status)
+        mean, low, high = spread(flat.outputs[name], weights)
+        columns = {name: mean} if low is None else {name: mean, "low": low, "high": high}
+        if name in (flat.errors or {}):
+            columns["standard_error"] = spread(flat.errors[name], weights)[0]
+        return columns
+
+    def summary(self) -> dict[str, Any]:
+        strata = self._layout.labels("stratum")
+        columns = self._central("prevalence").items()
+        return {name: dict(zip(strata, values.tolist(), strict=True)) for name, values in columns}
+
+    def describe(self) -> list[str]:
+        labels = {"prevalence": "Prevalence", "low": "2.5% of members below", "high": "2.5% above"}
+        return [
+            f"Equilibrium of the {self._layout.model} model",
+            *(
+                f"{labels.get(k, 'Standard error')}: {percents(v)}"
+                for k, v in self.summary().items()
+            ),
+        ]
+
+    def cautions(self) -> list[str]:
+        return explain(self.status)
+
+    def tables(self) -> dict[str, Table]:
+        return {n: self._layout.tidy(n, {}, **self._central(n)) for n, _ in self._layout.outputs}
+
+    def labelled(self) -> Labelled:
+        flat = merged(self)
+        member = ("member",) * np.ndim(flat.status)
+        variables = {n: ((*member, *o.axes), flat.outputs[n]) for n, o in self._layout.outputs}
+        return Labelled(variables | {"status": (member, flat.status)}, dict(self._layout.axes))
+
+    def charts(self) -> list[Chart]:
+        columns = self._central("prevalence")
+        points = Series(
+            self._layout.labels("stratum"),
+            columns["prevalence"],
+            style="points",
+            low=columns.get("low"),
+            high=columns.get("high"),
+        )
+        return [
+            Chart("equilibrium", "Long-run prevalence", "", "Prevalence", [points], percent=True)
+        ]
+
+
+def equilibrium(
+    model: Model | Ensemble,
+    programme: Programme | None = None,
+    *,
+    replicates: int | None = None,
+    key: Key = 0,
+) -> Equilibrium:
+    """The endemic state under the vaccination that `programme` settles on.
+
+    It is disease-free only where infection cannot persist. A stochastic model gives its
+    long-run mean. Composes with `jax.jit`, `jax.vmap` and `jax.grad`.
+    """
+    return _solve(with_replicates(model, replicates), as_programme(programme), as_key(key))
+
+
+def steady(model: Model, programme: Programme, key: PRNGKeyArray) -> Steady:
+    """One model's steady state, by its closed form where nobody is vaccinated."""
+    if not programme.parts:
+        return model.baseline(key)
+    return model.steady_state(programme.standing(model), key)
+
+
+@jax.jit
+def _solve(subject: Model | Ensemble, programme: Programme, key: PRNGKeyArray) -> Equilibrium:
+    def one(model: Model) -> Steady:
+        found = steady(model, programme, key)
+        return found._replace(r0=None, state=None if mixed(subject) else found.state)
+
+    found = over(subject, one)
+    layout = Layout.of(representative(subject))
+    return Equilibrium(
+        found.state, found.outputs, found.errors, found.status, weights_of(subject), layout
+    )

@@ -1,0 +1,90 @@
+"""Running one function on a model, or on every member of an ensemble."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from hpvjax.core.ensemble import Ensemble, quantiles, resolve
+from hpvjax.core.errors import InputError, NotSupportedError
+from hpvjax.core.model import Model
+from hpvjax.core.programme import Programme
+
+BAND = (0.025, 0.975)
+Key = PRNGKeyArray | int
+
+
+def as_key(key: Key) -> PRNGKeyArray:
+    """A JAX key, from a key of either style or a whole-number seed."""
+    if isinstance(key, int | np.integer):
+        return jax.random.key(int(key))
+    return (
+        key
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        else jax.random.wrap_key_data(key)
+    )
+
+
+def as_programme(programme: Any) -> Programme:
+    """A programme, from one, from nothing, or from a result that holds one."""
+    found = Programme() if programme is None else getattr(programme, "programme", programme)
+    if not isinstance(found, Programme):
+        raise InputError(f"Expected a Programme, as Programme.constant(female=0.3), not {found!r}.")
+    return found
+
+
+def with_replicates(subject: Any, replicates: int | None) -> Model | Ensemble:
+    """`subject` resolved, with a stochastic model's number of runs set."""
+    found = resolve(subject)
+    if replicates is None:
+        return found
+    if not (model := representative(found)).stochastic:
+        raise NotSupportedError(f"The {model.name} model is deterministic: leave out replicates.")
+    return found.replace(replicates=replicates)
+
+
+def representative(subject: Model | Ensemble) -> Model:
+    return subject.model if isinstance(subject, Ensemble) else subject
+
+
+def weights_of(subject: Model | Ensemble) -> Array | None:
+    return subject.weights if isinstance(subject, Ensemble) else None
+
+
+def over(subject: Model | Ensemble, function: Callable[[Model], PyTree]) -> PyTree:
+    """`function` of a model, or stacked over an ensemble's members."""
+    return subject.map(function) if isinstance(subject, Ensemble) else function(subject)
+
+
+def mixed(subject: Model | Ensemble) -> bool:
+    """Whether members differ in structure, so that their states cannot be stacked."""
+    return isinstance(subject, Ensemble) and len(subject.batches) > 1
+
+
+def spread(values: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The weighted mean over the members that worked, and their central 95%."""
+    array = np.asarray(values)
+    if weights is None:
+        return array, None, None
+    weight = np.where(np.isnan(array), 0.0, np.reshape(weights, (-1,) + (1,) * (array.ndim - 1)))
+    with np.errstate(invalid="ignore"):
+        mean = np.sum(np.where(weight > 0, array, 0.0) * weight, axis=0) / np.sum(weight, axis=0)
+    low, high = quantiles(array, weights, BAND)
+    return mean, low, high
+
+
+def member_weights(weights: Any, status: Any) -> np.ndarray | None:
+    """The weights of a result's members, which are equal in one stacked by `jax.vmap`."""
+    if np.ndim(status) == 0:
+        return None
+    return np.ones(np.size(status)) if weights is None else np.ravel(weights)
+
+
+def merged(result: Any) -> Any:
+    """`result` with the axes that nested `jax.vmap` calls added merged into one of members."""
+    depth = np.ndim(result.status)
+    if depth < 2:
+        return result
+    return jax.tree.map(lambda leaf: np.reshape(leaf, (-1, *leaf.shape[depth:])), result)
