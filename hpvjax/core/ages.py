@@ -173,8 +173,8 @@ def evolve(
         controls: One control for each of `grid.steps(times[-1])` steps, on the first axis.
         times: When to report. Between steps, results are interpolated linearly.
         reduce: What to keep of the tallies by cell; by default their sum over age.
-        correct: Find the mid-step hazards by a trial step. Otherwise extrapolate them from the
-            step before, which costs half but needs a step shorter than an infection lasts.
+        correct: Find the mid-step hazards by a trial step. Otherwise extrapolate them from
+            earlier steps, which costs half but is less accurate when they change quickly.
 
     Returns:
         The observations and the running totals of the tallies, with `times` on the first axis,
@@ -194,21 +194,23 @@ def evolve(
 
     @jax.checkpoint
     def advance(carried: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
-        (state, earlier), (control, completed) = carried, step
+        (state, last, earlier), (control, completed) = carried, step
         now = hazards(state)
         if correct:
             held = _between(now, hazards(shifted(state, now, control)[0]), 0.5)
         else:
-            held = jax.tree.map(lambda a, b: jnp.where(a < 3 * b, 1.5 * b - a / 2, 0), earlier, now)
+            # The slope spans two steps: over one, it would amplify an alternation between sexes.
+            held = jax.tree.map(lambda h: jnp.where(h < 0, 0, h), _between(now, earlier, -0.25))
         later, tallies = shifted(state, held, control)
         report = (observe(later), keep(tallies))
         if share[-1] < 1 - 1e-9:
             later = _between(state, later, completed)
-        return (later, now), report
+        return (later, now, last), report
 
     completed = jnp.asarray(np.append(np.ones(steps - 1), share[-1]), dtype=float)
-    (final, _), (seen, tallies) = jax.lax.scan(
-        advance, (initial, hazards(initial)), (controls, completed)
+    opening = hazards(initial)
+    (final, _, _), (seen, tallies) = jax.lax.scan(
+        advance, (initial, opening, opening), (controls, completed)
     )
 
     def at_times(first: Array, rest: Array) -> Array:

@@ -1,0 +1,220 @@
+"""The two-site model: its endemic state, reproduction number and dynamics."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from hpvjax.core.ages import endemic_hazards, evolve, march, uptake_by_step
+from hpvjax.core.charts import Chart
+from hpvjax.core.errors import InputError
+from hpvjax.core.linear import Square, Vector, spectral_radius
+from hpvjax.core.model import Output, Outputs, Preset, Selection, Steady, Trajectory
+from hpvjax.core.programme import Programme, Uptake
+from hpvjax.core.solver import Solver, by_precision
+from hpvjax.core.status import Status, first_failure, flag
+from hpvjax.models.two_site import reporting
+from hpvjax.models.two_site.cohort import Cohort, Hazards, State, Tallies, product, propagator
+from hpvjax.models.two_site.parameters import TwoSiteParameters
+from hpvjax.models.two_site.population import POSSIBLE, Ages, ages, class_shares, hazards_from
+
+_ARMS = 3
+
+
+class TwoSite(TwoSiteParameters):
+    """Penile and anal HPV16 in men who have sex with men, by age, activity and role."""
+
+    name: ClassVar = "two-site"
+    headline: ClassVar = "anal"
+    strata: ClassVar = reporting.STRATA
+    report_step: ClassVar = 1.0
+    presets: ClassVar = {
+        "h2m": Preset("HPV16 in Amsterdam's H2M study, with clearance and no immunity"),
+        "h2m-persistent": Preset(
+            "The same, with infection that may persist",
+            {
+                "natural_history": "SISPS",
+                "beta_penile_anal": 0.154692,
+                "beta_anal_penile": 0.010727,
+            },
+        ),
+    }
+    assumptions: ClassVar = (
+        "Infection passes only through anal sex between men, so women's vaccination has no effect.",
+        "A man keeps his activity level and role for life, and has no preference for partners' age.",
+        "The vaccine does not wane, and does not shorten an infection already present.",
+        "Counts of people rest on population and msm_share, which are assumed, not estimated.",
+    )
+
+    def outputs(self) -> dict[str, Output]:
+        return super().outputs() | {
+            "prevalence_by_age": Output(("site", "age"), "proportion"),
+            "vaccinated": Output((), "proportion"),
+        }
+
+    def axes(self) -> dict[str, Sequence[Any]]:
+        return super().axes() | {"site": reporting.STRATA[:3], "age": reporting.YEARS}
+
+    def charts(self, times: np.ndarray, outputs: Mapping[str, np.ndarray]) -> list[Chart]:
+        return reporting.charts(times, outputs)
+
+    def measure(self, outputs: Outputs, selections: Sequence[Selection]) -> Float[Array, " rows"]:
+        """Prevalence or joint `status` by age band, or `clearance` within an interval of years."""
+        return reporting.measure(self, outputs, selections)
+
+    def cohorts(self, t: ArrayLike = 0.0) -> Float[Array, " groups"]:
+        """A year's boys, whether or not they will have sex with men, and the men in each band."""
+        by_age = ages(self)
+        men = product(np.array([self.grid.weights(band) for band in self.bands]), by_age.density)
+        return self.population * jnp.append(by_age.entering / self.msm_share, men)
+
+    def standing_doses(self, uptake: Uptake) -> Float[Array, " groups"]:
+        by_age = ages(self)
+        _, tallies = self._march(self._cohort(), by_age, jnp.zeros((3, 1)), uptake)
+        return self._doses(by_age, tallies)
+
+    def next_generation(self, uptake: Uptake) -> Square:
+        """The hazards that each hazard gives rise to, one generation of infection later."""
+        return self._next_generation(self._cohort(), ages(self), uptake)
+
+    def baseline(self, key: PRNGKeyArray) -> Steady:
+        """The endemic state, found without carrying the two vaccinated arms."""
+        found = self._endemic(None)
+        men = jnp.pad(found.state.men, ((0, 0), (0, _ARMS - 1), (0, 0), (0, 0)))
+        return found._replace(state=State(men, found.state.boys))
+
+    def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
+        return self._endemic(uptake)
+
+    def trajectory(
+        self,
+        programme: Programme,
+        times: tuple[float, ...],
+        initial: State | None,
+        solver: Solver,
+        key: PRNGKeyArray,
+    ) -> Trajectory:
+        needed = math.ceil(self.age_step / 2 / (solver.step or math.inf) - 1e-9)
+        if needed > self.substeps:
+            return self.replace(substeps=needed).trajectory(programme, times, initial, solver, key)
+        status = jnp.int32(Status.OK)
+        if initial is None:
+            start = self.baseline(key)
+            initial, status = start.state, start.status
+        self._check_state(initial)
+        by_age = ages(self)
+        seen, totals, final = evolve(
+            self.grid,
+            self._cohort().cross,
+            by_age.cells,
+            jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[:-1]), initial),
+            initial,
+            hazards=lambda state: hazards_from(self, self._partners(by_age, state)),
+            observe=lambda state: reporting.observe(self, by_age, state),
+            controls=uptake_by_step(self.grid, self, programme, times),
+            times=times,
+            reduce=lambda tallies: self._counts(by_age, tallies),
+            correct=False,
+        )
+        return Trajectory(seen | totals, final, first_failure(status, _soundness(final)))
+
+    def _endemic(self, uptake: Uptake | None) -> Steady:
+        cohort, by_age = self._cohort(), ages(self)
+        r0 = spectral_radius(self._next_generation(cohort, by_age, uptake))
+        everyone = jnp.ones((3, class_shares(self).size))
+        hazards, status = endemic_hazards(
+            _exerted,
+            (self, cohort, by_age, uptake),
+            self._packed(hazards_from(self, everyone)),
+            r0 > 1,
+        )
+        state, tallies = self._march(cohort, by_age, self._unpacked(hazards), uptake)
+        outputs = reporting.observe(self, by_age, state) | self._counts(by_age, tallies)
+        undefined = flag(~jnp.isfinite(r0), Status.NOT_FINITE)
+        return Steady(state, outputs, first_failure(undefined, status, _soundness(state)), r0)
+
+    def _next_generation(self, cohort: Cohort, by_age: Ages, uptake: Uptake | None) -> Square:
+        def partners(hazards: Vector) -> Vector:
+            state, _ = self._march(cohort, by_age, hazards[:, None], uptake)
+            return self._partners(by_age, state)[:, 0]
+
+        # Without infection the classes are alike, so one of them gives the response of all.
+        response = jax.jacfwd(partners)(jnp.zeros(3))
+
+        def onward(hazards: Vector) -> Vector:
+            return self._packed(hazards_from(self, product(response, self._unpacked(hazards))))
+
+        return jax.vmap(onward, out_axes=1)(jnp.eye(self._possible.size))
+
+    def _cohort(self) -> Cohort:
+        generator = self.history.generator(self)
+        penile, anal, both = self.history.positive
+        status = np.stack([1 - penile - anal + both, penile - both, anal - both, both], axis=1)
+        return Cohort(
+            generator,
+            propagator(generator, self.grid.step / 4 / self.substeps),
+            self.take * product(status, jnp.append(1.0, self.relative_take)),
+            self.take_boys,
+            self.hazard_reduction,
+            self.history,
+            self.scheme,
+            self.grid.step,
+            self.substeps,
+        )
+
+    def _march(
+        self, cohort: Cohort, by_age: Ages, hazards: Hazards, uptake: Uptake | None
+    ) -> tuple[State, Tallies]:
+        shape = len(self.history.states), 1 if uptake is None else _ARMS, hazards.shape[1]
+        nobody = State(jnp.zeros(shape), jnp.zeros(()))
+        return march(cohort.cross, by_age.cells, nobody, hazards, uptake)
+
+    def _partners(self, by_age: Ages, state: State) -> Float[Array, "3 classes"]:
+        """The share of partners from each class who are infected: penile, anal, both."""
+        met = product(state.men, by_age.partner_weights).sum(axis=1)
+        return product(self.history.positive, met)
+
+    @property
+    def _possible(self) -> Int[np.ndarray, " unknowns"]:
+        """Where the hazards that can be above zero lie among all of them."""
+        return np.flatnonzero(np.tile(POSSIBLE, self.activity_shares.size))
+
+    def _packed(self, hazards: Hazards) -> Vector:
+        return hazards.ravel()[self._possible]
+
+    def _unpacked(self, hazards: Vector) -> Hazards:
+        placed = np.eye(POSSIBLE.size * self.activity_shares.size)[:, self._possible]
+        return product(placed, hazards).reshape(3, -1)
+
+    def _counts(self, by_age: Ages, tallies: Tallies) -> Outputs:
+        infections = product(class_shares(self), tallies.infections.sum(axis=-1))
+        return {"doses": self._doses(by_age, tallies), "infections": self.population * infections}
+
+    def _doses(self, by_age: Ages, tallies: Tallies) -> Float[Array, " groups"]:
+        inside = np.array([self.grid.overlap(band) for band in self.bands])
+        boys = tallies.boys_vaccinated.sum() * by_age.entering / self.msm_share
+        return self.population * jnp.append(boys, product(inside, tallies.men_vaccinated))
+
+    def _check_state(self, state: Any) -> None:
+        shape = len(self.history.states), _ARMS, 3 * self.activity_shares.size, self.grid.size + 1
+        if not isinstance(state, State) or state.men.shape != shape:
+            raise InputError(
+                "initial must be the state of an equilibrium, or the final_state of a simulation, "
+                "of a two-site model with the same natural_history, activity levels and age_step."
+            )
+
+
+def _exerted(hazards: Vector, args: tuple[TwoSite, Cohort, Ages, Uptake | None]) -> Vector:
+    """The hazards exerted by a population that has always lived under `hazards`."""
+    model, cohort, by_age, uptake = args
+    state, _ = model._march(cohort, by_age, model._unpacked(hazards), uptake)
+    return model._packed(hazards_from(model, model._partners(by_age, state)))
+
+
+def _soundness(state: State) -> Int[Array, ""]:
+    sound = jnp.all((state.men > -by_precision(1e-8, 1e-5)) & jnp.isfinite(state.men))
+    return flag(~sound, Status.NOT_FINITE)
