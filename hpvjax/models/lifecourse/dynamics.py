@@ -1,0 +1,181 @@
+"""The whole population, at its steady state and year by year.
+
+Everyone has a birthday when a year ends, so ageing is an exact shift. Infection takes several
+steps within the year. Type groups do not interact, so each is solved alone, side by side.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from hpvjax.core.ages import march
+from hpvjax.core.linear import spectral_radius
+from hpvjax.models.lifecourse import cancer, demography, endemic, infection, mixing, vaccination
+from hpvjax.models.lifecourse.cancer import Cancer, Events
+from hpvjax.models.lifecourse.endemic import Conditions, Exposure
+from hpvjax.models.lifecourse.grid import TYPES, YOUNGEST
+from hpvjax.models.lifecourse.infection import STATUSES, Flows, Infection
+from hpvjax.models.lifecourse.inputs import Inputs
+from hpvjax.models.lifecourse.screening import screens
+
+Reached = Float[Array, "sex ages"]
+_KINDS = np.arange(len(TYPES))
+
+
+class State(NamedTuple):
+    """Every cohort on its birthday, from 9 to 100. The first two have a leading axis of types."""
+
+    infection: Infection
+    cancer: Cancer
+    unvaccinated: Float[Array, "sex nodes"]
+
+
+class Snapshot(NamedTuple):
+    """The parts of a state that are reported."""
+
+    infectious: Float[Array, "types sex activity nodes"]
+    cancer: Cancer
+    unvaccinated: Float[Array, "sex nodes"]
+
+
+class Year(NamedTuple):
+    """What happened to each cohort in one year, by type."""
+
+    flows: Flows
+    events: Events
+
+
+def snapshot(state: State) -> Snapshot:
+    return Snapshot(jnp.sum(state.infection.infectious, axis=1), *state[1:])
+
+
+def steady_exposure(model: Inputs, reached: Reached | None, steps: int) -> tuple[Array, Array]:
+    """Each type's endemic exposure, and the status of finding them."""
+
+    def solve(kind: Array) -> tuple[Exposure, Array]:
+        return endemic.endemic_exposure(_conditions(model, kind, reached), steps)
+
+    exposure, status = jax.vmap(solve)(_KINDS)
+    return exposure, jnp.max(status)
+
+
+def steady(model: Inputs, reached: Reached | None, exposure: Array) -> tuple[State, Year]:
+    """The population that a standing programme and a fixed exposure to each type lead to."""
+
+    def follow(kind: Array, exposure: Exposure) -> tuple[Infection, Cancer, Year]:
+        states, flows, _ = endemic.follow_cohort(_conditions(model, kind, reached), exposure)
+        cancers, events = march(
+            lambda cell, state, *_: cancer.year(model, state, *cell),
+            (flows.onset[:, 0], screens(model)),
+            cancer.entrants(),
+            None,
+        )
+        spare = ((0, STATUSES - len(states.infected)), (0, 0), (0, 0), (0, 0))
+        states = jax.tree.map(lambda shares: jnp.pad(shares, spare), states)
+        return states, cancers, Year(_over_steps(flows), events)
+
+    states, cancers, year = jax.vmap(follow)(_KINDS, exposure)
+    if reached is None:
+        return State(states, cancers, jnp.ones((2, states.infected.shape[-1]))), year
+    return State(states, cancers, vaccination.standing_unvaccinated(reached)), year
+
+
+def reproduction_numbers(model: Inputs, reached: Reached | None) -> Float[Array, " types"]:
+    def radius(kind: Array) -> Array:
+        given = _conditions(model, kind, reached)
+        return spectral_radius(endemic.two_generations(given, model.steps_per_year))
+
+    squared = jax.vmap(radius)(_KINDS)
+    return jnp.where(squared <= 0, 0.0, jnp.sqrt(jnp.where(squared <= 0, 1.0, squared)))
+
+
+def evolve(
+    model: Inputs,
+    start: State,
+    years: Int[np.ndarray, " years"],
+    reached: Float[Array, "years sex ages"],
+    steps: int,
+    held: Array | None,
+) -> tuple[State, Snapshot, Year]:
+    """The final state, a snapshot as each year ends, and each year's events.
+
+    With `held`, that exposure applies throughout, so there are no herd effects.
+    """
+    step, lapsing = 1 / steps, vaccination.lapsing(model)
+    screening = jax.vmap(lambda year: screens(model, year))(years)
+    mixings = jax.vmap(lambda year: _mixing(model, year))(np.maximum(years, 0))
+
+    def infect(kind: Array, state: Infection, held: Exposure | None) -> tuple[Infection, Any]:
+        usual = infection.rates(model, kind, screens(model), STATUSES)
+        newcomers = infection.entrants(model, STATUSES)
+
+        def year(state: Infection, inputs: Any) -> tuple[Infection, Any]:
+            reached, screening, partnerships = inputs
+            rates = usual._replace(treatment=infection.treatment(model, screening))
+
+            def advance(state: Infection, exposure: Array | None) -> tuple[Infection, Flows]:
+                if exposure is None:
+                    outlook = partnerships.pooled(infection.outlook(state, rates, step))
+                    exposure = endemic.anticipate(partnerships, outlook)
+                return infection.advance(state, rates, mixing.by_age(exposure), step)
+
+            state = infection.vaccinate(_staying(state), reached, lapsing)
+            state, flows = jax.lax.scan(jax.checkpoint(advance), state, held, length=steps)
+            state = _aged(newcomers, state)
+            return state, (sum(state.infectious), flows)
+
+        return jax.lax.scan(year, state, (reached, screening, mixings))
+
+    def sicken(state: Cancer, onset: Array) -> tuple[Cancer, Any]:
+        def year(state: Cancer, inputs: Any) -> tuple[Cancer, Any]:
+            state, events = cancer.year(model, _staying(state), *inputs)
+            state = _aged(cancer.entrants(), state)
+            return state, (state, events)
+
+        return jax.lax.scan(jax.checkpoint(year), state, (onset, screening))
+
+    def miss(unvaccinated: Array, reached: Array) -> tuple[Array, Array]:
+        return (_aged(jnp.ones(2), _staying(unvaccinated) * (1 - reached)),) * 2
+
+    infections, (infectious, flows) = jax.vmap(infect, out_axes=(0, 1))(
+        _KINDS, start.infection, held
+    )
+    cancers, (stages, events) = jax.vmap(sicken, (0, 1), (0, 1))(
+        start.cancer, flows.onset[:, :, :, 0]
+    )
+    unvaccinated, shares = jax.lax.scan(miss, start.unvaccinated, reached)
+    return (
+        State(infections, cancers, unvaccinated),
+        Snapshot(infectious, stages, shares),
+        Year(_over_steps(flows), events),
+    )
+
+
+def _conditions(model: Inputs, kind: Array, reached: Reached | None) -> Conditions:
+    statuses = 1 if reached is None else STATUSES
+    return Conditions(
+        infection.rates(model, kind, screens(model), statuses),
+        _mixing(model, 0),
+        infection.entrants(model, statuses),
+        reached,
+        vaccination.lapsing(model),
+    )
+
+
+def _mixing(model: Inputs, year: Any) -> mixing.Mixing:
+    return mixing.mix(model, demography.people(model, year)[:, YOUNGEST:])
+
+
+def _over_steps(flows: Flows) -> Flows:
+    return jax.tree.map(lambda flow: jnp.mean(flow, axis=-3), flows)
+
+
+def _staying(state: PyTree) -> PyTree:
+    return jax.tree.map(lambda shares: shares[..., :-1], state)
+
+
+def _aged(entrants: PyTree, state: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[..., None], b], axis=-1), entrants, state)

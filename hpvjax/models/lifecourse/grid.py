@@ -1,0 +1,34 @@
+"""The model's fixed axes, and how a compartment is carried across a step."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from hpvjax.core.ages import AgeGrid
+
+SEXES = ("female", "male")
+TYPES = ("16", "18", "hi5", "ohr")
+YOUNGEST, OLDEST = 9, 100
+LIFE = AgeGrid(0, OLDEST, 1)
+"""The ages that are reported."""
+GRID = AgeGrid(YOUNGEST, OLDEST, 1)
+"""The ages that are followed. Nobody younger is infected or vaccinated."""
+
+
+def through(knots: Sequence[float], values: Float[Array, "... knots"]) -> Float[Array, "... ages"]:
+    """Straight lines through `values` at the ages `knots`, level beyond the first and last."""
+    basis = np.stack([np.interp(GRID.centres, knots, row) for row in np.eye(len(knots))])
+    return jnp.tensordot(values, basis, axes=1, precision="highest")
+
+
+def mean_weights(exit_rate: ArrayLike, step: float) -> tuple[Array, Array]:
+    """`(a, b)` such that a compartment's mean over a step is `a * start + b * inflow`.
+
+    These are the exponential integrator's weights with `exp` cut to a cubic. They keep every
+    compartment positive at any rate, and a compartment in balance exactly as it is.
+    """
+    z = jnp.asarray(exit_rate) * step
+    scale = 1 / (6 + z * (6 + z * (3 + z)))
+    return (6 + z * (3 + z)) * scale, step * (3 + z * (2 + z)) * scale

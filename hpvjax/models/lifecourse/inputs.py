@@ -1,0 +1,248 @@
+"""Every parameter and setting of the lifecourse model. The manual credits their sources."""
+
+from jaxtyping import Array, Float
+
+from hpvjax.core.errors import InputError
+from hpvjax.core.model import Model
+from hpvjax.core.parameters import Scalar, parameter, setting
+from hpvjax.models.lifecourse.grid import OLDEST, YOUNGEST
+
+Values = Float[Array, " elements"]
+RATE_AGES = (17.5, 22.5, 27.5, 35.0, 52.5, 75.0)
+ACTIVITY_AGES = (20.0, 30.0, 45.0, 65.0)
+INVASION_AGES = (20.0, 27.5, 35.0, 45.0, 60.0, 80.0)
+MOST_STEPS = 16
+
+
+def _rate(default: object, description: str, range: tuple[float, float] | None = None) -> Array:
+    return parameter(default, unit="1/year", description=description, range=range)
+
+
+def _share(default: object, description: str, range: tuple[float, float] | None = None) -> Array:
+    return parameter(
+        default, unit="proportion", description=description, bounds=(0, 1), range=range
+    )
+
+
+def _factor(default: object, description: str, range: tuple[float, float]) -> Array:
+    return parameter(default, unit="ratio", description=description, range=range, positive=True)
+
+
+def _money(default: float, description: str) -> Array:
+    return parameter(default, unit="money", description=description)
+
+
+class Inputs(Model):
+    """The declarations, kept apart from the methods that use them."""
+
+    # Population
+
+    births: Values = parameter(
+        (1_000_000, 1_050_000),
+        unit="people/year",
+        description="Girls and boys born in the first year",
+        positive=True,
+    )
+    birth_growth: Scalar = parameter(
+        0.005, unit="1/year", description="Growth of births from now on", bounds=(-0.1, 0.1)
+    )
+    past_birth_growth: Scalar = parameter(
+        0.005,
+        unit="1/year",
+        description="Growth of births until now, which shapes the age pyramid",
+        bounds=(-0.1, 0.1),
+    )
+    infant_mortality: Scalar = _rate(0.03, "Extra death rate in the first year of life")
+    background_mortality: Scalar = _rate(0.001, "Death rate that does not depend on age")
+    mortality_at_60: Values = _rate((0.013, 0.018), "Age-related death rate at 60: women, men")
+    mortality_slope: Scalar = parameter(
+        0.09, unit="1/year", description="Rise of that rate with age", bounds=(0, 0.2)
+    )
+
+    # Partnerships
+
+    partner_rates: Float[Array, "sex activity ages"] = _rate(
+        (
+            ((0.37, 0.25, 0.40, 0.13, 0.07, 0.03), (3.96, 4.81, 3.63, 3.54, 1.78, 1.14)),
+            ((0.52, 0.88, 0.68, 0.19, 0.11, 0.06), (9.09, 9.17, 6.30, 4.17, 1.65, 3.23)),
+        ),
+        "New partners by sex, activity and age (17.5, 22.5, 27.5, 35, 52.5, 75)",
+    )
+    partner_scale: Scalar = _factor(1.0, "Multiplies every partner rate", (0.5, 3))
+    activity_by_age: Values = _factor(
+        (1.0, 1.0, 1.0, 1.0), "Multiplies partner rates at ages 20, 30, 45 and 65", (0.5, 4)
+    )
+    debut_age: Scalar = parameter(
+        15.0,
+        unit="years",
+        description="Age by which half have become sexually active",
+        bounds=(10, 30),
+        range=(14, 20),
+    )
+    high_activity_share: Scalar = parameter(
+        0.037,
+        unit="proportion",
+        description="Share of people in the high-activity class",
+        bounds=(0, 0.5),
+        range=(0.02, 0.1),
+        positive=True,
+    )
+    activity_assortativity: Scalar = _share(
+        0.5, "Partnerships reserved for one's own activity class", (0.2, 0.8)
+    )
+    age_assortativity: Scalar = _share(0.52, "Partnerships chosen by age", (0.3, 0.9))
+    age_gap: Scalar = parameter(
+        3.0,
+        unit="years",
+        description="How much older the man is in those partnerships",
+        bounds=(-20, 20),
+        range=(1, 6),
+    )
+    age_spread: Scalar = parameter(
+        5.0,
+        unit="years",
+        description="Standard deviation of that gap",
+        bounds=(1, 50),
+        range=(3, 8),
+    )
+
+    # Infection and precancer
+
+    beta_mf: Scalar = _share(0.8, "Transmission of type 16 per partnership, to women", (0.4, 0.95))
+    beta_fm: Scalar = _share(0.8, "Transmission of type 16 per partnership, to men", (0.4, 0.95))
+    transmissibility: Values = _factor(
+        (0.75, 0.9, 0.9), "Transmission of 18, hi5 and ohr, against type 16", (0.6, 1.1)
+    )
+    clearance_f: Scalar = _rate(0.701, "Clearance in women", (0.5, 1.0))
+    clearance_m: Scalar = _rate(1.558, "Clearance in men", (1.0, 2.0))
+    seroconversion: Values = _share(
+        (0.567, 0.567), "Clearances that leave partial immunity: women, men", (0.3, 0.7)
+    )
+    reinfection_risk: Scalar = _share(0.64, "Relative risk while partly immune", (0.4, 0.9))
+    immunity_loss: Scalar = _rate(0.024, "Loss of natural immunity", (0.01, 0.1))
+    to_cin2: Scalar = _rate(0.0420, "Infection to CIN2, for type 16", (0.02, 0.08))
+    to_cin3: Scalar = _rate(0.0154, "Infection to CIN3, for type 16", (0.008, 0.03))
+    progression: Values = _factor(
+        (1.0, 0.35, 0.2, 0.07), "Multiplies those two rates for 16, 18, hi5 and ohr", (0.05, 1.5)
+    )
+    cin2_to_cin3: Scalar = _rate(0.0542, "CIN2 to CIN3", (0.03, 0.1))
+    cin2_regression: Scalar = _rate(0.267, "Regression of CIN2", (0.15, 0.4))
+    cin3_regression: Scalar = _rate(0.1, "Regression of CIN3", (0.03, 0.2))
+    invasion: Scalar = _rate(0.0361, "CIN3 to cancer", (0.01, 0.06))
+    invasion_by_age: Values = _factor(
+        (1.0,) * 6, "Multiplies invasion at ages 20, 27.5, 35, 45, 60 and 80", (0.1, 3)
+    )
+
+    # Cancer
+
+    stage_progression: Values = _rate((0.242, 0.304), "Local to regional, regional to distant")
+    detection: Values = _rate((0.211, 0.916, 2.303), "Diagnosis from symptoms, by stage")
+    cure: Values = _share((0.92, 0.55, 0.17), "Diagnoses that end in cure, by stage")
+    undiagnosed_mortality: Values = _rate((0.019, 0.115, 0.357), "Cancer death before diagnosis")
+    diagnosed_mortality: Values = _rate((0.011, 0.043, 0.092), "Cancer death when not cured")
+
+    # Vaccine
+
+    efficacy: Scalar = _share(0.95, "Cut in infection by vaccine types, two doses", (0.9, 0.99))
+    efficacy_one_dose: Scalar = _share(0.9, "The same after one dose", (0.8, 0.98))
+    waning: Scalar = _rate(0.0, "Loss of protection after two doses", (0.0, 0.02))
+    waning_one_dose: Scalar = _rate(0.0, "The same after one dose", (0.0, 0.05))
+    cross_protection: Values = _share(
+        (0.5, 0.1), "Relative protection against hi5 and ohr, where the vaccine lacks them"
+    )
+
+    # Screening
+
+    screening_coverage: Scalar = _share(0.0, "Women screened in each interval, until now")
+    screening_scale_up: Scalar = _share(0.0, "Share of the rest reached from screening_start")
+    screening_start: Scalar = parameter(0.0, unit="years", description="When screening scales up")
+    screening_interval: Scalar = parameter(
+        10.0, unit="years", description="Time between screens", positive=True
+    )
+    screening_sensitivity: Scalar = _share(0.9, "Precancers and cancers that a screen finds")
+    treatment_coverage: Scalar = _share(0.9, "Precancers found that are treated and cleared")
+
+    # Burden
+
+    disability_weights: Values = _share(
+        (0.288, 0.049, 0.451, 0.540), "Of diagnosis, controlled, metastatic and terminal disease"
+    )
+    disability_years: Values = parameter(
+        (0.4, 5.0, 0.77, 1 / 12), unit="years", description="How long each of those phases lasts"
+    )
+    cancer_cost: Scalar = _money(640.0, "Care of one diagnosed cancer")
+    screening_cost: Scalar = _money(10.0, "One screen")
+    precancer_cost: Scalar = _money(30.0, "Treatment of one precancer")
+
+    # Structure
+
+    vaccine: str = setting(
+        "bivalent",
+        description="The product",
+        choices=("bivalent", "quadrivalent", "nonavalent"),
+    )
+    vaccine_doses: int = setting(2, description="Doses in a course", choices=(1, 2))
+    routine_age: int = setting(9, description="Age of routine vaccination")
+    catch_up_ages: tuple[int, ...] = setting(
+        (10, 15, 20, 27), description="Edges of the catch-up bands: 10-14, 15-19 and 20-26"
+    )
+    screening_ages: tuple[int, ...] = setting(
+        (30, 50), description="Screening runs from the first age until the second"
+    )
+    start_year: int = setting(2025, description="The calendar year that begins at time 0")
+    history_years: int = setting(
+        0, description="Years before time 0 in which a programme's past vaccination counts"
+    )
+    standard_population: str = setting(
+        "segi",
+        description="Weights for standardised incidence: Segi's, as in GLOBOCAN, or WHO's",
+        choices=("segi", "who"),
+    )
+    herd_effects: bool = setting(
+        True, description="Whether vaccination lowers the risk from partners"
+    )
+    steps_per_year: int = setting(2, description="Time steps in a year")
+    death_rates: tuple[tuple[float, ...], ...] = setting(
+        (), description="Women's and men's death rates by year of age, from with_demography"
+    )
+    pyramid: tuple[tuple[float, ...], ...] = setting(
+        (), description="Age edges, then women and men between them, from with_demography"
+    )
+
+    def __check_init__(self) -> None:
+        for name, spec in self.parameters().items():
+            given, expected = getattr(self, name).shape, _shape(getattr(Inputs, name))
+            if spec.ndim and given[-spec.ndim :] != expected:
+                raise InputError(f"{name} must have shape {expected}, but has shape {given}.")
+        _check_ages("routine_age", (self.routine_age,), OLDEST - 1)
+        _check_ages("catch_up_ages", self.catch_up_ages, OLDEST)
+        _check_ages("screening_ages", self.screening_ages, OLDEST)
+        if len(self.catch_up_ages) == 1:
+            raise InputError("catch_up_ages lists the edges of bands: give two or more, or none.")
+        if len(self.screening_ages) != 2:
+            raise InputError("screening_ages must be two ages, as [30, 50] for ages 30 to 49.")
+        for name, low, high in (("steps_per_year", 1, MOST_STEPS), ("history_years", 0, OLDEST)):
+            if not low <= (value := getattr(self, name)) <= high:
+                raise InputError(f"{name} is {value}, but must be from {low} to {high}.")
+        if _lengths(self.death_rates) not in ([], [OLDEST, OLDEST]):
+            raise InputError("Set death_rates from a life table, with with_demography.")
+        sizes = _lengths(self.pyramid)
+        if sizes and (sizes[0] < 2 or sizes[1:] != [sizes[0] - 1] * 2):
+            raise InputError("Set pyramid from a population by age, with with_demography.")
+
+
+def _shape(default: object) -> tuple[int, ...]:
+    return (len(default), *_shape(default[0])) if isinstance(default, tuple) else ()
+
+
+def _lengths(rows: tuple[object, ...]) -> list[int]:
+    return [len(row) if isinstance(row, tuple) else 0 for row in rows]
+
+
+def _check_ages(name: str, ages: tuple[int, ...], oldest: int) -> None:
+    possible = all(age in range(YOUNGEST, oldest + 1) for age in ages)
+    if not possible or list(ages) != sorted(set(ages)):
+        shown = ages[0] if len(ages) == 1 else list(ages)
+        raise InputError(
+            f"{name} is {shown}, but ages must be whole years from {YOUNGEST} to {oldest}, rising."
+        )

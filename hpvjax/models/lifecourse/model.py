@@ -1,0 +1,212 @@
+"""The lifecourse model's side of the contract."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from hpvjax.core.charts import Chart
+from hpvjax.core.demography import LifeTable, Population
+from hpvjax.core.errors import InputError
+from hpvjax.core.model import Output, Outputs, Preset, Selection, Steady, Trajectory
+from hpvjax.core.parameters import Scalar
+from hpvjax.core.programme import Programme, Uptake
+from hpvjax.core.solver import Solver
+from hpvjax.core.status import Status, first_failure, flag
+from hpvjax.models.lifecourse import charts, demography, dynamics, outcomes, surveys, vaccination
+from hpvjax.models.lifecourse.dynamics import State
+from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, TYPES, YOUNGEST
+from hpvjax.models.lifecourse.inputs import MOST_STEPS, Inputs
+from hpvjax.models.lifecourse.screening import screens
+from hpvjax.models.lifecourse.vaccination import Round
+
+
+class Lifecourse(Inputs):
+    """A country by sex, age, activity and vaccination, from infection to cervical cancer."""
+
+    name: ClassVar = "lifecourse"
+    strata: ClassVar = (*SEXES, "total")
+    report_step: ClassVar = 1.0
+    presets: ClassVar = {
+        "uncalibrated": Preset("Swiss behaviour and natural history, as a start for calibration")
+    }
+    assumptions: ClassVar = (
+        "Partner rates, natural history and cancer survival start from a Swiss model. Whatever was "
+        "not calibrated or replaced is borrowed, and may not hold in another country.",
+        "Partnerships are heterosexual and instantaneous, and nobody changes activity class.",
+        "The four type groups do not interact, so there is no type replacement.",
+        "Only cervical cancer is counted: not other cancers, nor genital warts. There is no HIV.",
+        "Before vaccination, infection and cancer are at a steady state: differences between ages "
+        "are put down to age, not to changes between generations.",
+        "Death rates stay as they are, nobody migrates, and births grow at a constant rate.",
+        "Vaccination and screening reach people at random, whatever their risk. The vaccine does "
+        "nothing for an infection already present.",
+        "Years of life are counted as they are lost, so those beyond the horizon are left out.",
+    )
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """Routine `female` and `male`, then catch-up bands such as `female_10_14`."""
+        return tuple(vaccination.targets(self))
+
+    def outputs(self) -> dict[str, Output]:
+        return super().outputs() | outcomes.OUTPUTS
+
+    def axes(self) -> dict[str, Sequence[Any]]:
+        return super().axes() | {"sex": SEXES, "type": TYPES, "age": tuple(range(OLDEST))}
+
+    def charts(self, times: np.ndarray, outputs: Mapping[str, np.ndarray]) -> list[Chart]:
+        return charts.charts(self.start_year + times, outputs)
+
+    def unused(self) -> frozenset[str]:
+        names = ["efficacy", "waning"]
+        if self.vaccine_doses == 2:
+            names = [f"{name}_one_dose" for name in names]
+        if self.pyramid:
+            names += ["births", "past_birth_growth"]
+        if self.death_rates:
+            names += ["infant_mortality", "background_mortality"]
+            names += ["mortality_at_60", "mortality_slope"]
+        return frozenset(names)
+
+    def with_demography(
+        self, *, life_table: LifeTable | None = None, population: Population | None = None
+    ) -> Self:
+        changes = {}
+        if life_table is not None:
+            changes["death_rates"] = demography.death_rates(life_table)
+        if population is not None:
+            changes["pyramid"] = demography.pyramid(population)
+        return self.replace(**changes)
+
+    def measure(self, outputs: Outputs, selections: Sequence[Selection]) -> Float[Array, " rows"]:
+        return surveys.measure(outputs, selections)
+
+    def cohorts(self, t: ArrayLike = 0.0) -> Float[Array, " groups"]:
+        """Everyone in each group during the year that holds `t`, vaccinated or not."""
+        people = demography.people(self, jnp.maximum(jnp.floor(t), 0))[None, :, YOUNGEST:]
+        return jnp.sum(vaccination.members(self) * people, axis=(1, 2))
+
+    def standing_doses(self, uptake: Uptake) -> Float[Array, " groups"]:
+        round = vaccination.vaccination_round(self, uptake)
+        unvaccinated = vaccination.standing_unvaccinated(round.reached)
+        return vaccination.doses(round, unvaccinated, demography.people(self, 0))
+
+    def reproduction_number(self, uptake: Uptake) -> Scalar:
+        """That of the type group which spreads most readily."""
+        return jnp.max(jnp.stack(list(self.quantities(uptake).values())))
+
+    def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
+        """The reproduction number of each type group, as `r0_16`."""
+        reached = vaccination.vaccination_round(self, uptake).reached
+        numbers = dynamics.reproduction_numbers(self, reached)
+        return {f"r0_{kind}": numbers[index] for index, kind in enumerate(TYPES)}
+
+    def baseline(self, key: PRNGKeyArray) -> Steady:
+        return self._steady(None)
+
+    def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
+        """The steady state under the age structure and the screening of time 0."""
+        return self._steady(vaccination.vaccination_round(self, uptake))
+
+    def trajectory(
+        self,
+        programme: Programme,
+        times: tuple[float, ...],
+        initial: State | None,
+        solver: Solver,
+        key: PRNGKeyArray,
+    ) -> Trajectory:
+        """Whole years are simulated, and outputs between them are interpolated."""
+        steps = self._steps(solver)
+        history = self.history_years if initial is None else 0
+        years = np.arange(-history, GRID.steps(times[-1]))
+        exposure, status = None, jnp.int32(Status.OK)
+        if initial is None or not self.herd_effects:
+            exposure, status = dynamics.steady_exposure(self, None, steps)
+        start = dynamics.steady(self, None, exposure)[0] if initial is None else initial
+        self._check_state(initial)
+
+        rounds = vaccination.rounds(self, programme, times, history)
+        held = None if self.herd_effects else exposure
+        final, later, events = dynamics.evolve(self, start, years, rounds.reached, steps, held)
+        seen = jax.tree.map(
+            lambda first, rest: jnp.concatenate([first[None], rest])[history:],
+            dynamics.snapshot(start),
+            later,
+        )
+        rounds, events = jax.tree.map(lambda leaf: leaf[history:], (rounds, events))
+        by_year = self._report(seen, rounds, events)
+        outputs = {name: _at(times, values) for name, values in by_year.items()}
+        return Trajectory(outputs, final, first_failure(status, _finite(outputs)))
+
+    def _report(self, seen: dynamics.Snapshot, rounds: Round, events: dynamics.Year) -> Outputs:
+        """Every output at the start of each year and the end of the last."""
+        years = np.arange(len(seen.unvaccinated))
+        people = jax.vmap(lambda year: demography.people(self, year))(years)
+        screening = jax.vmap(lambda year: screens(self, year))(years)
+        yearly = jax.vmap(outcomes.tally, (None, 0, 0, 0))(
+            self, events, people[:-1], screening[:-1]
+        )
+        yearly["doses"] = jax.vmap(vaccination.doses)(rounds, seen.unvaccinated[:-1], people[:-1])
+        totals = {
+            name: jnp.cumulative_sum(values, axis=0, include_initial=True)
+            for name, values in yearly.items()
+        }
+        # Each moment shows the screening that led up to it, so time 0 is the steady state.
+        leading_up = jnp.concatenate([screens(self)[None], screening[:-1]])
+        return totals | jax.vmap(outcomes.observe, (None, 0, 0, 0))(self, seen, people, leading_up)
+
+    def _steady(self, round: Round | None) -> Steady:
+        reached = None if round is None else round.reached
+        exposure, status = dynamics.steady_exposure(
+            self, reached if self.herd_effects else None, self.steps_per_year
+        )
+        state, year = dynamics.steady(self, reached, exposure)
+        people, screening = demography.people(self, 0), screens(self)
+        outputs = outcomes.observe(self, dynamics.snapshot(state), people, screening)
+        outputs |= outcomes.tally(self, year, people, screening)
+        outputs["doses"] = (
+            jnp.zeros(len(self.groups))
+            if round is None
+            else vaccination.doses(round, state.unvaccinated, people)
+        )
+        r0 = jnp.max(dynamics.reproduction_numbers(self, reached))
+        return Steady(state, outputs, first_failure(status, _finite(outputs)), r0)
+
+    def _steps(self, solver: Solver) -> int:
+        steps = max(self.steps_per_year, math.ceil(1 / (solver.step or 1) - 1e-9))
+        if steps > MOST_STEPS:
+            raise InputError(
+                f"The solver's step is {solver.step:g}, but the {self.name} model takes at most "
+                f"{MOST_STEPS} steps a year."
+            )
+        return steps
+
+    def _check_state(self, initial: Any) -> None:
+        if initial is None:
+            return
+        expected = (len(TYPES), 3, 2, 2, GRID.size + 1)
+        if not isinstance(initial, State) or initial.infection.infected.shape != expected:
+            raise InputError(
+                f"initial must be a state of one {self.name} model: the state of an equilibrium, "
+                "or the final_state of a simulation."
+            )
+
+
+def _at(times: Sequence[float], by_year: Array) -> Array:
+    moments = np.minimum(times, len(by_year) - 1)
+    before = np.floor(moments).astype(int)
+    share = (moments - before).reshape(-1, *(1,) * (by_year.ndim - 1))
+    if not share.any():
+        return by_year if len(before) == len(by_year) else by_year[before]
+    return (1 - share) * by_year[before] + share * by_year[np.ceil(moments).astype(int)]
+
+
+def _finite(outputs: Outputs) -> Array:
+    totals = (jnp.sum(outputs[name]) for name in ("infections", "dalys", "care_cost"))
+    return flag(~jnp.isfinite(sum(totals)), Status.NOT_FINITE)
