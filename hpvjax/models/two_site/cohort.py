@@ -18,8 +18,10 @@ from hpvjax.models.two_site.history import NaturalHistory
 Men = Float[Array, "states arms classes *ages"]
 Hazards = Float[Array, "3 classes"]
 """Penile only, anal only and both, a year, at the age of most partners."""
+Exposure = Float[Array, "moves arms classes"]
 
 _SQUARINGS = 20
+_GAUSS = 1 - 3**-0.5
 
 
 class State(NamedTuple):
@@ -79,77 +81,110 @@ def propagator(generator: Square, years: ArrayLike) -> Square:
     return identity + jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + product(x, x), change)
 
 
+class Substep(NamedTuple):
+    """Progression before and after the moment in a substep at which infection is applied."""
+
+    whole: Float[Array, "*substeps states states"]
+    at_risk: Float[Array, "*substeps moves states"]
+    outcome: Float[Array, "*substeps states moves"]
+
+
+def splitting(history: NaturalHistory, generator: Square, years: float, count: int) -> Substep:
+    """An even `count` of substeps. Each pair applies infection at its two Gauss points."""
+    lengths = years / count * np.array([_GAUSS, 1 - _GAUSS])
+    pair = jax.vmap(propagator, in_axes=(None, 0))(generator, lengths)
+
+    def substep(before: Square, after: Square) -> Substep:
+        moves = history.infections
+        return Substep(
+            product(after, before), product(moves.sources, before), product(after, moves.changes)
+        )
+
+    both = jax.vmap(substep)(pair, pair[::-1])
+    return Substep(*(jnp.tile(part, (count // 2, 1, 1)) for part in both))
+
+
 class Cohort(eqx.Module):
     """The rates that act on a cohort. `cross` is its `hpvjax.core.ages.Cross`."""
 
     generator: Square
-    half: Square
-    """Progression and clearance over half a substep."""
+    substeps: Substep
     take: Float[Array, " states"]
     take_boys: Scalar
     hazard_reduction: Scalar
     history: NaturalHistory = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     years: float = eqx.field(static=True)
-    substeps: int = eqx.field(static=True)
-    """In each half of a cell."""
 
     def cross(
         self, cell: Cell, state: State, hazards: Hazards, uptake: Uptake | None
     ) -> tuple[State, Tallies]:
         """With no `uptake`, only the unvaccinated arm is carried."""
-        exposure = jnp.stack([1.0, 1 - self.hazard_reduction, 1.0])[: state.men.shape[1]]
-        force = cell.activity * exposure[None, :, None] * hazards[:, None, :]
+        return self.cross_exposed((cell, self.exposure(cell, hazards, uptake)), state, None, uptake)
+
+    def exposure(self, cell: Cell, hazards: Hazards, uptake: Uptake | None) -> Exposure:
+        """Each infection move's chance in a substep, or its hazard for the `rk4` scheme."""
+        arms = jnp.ones(1) if uptake is None else jnp.stack([1.0, 1 - self.hazard_reduction, 1.0])
+        force = cell.activity * arms[None, :, None] * hazards[:, None, :]
+        if self.scheme == "splitting":
+            penile, anal, both = -jnp.expm1(-force * (self.years / len(self.substeps.whole)))
+            force = jnp.stack(
+                [
+                    penile * (1 - anal) * (1 - both),
+                    anal * (1 - penile) * (1 - both),
+                    both + penile * anal * (1 - both),
+                ]
+            )
+        return product(self.history.infections.causes, force)
+
+    def cross_exposed(
+        self, exposed: tuple[Cell, Exposure], state: State, _: None, uptake: Uptake | None
+    ) -> tuple[State, Tallies]:
+        """`cross` with the exposure given, so that a march can find every cell's at once."""
+        cell, exposure = exposed
         transmit = self._split if self.scheme == "splitting" else self._runge_kutta
+        men, early = transmit(state.men, exposure, 0)
 
-        men, early = transmit(state.men, force)
-        arms = jnp.stack(
-            [1 - state.boys, self.take_boys * state.boys, (1 - self.take_boys) * state.boys]
-        )[: men.shape[1]]
         susceptible = self.history.indicator("SS")[:, None, None]
-        men = cell.survival * men + cell.entrants * susceptible * arms[None, :, None]
+        men = cell.survival * men + cell.entrants * susceptible * self._arms(state.boys, uptake)
         state, doses = self._vaccinate(cell, State(men, state.boys), uptake)
-        men, late = transmit(state.men, force)
 
-        # The first half was counted before any of the cell's exits, and the second after all.
+        men, late = transmit(state.men, exposure, 1)
+        # The first half was counted before any of the cell's exits, and the rest after all.
         mid_cell = jnp.sqrt(cell.survival)
         infections = early * mid_cell + late / mid_cell
         return State(men, state.boys), Tallies(infections, doses[0] / mid_cell, doses[1])
 
-    def _split(self, men: Men, force: Array) -> tuple[Men, Array]:
-        """Strang splitting. Both parts are solved exactly, so no rate can make it unstable."""
-        moves = self.history.infections
-        penile, anal, both = -jnp.expm1(-force * (self.years / 2 / self.substeps))
-        exposed = jnp.stack(
-            [
-                penile * (1 - anal) * (1 - both),
-                anal * (1 - penile) * (1 - both),
-                both + penile * anal * (1 - both),
-            ]
-        )
-        risk = product(moves.causes, exposed)
-        whole = product(self.half, self.half)
-        at_risk, outcome = product(moves.sources, self.half), product(self.half, moves.changes)
+    def _arms(self, boys: Scalar, uptake: Uptake | None) -> ArrayLike:
+        if uptake is None:
+            return 1.0
+        shares = jnp.stack([1 - boys, self.take_boys * boys, (1 - self.take_boys) * boys])
+        return shares[None, :, None]
 
-        def substep(men: Men, _: None) -> tuple[Men, Array]:
-            infection = risk * product(at_risk, men)
-            return product(whole, men) + product(outcome, infection), self._count(infection)
+    def _split(self, men: Men, risk: Exposure, half: int) -> tuple[Men, Array]:
+        """Progression and infection in turn, each solved exactly, so no rate is too fast."""
 
-        if self.substeps == 1:
-            return substep(men, None)
-        men, infections = jax.lax.scan(substep, men, length=self.substeps)
+        def advance(men: Men, step: Substep) -> tuple[Men, Array]:
+            infection = risk * product(step.at_risk, men)
+            men = product(step.whole, men) + product(step.outcome, infection)
+            return men, self._count(infection)
+
+        count = len(self.substeps.whole) // 2
+        if count == 1:
+            return advance(men, Substep(*(part[half] for part in self.substeps)))
+        steps = Substep(*(part[half * count : (half + 1) * count] for part in self.substeps))
+        men, infections = jax.lax.scan(advance, men, steps)
         return men, infections.sum(axis=0)
 
-    def _runge_kutta(self, men: Men, force: Array) -> tuple[Men, Array]:
+    def _runge_kutta(self, men: Men, hazard: Exposure, half: int) -> tuple[Men, Array]:
         moves = self.history.infections
-        hazard = product(moves.causes, force)
 
         def field(_: Scalar, men: Men) -> tuple[Men, Array]:
             infection = hazard * product(moves.sources, men)
             progression = product(self.generator, men)
             return progression + product(moves.changes, infection), self._count(infection)
 
-        return follow(field, men, self.years / 2, self.substeps)
+        return follow(field, men, self.years / 2, len(self.substeps.whole) // 2)
 
     def _count(self, infection: Float[Array, "moves arms classes"]) -> Float[Array, " classes"]:
         return product(self.history.infections.sites, infection).sum(axis=0)

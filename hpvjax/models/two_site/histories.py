@@ -63,22 +63,18 @@ def local(name: str, immune: float, sites: tuple[str, ...]) -> NaturalHistory:
     return NaturalHistory(name, moves)
 
 
-def persistent(name: str, dual: Callable[[Any, Any], Any] | None = None) -> NaturalHistory:
-    """Infection may persist (system 4). With `dual`, clearing that protects both sites (5)."""
+def persistent(name: str, cleared: str, dual: Callable[[Any, Any], Any]) -> NaturalHistory:
+    """Infection may persist, and clearing it then clears both sites (system 5)."""
     clearance = by_site("persistent_clearance")
     moves = [
         *_each_site("I*", "S*", by_site("transient_clearance")),
         *_each_site("I*", "P*", by_site("persistence")),
+        *_each_site("PS", cleared, clearance),
+        *_each_site("PI", cleared, clearance),
+        Transition("PP", cleared, _dual(dual, clearance)),
     ]
-    if dual is None:
-        moves += _each_site("P*", "S*", clearance)
-    else:
-        moves += [
-            *_each_site("PS", "RR", clearance),
-            *_each_site("PI", "RR", clearance),
-            Transition("PP", "RR", _dual(dual, clearance)),
-            Transition("RR", "SS", "immunity_loss"),
-        ]
+    if cleared == "RR":
+        moves.append(Transition("RR", "SS", "immunity_loss"))
     return NaturalHistory(name, moves, infectious="IP")
 
 
@@ -107,9 +103,10 @@ _IMMUNE = {"SIR": 1.0, "SIS33R": 0.33, "SIS10R": 0.1}
 _PROTECTED = {"local": SITES, "anal": ("anal",), "penile": ("penile",)}
 _ALL = (
     local("SIS", 0.0, ()),
-    persistent("SISPS"),
-    persistent("SISPminRS", jnp.minimum),
-    persistent("SISPmaxRS", jnp.maximum),
+    # The authors' outputs follow this, not the printed system 4, whose sites clear separately.
+    persistent("SISPS", "SS", jnp.minimum),
+    persistent("SISPminRS", "RR", jnp.minimum),
+    persistent("SISPmaxRS", "RR", jnp.maximum),
     *(systemic(f"{stem}S", share) for stem, share in _IMMUNE.items()),
     *(
         local(f"{stem}[{where}]S", share, sites)

@@ -18,7 +18,7 @@ from hpvjax.core.programme import Programme, Uptake
 from hpvjax.core.solver import Solver, by_precision
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.models.two_site import reporting
-from hpvjax.models.two_site.cohort import Cohort, Hazards, State, Tallies, product, propagator
+from hpvjax.models.two_site.cohort import Cohort, Hazards, State, Tallies, product, splitting
 from hpvjax.models.two_site.parameters import TwoSiteParameters
 from hpvjax.models.two_site.population import POSSIBLE, Ages, ages, class_shares, hazards_from
 
@@ -156,14 +156,13 @@ class TwoSite(TwoSiteParameters):
         status = np.stack([1 - penile - anal + both, penile - both, anal - both, both], axis=1)
         return Cohort(
             generator,
-            propagator(generator, self.grid.step / 4 / self.substeps),
+            splitting(self.history, generator, self.grid.step, 2 * self.substeps),
             self.take * product(status, jnp.append(1.0, self.relative_take)),
             self.take_boys,
             self.hazard_reduction,
             self.history,
             self.scheme,
             self.grid.step,
-            self.substeps,
         )
 
     def _march(
@@ -171,7 +170,8 @@ class TwoSite(TwoSiteParameters):
     ) -> tuple[State, Tallies]:
         shape = len(self.history.states), 1 if uptake is None else _ARMS, hazards.shape[1]
         nobody = State(jnp.zeros(shape), jnp.zeros(()))
-        return march(cohort.cross, by_age.cells, nobody, hazards, uptake)
+        exposure = jax.vmap(cohort.exposure, (-1, None, None), -1)(by_age.cells, hazards, uptake)
+        return march(cohort.cross_exposed, (by_age.cells, exposure), nobody, None, uptake)
 
     def _partners(self, by_age: Ages, state: State) -> Float[Array, "3 classes"]:
         """The share of partners from each class who are infected: penile, anal, both."""
