@@ -40,6 +40,8 @@ class Ensemble(eqx.Module):
 
     batches: tuple[Batch, ...]
     weights: Float[Array, " members"]
+    centre: Model | None = None
+    """The point estimate that the members scatter around, where there is one."""
 
     @classmethod
     def from_values(
@@ -97,7 +99,8 @@ class Ensemble(eqx.Module):
                 name = next(iter(batch.values))
                 kept = {name: jnp.broadcast_to(as_floats(changes[name]), batch.values[name].shape)}
             batches.append(Batch(batch.model.replace(**changes), kept))
-        return Ensemble(tuple(batches), self.weights)
+        centre = None if self.centre is None else self.centre.replace(**changes)
+        return Ensemble(tuple(batches), self.weights, centre)
 
     def take(self, indices: Sequence[int] | np.ndarray) -> "Ensemble":
         """The members at `indices`, in their present order, with their weights rescaled."""
@@ -108,7 +111,19 @@ class Ensemble(eqx.Module):
                 values = {name: as_floats(np.asarray(v)[own]) for name, v in batch.values.items()}
                 batches.append(Batch(batch.model, values))
             start += batch.size
-        return Ensemble(tuple(batches), _normalised(np.asarray(self.weights)[chosen], len(chosen)))
+        weights = _normalised(np.asarray(self.weights)[chosen], len(chosen))
+        return Ensemble(tuple(batches), weights, self.centre)
+
+    def typical(self) -> Model:
+        """The point estimate: `centre`, the mean parameters, or the likeliest structure."""
+        if self.centre is not None:
+            return self.centre
+        if len(self.batches) > 1:
+            return self[int(np.argmax(self.weights))]
+        columns = self.batches[0].values.items()
+        return self.model.replace(
+            **{n: np.clip(np.average(v, 0, self.weights), np.min(v), np.max(v)) for n, v in columns}
+        )
 
     def map(self, function: Callable[[Model], PyTree]) -> PyTree:
         """`function` of every member, stacked on a new first axis."""

@@ -193,8 +193,15 @@ class Model(eqx.Module):
         )
 
     def stable_step(self) -> Scalar | None:
-        """A safe `Solver.step`, or `None` where the model chooses its own steps."""
+        """The `Solver.step` to fit and optimise with. Optima are checked with a shorter one.
+
+        `None` where the step is part of the model's definition, as in an agent-based model.
+        """
         return None
+
+    def batch_size(self) -> int:
+        """How many members one compiled call should hold on a CPU core."""
+        return 64
 
     def standing_doses(self, uptake: Uptake) -> Float[Array, " groups"]:
         """People vaccinated a year once `uptake` has long been in place."""

@@ -29,29 +29,36 @@ class GroupModel(CompartmentModel):
     def clearances(self) -> ByGroup:
         """Each group's rate of clearing infection."""
 
+    def exits(self) -> Float[Array, "..."]:
+        """The rate of leaving the population: one for all, or each group's."""
+        return self.exit_rate
+
     def population(self) -> ByGroup:
-        return self.cohorts() / self.exit_rate
+        return self.cohorts() / self.exits()
+
+    def force(self, state: State) -> ByGroup:
+        """The force of infection, which divides by the size of the receiving group."""
+        people, infected = self.population(), state[2]
+        contact = self.transmission() * people[None, :] / people[:, None]
+        return jnp.sum(contact * infected[None, :], axis=1)
 
     def flows(self, state: State, uptake: Uptake) -> Flows:
         susceptible, vaccinated, infected = state
-        people = self.population()
-        # The force of infection divides by the size of the receiving group.
-        contact = self.transmission() * people[None, :] / people[:, None]
-        force = sum(contact[:, source] * infected[source] for source in range(len(self.groups)))
+        force, exits = self.force(state), self.exits()
 
         infection = force * susceptible
         breakthrough = (1 - self.efficacy) * force * vaccinated
         clearance = self.clearances() * infected
-        routine = self.exit_rate * uptake.coverage
+        routine = exits * uptake.coverage
         catch_up = uptake.catch_up * susceptible
 
         change = [
-            self.exit_rate - routine - catch_up - infection + clearance,
-            routine + catch_up - breakthrough,
-            infection + breakthrough - clearance,
+            exits - routine - catch_up - infection + clearance - exits * susceptible,
+            routine + catch_up - breakthrough - exits * vaccinated,
+            infection + breakthrough - clearance - exits * infected,
         ]
         return Flows(
-            change=jnp.stack(change) - self.exit_rate * state,
+            change=jnp.stack(change),
             infections=infection + breakthrough,
-            doses=people * (routine + catch_up),
+            doses=self.population() * (routine + catch_up),
         )

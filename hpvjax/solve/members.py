@@ -1,5 +1,7 @@
 """Running one function on a model, or on every member of an ensemble."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +13,7 @@ from hpvjax.core.ensemble import Ensemble, quantiles, resolve
 from hpvjax.core.errors import InputError, NotSupportedError
 from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
+from hpvjax.core.solver import Solver
 
 BAND = (0.025, 0.975)
 Key = PRNGKeyArray | int
@@ -88,3 +91,35 @@ def merged(result: Any) -> Any:
     if depth < 2:
         return result
     return jax.tree.map(lambda leaf: np.reshape(leaf, (-1, *leaf.shape[depth:])), result)
+
+
+def seeded(key: Key) -> np.random.Generator:
+    """A NumPy generator that the key determines, for sampling on the host."""
+    return np.random.default_rng(key_data(key))
+
+
+def key_data(key: Key) -> np.ndarray:
+    """A key as plain numbers, which can travel to another process."""
+    return _seed_data(key) if isinstance(key, int) else np.asarray(jax.random.key_data(as_key(key)))
+
+
+@functools.lru_cache(maxsize=16)
+def _seed_data(seed: int) -> np.ndarray:
+    return np.asarray(jax.random.key_data(as_key(seed)))
+
+
+def stable_step(subject: Model | Ensemble) -> float | None:
+    """A fixed step, of a year at most, that is stable for every member."""
+    steps = _stable_steps(subject)
+    return None if steps is None else float(np.nan_to_num(steps, nan=1.0).min().clip(1e-3, 1))
+
+
+def fixed_step_solver(subject: Model | Ensemble) -> Solver:
+    """The solver to search with. Its step divides a year, so similar models share compiled code."""
+    step = stable_step(subject)
+    return Solver(step=None if step is None else 1 / math.ceil(1 / step - 1e-6))
+
+
+@jax.jit
+def _stable_steps(subject: Model | Ensemble) -> Array | None:
+    return over(subject, lambda model: model.stable_step())

@@ -1,0 +1,265 @@
+"""Running a model for many parameter sets."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from hpvjax.core.charts import Chart, Series, Table
+from hpvjax.core.compartments import CompartmentModel
+from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.limits import check_size
+from hpvjax.core.model import Model
+from hpvjax.core.programme import Programme
+from hpvjax.core.result import Result, warn_about
+from hpvjax.core.solver import Solver, by_precision, reachable
+from hpvjax.core.status import Status, explain
+from hpvjax.core.wording import number, spaced
+from hpvjax.runtime.checkpoint import Checkpoint, Folder
+from hpvjax.runtime.chunks import Rows, block_size, evaluate, run_job
+from hpvjax.solve.inputs import Figure, Figures, input_spec
+from hpvjax.solve.kernels import General, Shared, Stepped
+from hpvjax.solve.members import Key, as_programme, key_data, stable_step, with_replicates
+
+# Members to a core at a time: few enough that a step's arrays stay in its cache.
+_STEPPED_BLOCK = 1024
+_BLOCKS_PER_PIECE = 32
+_HALVINGS = 3
+# Beyond this the unrolled equations take longer to compile than they save.
+_LARGEST_UNROLLED_STATE = 100
+_PLOTTED = 3000
+
+
+class Sweep(Result):
+    """Outputs for each parameter set. `result["prevalence"]` is an array with one for each.
+
+    Attributes:
+        inputs: The values that were varied.
+        outputs: The outputs, by the names asked for.
+        errors: For each output, its estimated solver error where fixed steps were used, or its
+            Monte Carlo standard error for a stochastic model. Otherwise 0.
+        status: A `Status` for each member. A failed member's outputs may be NaN.
+    """
+
+    inputs: dict[str, np.ndarray]
+    outputs: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    status: np.ndarray
+    _stochastic: bool = eqx.field(static=True, default=False)
+
+    def __getitem__(self, output: str) -> np.ndarray:
+        return self.outputs[match_name("output", output, self.outputs)]
+
+    @property
+    def ok(self) -> np.ndarray:
+        """Whether each member can be trusted."""
+        return self.status == Status.OK
+
+    def summary(self) -> dict[str, Any]:
+        def spread(values: np.ndarray) -> dict[str, float]:
+            good = values[self.ok] if self.ok.any() else [math.nan]
+            levels = np.quantile(good, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
+            return dict(zip(("median", "low", "high"), levels, strict=True))
+
+        return {
+            "members": self.status.size,
+            "failed": int(np.sum(~self.ok)),
+            "outputs": {name: spread(values) for name, values in self.outputs.items()},
+        }
+
+    def describe(self) -> list[str]:
+        return [
+            f"Sweep of {self.status.size:,} sets over {', '.join(self.inputs)}",
+            *(
+                f"{name}: median {number(s['median'])}, 95% from {number(s['low'])} to {number(s['high'])}"
+                for name, s in self.summary()["outputs"].items()
+            ),
+        ]
+
+    def cautions(self) -> list[str]:
+        return explain(self.status)
+
+    def _scalar_inputs(self) -> dict[str, np.ndarray]:
+        return {
+            name + (str(list(index)).replace(" ", "") if index else ""): values[:, *index]
+            for name, values in self.inputs.items()
+            for index in np.ndindex(values.shape[1:])
+        }
+
+    def tables(self) -> dict[str, Table]:
+        errors = {f"{name}_error": e for name, e in self.errors.items() if self._stochastic}
+        columns = self._scalar_inputs() | self.outputs | errors
+        return {"sweep": {"member": np.arange(self.status.size), **columns, "status": self.status}}
+
+    def charts(self) -> list[Chart]:
+        shown = slice(None, None, max(self.status.size // _PLOTTED, 1))
+        output, y = next(iter(self.outputs.items()))
+        return [
+            Chart(
+                name,
+                f"{output} against {name}",
+                name,
+                spaced(output),
+                [Series(x[shown], y[shown], style="cloud")],
+            )
+            for name, x in self._scalar_inputs().items()
+        ]
+
+
+def sweep(
+    model: Model,
+    values: Mapping[str, Any],
+    programme: Programme | None = None,
+    *,
+    years: float | None = None,
+    outputs: str | Sequence[str] | Mapping[str, Figure] = ("prevalence",),
+    tolerance: float | None = None,
+    replicates: int | None = None,
+    key: Key = 0,
+    chunk: int | None = None,
+    checkpoint: Folder | None = None,
+    client: Any = None,
+) -> Sweep:
+    """Run a model once for each row of `values`, on every core, in bounded memory.
+
+    Args:
+        model: The model that gives every value not varied.
+        values: Equal columns, by parameter or by `"coverage.GROUP"`, `"doses.GROUP"` or
+            `"catch_up.GROUP"`. A data frame or memory-mapped arrays will do.
+        programme: Who is vaccinated, in the groups that `values` leaves alone.
+        years: When outputs are taken. By default, at equilibrium.
+        outputs: Names such as `"prevalence.female"`, `"mean_prevalence"`, `"doses"`, `"r0"` or
+            one of the model's quantities; or functions of `(model, programme)` by name.
+        tolerance: The solver error allowed: absolute up to 1, relative above. 1e-6 by default,
+            and 1e-4 in float32.
+        replicates: Runs of a stochastic model for each set. Sets share their random numbers.
+        key: A JAX key or a seed.
+        chunk: Members on a device at a time. By default it follows the device and its memory.
+        checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
+        client: A Dask client, to run on a cluster.
+    """
+    subject = with_replicates(model, replicates)
+    if isinstance(subject, Ensemble):
+        raise InputError("sweep takes one model and columns of values. Simulate an ensemble.")
+    columns = _columns(subject, values)
+    listed = [outputs] if isinstance(outputs, str) else outputs
+    wanted = dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
+    if not wanted:
+        raise InputError("Name at least one output, as outputs=['prevalence'].")
+    if tolerance is not None and not tolerance > 0:
+        raise InputError(f"tolerance must be above 0, not {tolerance}.")
+    if chunk is not None:
+        check_size("draws", chunk, name="chunk")
+    members = len(next(iter(columns.values())))
+    job = _Job(
+        Shared(subject, as_programme(programme), key_data(key)),
+        tuple((name, column.shape[1:]) for name, column in columns.items()),
+        Figures.of(subject, list(wanted.values()), years),
+        reachable(tolerance or by_precision(1e-6, 1e-4)),
+    )
+    store = Checkpoint(checkpoint, job, columns)
+    job = dataclasses.replace(job, members=members, chunk=chunk)
+    piece = job.block * jax.local_device_count() * (_BLOCKS_PER_PIECE if job.stepped else 1)
+    if client is not None:
+        piece = min(piece, max(job.block, members // (4 * max(len(client.nthreads()), 1))))
+    rows = run_job(
+        job,
+        list(columns.values()),
+        outputs=2 * len(wanted) + 1,
+        piece=piece,
+        checkpoint=store,
+        client=client,
+    )
+    result = Sweep(
+        columns,
+        {name: rows[:, i] for i, name in enumerate(wanted)},
+        {name: rows[:, len(wanted) + i] for i, name in enumerate(wanted)},
+        rows[:, -1].astype(np.int8),
+        subject.stochastic,
+    )
+    warn_about(result)
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """Turns rows of inputs into rows of figures, errors and a status."""
+
+    shared: Shared
+    inputs: tuple[tuple[str, tuple[int, ...]], ...]
+    figures: Figures
+    tolerance: float
+    members: int = 1
+    chunk: int | None = None
+
+    @functools.cached_property
+    def stepped(self) -> bool:
+        model = self.shared.model
+        return (
+            isinstance(model, CompartmentModel)
+            and self.figures.years is not None
+            and self.figures.at_end_only(model)
+            and len(model.compartments) * len(model.groups) <= _LARGEST_UNROLLED_STATE
+        )
+
+    @functools.cached_property
+    def block(self) -> int:
+        model = self.shared.model
+        preferred = _STEPPED_BLOCK if self.stepped else model.batch_size()
+        # A model's batch size is what fits in some 64 MB, which says what a member needs.
+        return self.chunk or block_size(preferred, self.members, 2**26 // preferred)
+
+    def __call__(self, rows: Rows) -> Rows:
+        count = len(self.figures.wanted)
+        results = np.full((len(rows), 2 * count + 1), np.nan, rows.dtype)
+        results[:, -1] = Status.OUT_OF_BOUNDS
+        todo = np.flatnonzero(self._within_bounds(rows))
+        if self.stepped:
+            # Each member's steps depend on it alone, never on which others share its chunk.
+            step = stable_step(self.shared.model) or 1.0
+            for halvings in range(_HALVINGS + 1):
+                if todo.size:
+                    shared = self.shared._replace(step=step / 2**halvings)
+                    part = rows if todo.size == len(rows) else rows[todo]
+                    found = evaluate(Stepped(self.inputs, self.figures), shared, part, self.block)
+                    allowed = self.tolerance * np.maximum(np.abs(found[:, :count]), 1)
+                    results[todo] = found
+                    todo = todo[~np.all((found[:, count:-1] <= allowed) & np.isfinite(allowed), 1)]
+        if todo.size:
+            solver = Solver(rtol=max(self.tolerance / 100, by_precision(0, 1e-6)))
+            block = min(self.block, self.shared.model.batch_size()) if self.stepped else self.block
+            kernel = General(self.inputs, self.figures, solver)
+            results[todo] = evaluate(kernel, self.shared, rows[todo], block)
+        return results
+
+    def _within_bounds(self, rows: Rows) -> np.ndarray:
+        specs = [
+            input_spec(self.shared.model, name)
+            for name, shape in self.inputs
+            for _ in range(math.prod(shape))
+        ]
+        return np.all([spec.allows(column) for spec, column in zip(specs, rows.T, strict=True)], 0)
+
+
+def _columns(model: Model, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    columns = {}
+    for name in values:
+        input_spec(model, name)
+        column = np.asanyarray(values[name])
+        shape = () if "." in name else model.value(name).shape
+        if column.dtype.kind not in "fiu" or column.ndim == 0 or column.shape[1:] != shape:
+            raise InputError(
+                f"values['{name}'] must list a number{' array' * bool(shape)} for each set."
+            )
+        columns[name] = column
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) != 1:
+        raise InputError(f"values needs one or more columns of equal length, but has {lengths}.")
+    check_size("samples", next(iter(lengths.values())), name="The number of sets")
+    return columns
