@@ -1,0 +1,76 @@
+"""Charts of predictions beside observations."""
+
+from typing import Any
+
+import numpy as np
+
+from hpvjax.core.charts import Chart, Series
+from hpvjax.core.wording import spaced
+from hpvjax.inference.observations import PROPORTIONS, Observations, band_text, row_label
+
+_MOST_PANELS = 12
+
+
+def fit_charts(data: Observations, predicted: np.ndarray, predictive: Any) -> list[Chart]:
+    """A chart for each quantity, split by group and type where rows run over age or time.
+
+    `predictive` is the interval in which the model expects new data, if it is known.
+    """
+    table = data.table()
+    panels: dict[tuple[Any, ...], list[int]] = {}
+    for i, row in enumerate(data.rows):
+        what = row.selection
+        if what.quantity == "clearance":
+            continue
+        if what.band is not None and what.quantity != "type_share":
+            key = (what.quantity, "Age", what.group, what.type, row.year and f"{row.year:g}")
+        elif row.year is not None and _over_time(data, i):
+            key = (what.quantity, "Year", what.group, what.type, None)
+        else:
+            key = (what.quantity, "", None, None, None)
+        panels.setdefault(key, []).append(i)
+    charts = []
+    for (quantity, axis, *labels), rows in list(panels.items())[:_MOST_PANELS]:
+        chosen = [data.rows[i] for i in rows]
+        x: Any = [row_label(row) for row in chosen]
+        if axis:
+            x = [
+                row.year if axis == "Year" else band_text(row.selection.band or (0, 0))
+                for row in chosen
+            ]
+        low, high = (
+            (None, None) if predictive is None else (predictive[0][rows], predictive[1][rows])
+        )
+        fitted = "Fitted" if predictive is None else "Fitted, with 95% of new surveys"
+        series = [
+            Series(
+                x,
+                table["observed"][rows],
+                "Observed, with 95% interval",
+                "points",
+                table["low"][rows],
+                table["high"][rows],
+            ),
+            Series(x, predicted[rows], fitted, "line" if axis == "Year" else "points", low, high),
+        ]
+        words = [spaced(quantity), *(str(label) for label in labels if label)]
+        name = "-".join(["fit", *words]).replace(" ", "-")
+        y_label = spaced(quantity).capitalize()
+        charts.append(
+            Chart(
+                name,
+                "Fit: " + ", ".join(words),
+                axis,
+                y_label,
+                series,
+                percent=quantity in PROPORTIONS,
+            )
+        )
+    return charts
+
+
+def _over_time(data: Observations, index: int) -> bool:
+    own = data.rows[index]
+    return any(
+        row.selection == own.selection and row.year not in (None, own.year) for row in data.rows
+    )

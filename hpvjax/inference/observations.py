@@ -1,0 +1,327 @@
+"""What was measured, and how precisely."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpvjax.core.charts import Table
+from hpvjax.core.errors import InputError
+from hpvjax.core.model import Selection
+from hpvjax.core.programme import Programme
+from hpvjax.core.result import table_html
+
+Z95 = 1.959963984540054
+PROPORTIONS = ("prevalence", "status", "type_share", "clearance")
+Column = Any
+"""A value for every row, or one for all."""
+
+
+class Kind(enum.Enum):
+    """How a row's value is distributed, and so what its `size` means."""
+
+    BINOMIAL = "binomial"  # size: people tested
+    CATEGORY = "multinomial"  # size: people in all the categories, or NaN if they overlap
+    EVENTS = "poisson"  # size: the coefficient of extra variation
+    NORMAL = "normal"  # size: the standard deviation
+    LOGNORMAL = "lognormal"  # size: the coefficient of variation
+
+
+class Row(NamedTuple):
+    """One observation."""
+
+    selection: Selection
+    kind: Kind
+    value: float
+    size: float
+    year: float | None = None
+    interval: tuple[float, float] | None = None
+    programme: Programme | None = None
+
+    @property
+    def observed(self) -> float:
+        """The value on the scale of the model's prediction."""
+        return self.value / self.size if self.kind in (Kind.BINOMIAL, Kind.CATEGORY) else self.value
+
+    def bounds(self) -> tuple[float, float]:
+        """The interval that was given, or else a 95% interval."""
+        if self.interval is not None:
+            return self.interval
+        if self.kind in (Kind.BINOMIAL, Kind.CATEGORY):
+            # Wilson's interval, which stays inside [0, 1] for small counts.
+            p, weight = self.observed, Z95**2 / self.size
+            half = math.sqrt(weight * p * (1 - p) + weight**2 / 4)
+            return max((p + weight / 2 - half) / (1 + weight), 0.0), (p + weight / 2 + half) / (
+                1 + weight
+            )
+        if self.kind is Kind.NORMAL:
+            return self.value - Z95 * self.size, self.value + Z95 * self.size
+        if self.kind is Kind.EVENTS and self.value == 0:
+            return 0.0, -math.log(0.025)
+        variance = math.log1p(self.size**2) + (1 / self.value if self.kind is Kind.EVENTS else 0)
+        factor = math.exp(Z95 * math.sqrt(min(variance, 9.0)))
+        return self.value / factor, self.value * factor
+
+
+class RowError(InputError):
+    """A bad row, by position, so that a reader of files can say where it came from."""
+
+    def __init__(self, index: int, column: str, problem: str) -> None:
+        super().__init__(f"Observation {index + 1}, {column}: {problem}")
+        self.index, self.column, self.problem = index, column, problem
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Observations:
+    """Data to calibrate to. Read them with `read_observations`, or build them here.
+
+    Every constructor takes columns, or one value for all rows, and these labels: `group` (a
+    stratum, sex or site), `band` (an age interval `(from, to)`, excluding `to`), `type`, `year`
+    and `quantity`. Join sets with `+`.
+    """
+
+    rows: tuple[Row, ...]
+
+    @classmethod
+    def counts(cls, *, positive: Column, tested: Column, **labels: Column) -> "Observations":
+        """People positive among those tested: binomial. Survey-weighted counts may be fractions."""
+        rows = []
+        for i, (where, (k, n)) in enumerate(
+            _rows(labels, "prevalence", positive=positive, tested=tested)
+        ):
+            _require(
+                n > 0,
+                i,
+                "tested",
+                f"{n:g} people were tested. Give a number above 0, or remove the row.",
+            )
+            _require(
+                k <= n,
+                i,
+                "positive",
+                f"{k:g} positive is more than the {n:g} tested. Are the columns swapped?",
+            )
+            rows.append(Row(where[0], Kind.BINOMIAL, k, n, where[1]))
+        return cls(tuple(rows))
+
+    @classmethod
+    def intervals(
+        cls, *, value: Column, low: Column, high: Column, **labels: Column
+    ) -> "Observations":
+        """Estimates with 95% intervals.
+
+        A proportion counts as the binomial sample that has such an interval; others as normal.
+        """
+        rows = []
+        for i, (where, (v, a, b)) in enumerate(
+            _rows(labels, "prevalence", value=value, low=low, high=high)
+        ):
+            _require(
+                a <= v <= b and a < b,
+                i,
+                "low",
+                f"the interval [{a:g}, {b:g}] must rise and contain the value {v:g}.",
+            )
+            sd = (b - a) / (2 * Z95)
+            if where[0].quantity not in PROPORTIONS:
+                rows.append(Row(where[0], Kind.NORMAL, v, sd, where[1], (a, b)))
+                continue
+            _require(
+                b <= 1, i, "high", f"{b:g} is not a proportion. For {b:g}%, write {b / 100:g}."
+            )
+            size = v * (1 - v) / sd**2 if 0 < v < 1 else -math.log(0.025) / (b - a)
+            rows.append(Row(where[0], Kind.BINOMIAL, v * size, size, where[1], (a, b)))
+        return cls(tuple(rows))
+
+    @classmethod
+    def categories(cls, *, count: Column, **labels: Column) -> "Observations":
+        """People in categories that exclude each other: multinomial.
+
+        For joint penile and anal `status`, `group` is the category. For `clearance`, `band` is
+        the interval of years in which an infection ended, and `(t, inf)` means it had not by `t`.
+        """
+        found = _rows(labels, "status", count=count)
+
+        def sample(where: tuple[Selection, float | None]) -> Any:
+            selection, year = where
+            within = selection._replace(
+                **{"type" if selection.quantity == "type_share" else "group": None}
+            )
+            return within, year
+
+        totals: dict[Any, float] = {}
+        for where, (k,) in found:
+            totals[sample(where)] = totals.get(sample(where), 0.0) + k
+        rows = []
+        for i, (where, (k,)) in enumerate(found):
+            total = math.nan if where[0].quantity == "clearance" else totals[sample(where)]
+            _require(
+                total != 0, i, "count", "every category of this sample is empty. Remove its rows."
+            )
+            rows.append(Row(where[0], Kind.CATEGORY, k, total, where[1]))
+        return cls(tuple(rows))
+
+    @classmethod
+    def events(cls, *, count: Column, cv: Column = None, **labels: Column) -> "Observations":
+        """Events in a year: Poisson, or negative binomial with a coefficient of variation `cv`."""
+        found = _rows(labels, "cancer_cases", count=count, cv=0.0 if cv is None else cv)
+        return cls(
+            tuple(Row(where[0], Kind.EVENTS, k, extra, where[1]) for where, (k, extra) in found)
+        )
+
+    @classmethod
+    def estimates(
+        cls, *, value: Column, sd: Column = None, cv: Column = None, **labels: Column
+    ) -> "Observations":
+        """Values with a standard deviation (normal) or a coefficient of variation (log-normal).
+
+        With `cv`, a zero is normal, with the spread of the smallest value that is not zero.
+        """
+        if (sd is None) == (cv is None):
+            raise InputError("Give either sd= or cv=, to say how precise the values are.")
+        name = "sd" if cv is None else "cv"
+        found = _rows(labels, "prevalence", value=value, **{name: sd if cv is None else cv})
+        least = min((v for _, (v, _) in found if v > 0), default=0.0)
+        rows = []
+        for i, (where, (v, spread)) in enumerate(found):
+            _require(spread > 0, i, name, "it must be above 0.")
+            _require(
+                v <= 1 or where[0].quantity not in PROPORTIONS,
+                i,
+                "value",
+                f"{v:g} is not a proportion. For {v:g}%, write {v / 100:g}.",
+            )
+            _require(cv is None or least > 0, i, "value", "every value is 0, so give sd, not cv.")
+            if cv is not None and v > 0:
+                rows.append(Row(where[0], Kind.LOGNORMAL, v, spread, where[1]))
+            else:
+                rows.append(
+                    Row(where[0], Kind.NORMAL, v, spread * (1 if cv is None else least), where[1])
+                )
+        return cls(tuple(rows))
+
+    def under(self, programme: Programme) -> "Observations":
+        """The same rows, observed under `programme`: in their year, or else at its equilibrium."""
+        return Observations(tuple(row._replace(programme=programme) for row in self.rows))
+
+    def __add__(self, other: "Observations") -> "Observations":
+        return Observations(self.rows + other.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def table(self) -> Table:
+        """A row for each observation, with only the labels that are used."""
+        bands = [row.selection.band or (None, None) for row in self.rows]
+        bounds = np.array([row.bounds() for row in self.rows]).reshape(-1, 2)
+        labels = {
+            "quantity": [row.selection.quantity for row in self.rows],
+            "group": [row.selection.group for row in self.rows],
+            "from": [band[0] for band in bands],
+            "to": [band[1] for band in bands],
+            "type": [row.selection.type for row in self.rows],
+            "year": [row.year for row in self.rows],
+            "sample": [
+                r.size if r.kind in (Kind.BINOMIAL, Kind.CATEGORY) else None for r in self.rows
+            ],
+        }
+        return {
+            name: column for name, column in labels.items() if any(v is not None for v in column)
+        } | {
+            "observed": np.array([row.observed for row in self.rows]),
+            "low": bounds[:, 0],
+            "high": bounds[:, 1],
+            "likelihood": [row.kind.value for row in self.rows],
+        }
+
+    def __repr__(self) -> str:
+        quantities = dict.fromkeys(row.selection.quantity for row in self.rows)
+        return f"Observations: {len(self):,} rows of {', '.join(quantities)}"
+
+    def _repr_html_(self) -> str:
+        return table_html(repr(self), self.table())
+
+
+def as_observations(data: Any) -> Observations:
+    """One set of observations, from one or from several."""
+    sets = list(data) if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(found, Observations) for found in sets):
+        raise InputError(
+            "data must be Observations. Read a file or a data frame with read_observations(...)."
+        )
+    joined = Observations(tuple(row for found in sets for row in found.rows))
+    if not joined.rows:
+        raise InputError("There are no observations to calibrate to.")
+    return joined
+
+
+def row_label(row: Row) -> str:
+    """A row's labels in a few words."""
+    selection = row.selection
+    parts = [selection.group, selection.band and band_text(selection.band), selection.type]
+    parts.append(None if row.year is None else f"{row.year:g}")
+    parts.append(None if row.programme is None or row.year is not None else "vaccinating")
+    return " ".join(str(part) for part in parts if part) or "all"
+
+
+def band_text(band: tuple[float, float]) -> str:
+    low, high = band
+    if math.isinf(high):
+        return f"{low:g}+"
+    whole = low == int(low) and high == int(high) and high - low > 1
+    return f"{low:g}–{high - whole:g}"
+
+
+def _require(condition: bool, index: int, column: str, problem: str) -> None:
+    if not condition:
+        raise RowError(index, column, problem)
+
+
+def _rows(
+    labels: dict[str, Column], quantity: str, **numbers: Column
+) -> list[tuple[tuple[Selection, float | None], tuple[float, ...]]]:
+    """Each row's selection and year, with its numbers."""
+    defaults = {"quantity": quantity, "group": None, "band": None, "type": None, "year": None}
+    if strange := set(labels) - set(defaults):
+        raise InputError(
+            f"Unknown label {sorted(strange)[0]}=. Choose from: {', '.join(defaults)}."
+        )
+    given = defaults | labels | numbers
+    listed = {name: list(v) for name, v in given.items() if _is_column(name, v)}
+    lengths = {name: len(column) for name, column in listed.items()}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"The columns must have one length, but have {lengths}.")
+    size = next(iter(lengths.values()), 1)
+    columns = {name: listed.get(name) or [value] * size for name, value in given.items()}
+    rows = []
+    for i in range(size):
+        what, group, band, kind, year = (columns[name][i] for name in defaults)
+        band = None if band is None else (float(band[0]), float(band[1]))
+        _require(
+            band is None or 0 <= band[0] < band[1], i, "band", f"{band} must rise from 0 or more."
+        )
+        values = tuple(_number(columns[name][i], i, name) for name in numbers)
+        selection = Selection(str(what), group and str(group), band, kind and str(kind))
+        rows.append(((selection, None if year is None else float(year)), values))
+    return rows
+
+
+def _is_column(name: str, value: Any) -> bool:
+    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        return False
+    items: Sequence[Any] = list(value)
+    return name != "band" or any(item is None or np.ndim(item) for item in items)
+
+
+def _number(value: Any, index: int, name: str) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise RowError(index, name, f"{value!r} is not a number.") from None
+    _require(
+        0 <= number < math.inf, index, name, f"{number:g} must be a finite number, at least 0."
+    )
+    return number

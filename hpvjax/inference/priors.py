@@ -1,0 +1,184 @@
+"""Prior distributions for `calibrate`. A prior is cut off at its parameter's bounds."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.scipy.stats as density
+import numpy as np
+from scipy import optimize, stats
+
+from hpvjax.core.errors import InputError
+from hpvjax.core.parameters import Scalar, as_floats, is_traced
+
+__all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform"]
+
+
+class Prior(eqx.Module):
+    """What is believed about one parameter before the data."""
+
+    @abc.abstractmethod
+    def log_density(self, value: Scalar) -> Scalar:
+        """The log density inside the support."""
+
+    @abc.abstractmethod
+    def to_scipy(self) -> Any:
+        """The same distribution as a frozen `scipy.stats` object."""
+
+    @classmethod
+    def from_interval(cls, low: float, high: float, probability: float = 0.95) -> Self:
+        """The distribution that puts `probability` between `low` and `high`, with equal tails.
+
+        A uniform distribution puts all of it there.
+        """
+        if not low < high or not 0 < probability < 1:
+            raise InputError(
+                f"A prior's interval must rise, with a probability between 0 and 1, but is "
+                f"[{low}, {high}] with {probability}."
+            )
+        return cls._from_tails(low, high, (1 - probability) / 2)
+
+    @classmethod
+    @abc.abstractmethod
+    def _from_tails(cls, low: float, high: float, tail: float) -> Self: ...
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            if not is_traced(value := getattr(self, name)) and not 0 < float(value) < math.inf:
+                raise InputError(
+                    f"A {type(self).__name__} prior's {name} must be above 0, not {value}."
+                )
+
+
+class Normal(Prior):
+    """A normal distribution."""
+
+    mean: Scalar = eqx.field(converter=as_floats)
+    sd: Scalar = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        self._require_positive("sd")
+
+    def log_density(self, value: Scalar) -> Scalar:
+        return density.norm.logpdf(value, self.mean, self.sd)
+
+    def to_scipy(self) -> Any:
+        return stats.norm(float(self.mean), float(self.sd))
+
+    @classmethod
+    def _from_tails(cls, low: float, high: float, tail: float) -> Self:
+        return cls((low + high) / 2, (high - low) / (2 * stats.norm.isf(tail)))
+
+
+class LogNormal(Prior):
+    """A distribution whose logarithm is normal, with standard deviation `sigma`."""
+
+    median: Scalar = eqx.field(converter=as_floats)
+    sigma: Scalar = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        self._require_positive("median", "sigma")
+
+    def log_density(self, value: Scalar) -> Scalar:
+        logarithm = jnp.log(value)
+        return density.norm.logpdf(logarithm, jnp.log(self.median), self.sigma) - logarithm
+
+    def to_scipy(self) -> Any:
+        return stats.lognorm(float(self.sigma), scale=float(self.median))
+
+    @classmethod
+    def _from_tails(cls, low: float, high: float, tail: float) -> Self:
+        _check_inside(cls, low, high, math.inf)
+        return cls(math.sqrt(low * high), math.log(high / low) / (2 * stats.norm.isf(tail)))
+
+
+class Uniform(Prior):
+    """Equal belief between two limits, and none outside."""
+
+    low: Scalar = eqx.field(converter=as_floats)
+    high: Scalar = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        if not is_traced(self) and not -math.inf < float(self.low) < float(self.high) < math.inf:
+            raise InputError(
+                f"A Uniform prior needs finite, rising limits, not {self.low} and {self.high}."
+            )
+
+    def log_density(self, value: Scalar) -> Scalar:
+        return -jnp.log(self.high - self.low)
+
+    def to_scipy(self) -> Any:
+        return stats.uniform(float(self.low), float(self.high) - float(self.low))
+
+    @classmethod
+    def _from_tails(cls, low: float, high: float, tail: float) -> Self:
+        return cls(low, high)
+
+
+class Beta(Prior):
+    """A beta distribution, for a probability."""
+
+    a: Scalar = eqx.field(converter=as_floats)
+    b: Scalar = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        self._require_positive("a", "b")
+
+    def log_density(self, value: Scalar) -> Scalar:
+        return density.beta.logpdf(value, self.a, self.b)
+
+    def to_scipy(self) -> Any:
+        return stats.beta(float(self.a), float(self.b))
+
+    @classmethod
+    def _from_tails(cls, low: float, high: float, tail: float) -> Self:
+        _check_inside(cls, low, high, 1.0)
+
+        def b_for(a: float) -> float:
+            return _solve(lambda b: stats.beta.cdf(low, a, b) - tail, 1e-12, 1e18)
+
+        a = _solve(lambda a: stats.beta.sf(high, a, b_for(a)) - tail, 1e-1, 1e9)
+        return cls(a, b_for(a))
+
+
+class Gamma(Prior):
+    """A gamma distribution, for a rate or a duration."""
+
+    shape: Scalar = eqx.field(converter=as_floats)
+    rate: Scalar = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        self._require_positive("shape", "rate")
+
+    def log_density(self, value: Scalar) -> Scalar:
+        return density.gamma.logpdf(value, self.shape, scale=1 / self.rate)
+
+    def to_scipy(self) -> Any:
+        return stats.gamma(float(self.shape), scale=1 / float(self.rate))
+
+    @classmethod
+    def _from_tails(cls, low: float, high: float, tail: float) -> Self:
+        _check_inside(cls, low, high, math.inf)
+        shape = _solve(
+            lambda k: stats.gamma.ppf(tail, k) / stats.gamma.isf(tail, k) - low / high, 2e-2, 1e12
+        )
+        return cls(shape, stats.gamma.ppf(tail, shape) / low)
+
+
+def _check_inside(kind: type, low: float, high: float, limit: float) -> None:
+    if not 0 < low < high < limit:
+        where = "above 0" if math.isinf(limit) else f"strictly between 0 and {limit:g}"
+        raise InputError(
+            f"A {kind.__name__} prior's interval must lie {where}, not [{low}, {high}]."
+        )
+
+
+def _solve(function: Callable[[float], float], low: float, high: float) -> float:
+    """The root of `function`, searched on a logarithmic scale."""
+    try:
+        return math.exp(optimize.brentq(lambda x: function(math.exp(x)), *np.log([low, high])))
+    except ValueError:
+        raise InputError("No such distribution has that interval: choose another.") from None

@@ -1,0 +1,211 @@
+"""A calibration as a function of unbounded numbers, so that every step respects the bounds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from scipy import special
+
+from hpvjax.core.errors import InputError
+from hpvjax.core.linear import Square, Vector
+from hpvjax.core.model import Model
+from hpvjax.core.parameters import Scalar, as_floats, split_element
+from hpvjax.core.solver import Solver
+from hpvjax.core.status import Status
+from hpvjax.inference.likelihood import Likelihood
+from hpvjax.inference.predictor import Predictor
+from hpvjax.inference.priors import Prior, Uniform
+
+# Beyond this, on the fitted scale, a parameter is on its bound for every purpose.
+EDGE = 25.0
+
+
+class Scale(eqx.Module):
+    """Logit between two bounds, logarithm from one, and a plain multiple where there is none."""
+
+    low: Vector
+    high: Vector
+    unit: Vector
+
+    def natural(self, z: Vector) -> Vector:
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
+        z_safe = jnp.clip(z, -2 * EDGE, 2 * EDGE)
+        one_sided = jnp.where(has_low, low + jnp.exp(z_safe), high - jnp.exp(-z_safe))
+        bounded = jnp.where(has_low & has_high, low + (high - low) * jax.nn.sigmoid(z), one_sided)
+        return jnp.where(has_low | has_high, bounded, self.unit * z)
+
+    def log_slope(self, z: Vector) -> Vector:
+        """The logarithm of d natural / dz, less a constant."""
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        both = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+        return jnp.where(
+            has_low & has_high, both, jnp.where(has_low, z, jnp.where(has_high, -z, 0))
+        )
+
+    def to_natural(self, z: np.ndarray) -> np.ndarray:
+        """`natural` on the host, for any leading axes."""
+        low, high, unit, kind = self._host()
+        with np.errstate(all="ignore"):
+            return np.choose(
+                kind,
+                [
+                    unit * z,
+                    low + np.exp(z),
+                    high - np.exp(-z),
+                    low + (high - low) * special.expit(z),
+                ],
+            )
+
+    def from_natural(self, x: np.ndarray) -> np.ndarray:
+        """The inverse, on the host. A value on a bound is moved just inside."""
+        low, high, unit, kind = self._host()
+        with np.errstate(all="ignore"):
+            share = np.clip((x - low) / (high - low), 0, 1)
+            z = np.choose(
+                kind, [x / unit, np.log(x - low), -np.log(high - x), special.logit(share)]
+            )
+        return np.nan_to_num(z, nan=0.0, posinf=7.0, neginf=-7.0)
+
+    def _host(self) -> tuple[np.ndarray, ...]:
+        low, high, unit = (
+            np.asarray(part, dtype=float) for part in (self.low, self.high, self.unit)
+        )
+        return low, high, unit, np.isfinite(low) + 2 * np.isfinite(high)
+
+
+class Linearised(NamedTuple):
+    """The loss near one point, to second order by the Gauss-Newton approximation."""
+
+    loss: Scalar
+    gradient: Vector
+    information: Square
+    """From the data alone."""
+    curvature: Square
+    """From the data and the priors."""
+    predicted: Float[Array, " rows"]
+    misfit: Float[Array, " rows"]
+    status: Int[Array, ""]
+
+
+class Problem(eqx.Module):
+    """The loss: the misfit to the data, less the log prior.
+
+    Its switches are arrays, so that the point estimate, the posterior's mode, a fit without
+    priors and a profile all share one compiled function.
+    """
+
+    model: Model
+    predictor: Predictor
+    likelihood: Likelihood
+    scale: Scale
+    priors: tuple[Prior | None, ...]
+    prior_weight: Scalar
+    with_slope: Bool[Array, " fitted"]
+    """Where the density is that of the fitted scale, not of the natural one."""
+    names: tuple[str, ...] = eqx.field(static=True)
+    solver: Solver = eqx.field(static=True)
+
+    def model_at(self, z: Vector) -> Model:
+        return self.model.replace(**dict(zip(self.names, self.scale.natural(z), strict=True)))
+
+    def predict(self, z: Vector, key: PRNGKeyArray) -> tuple[Float[Array, " rows"], Array]:
+        return self.predictor(self.model_at(z), key, self.solver)
+
+    def penalty(self, z: Vector) -> Scalar:
+        values = zip(self.priors, self.scale.natural(z), strict=True)
+        log_prior = sum(prior.log_density(x) for prior, x in values if prior is not None)
+        slopes = jnp.sum(jnp.where(self.with_slope, self.scale.log_slope(z), 0.0))
+        return -jnp.where(self.prior_weight > 0, self.prior_weight * (log_prior + slopes), 0.0)
+
+    def loss(self, z: Vector, key: PRNGKeyArray) -> Scalar:
+        return self.loss_given(*self.predict(z, key), z)
+
+    def loss_given(self, predicted: Float[Array, " rows"], status: Array, z: Vector) -> Scalar:
+        return self._checked(
+            jnp.sum(self.likelihood.misfit(predicted)[0]) + self.penalty(z), z, status
+        )
+
+    def linearise(self, z: Vector, key: PRNGKeyArray) -> Linearised:
+        def predict(z: Vector) -> tuple[Array, tuple[Array, Array]]:
+            predicted, status = self.predict(z, key)
+            return predicted, (predicted, status)
+
+        jacobian, (predicted, status) = jax.jacfwd(predict, has_aux=True)(z)
+        misfit, weight = self.likelihood.misfit(predicted)
+        pull = jax.grad(lambda p: jnp.sum(self.likelihood.misfit(p)[0]))(predicted)
+        weighted = jacobian * jnp.sqrt(weight)[:, None]
+        information = jnp.matmul(weighted.T, weighted, precision="highest")
+        # The penalty is a sum over parameters, so its Hessian is the diagonal found here.
+        (penalty, push), (_, bend) = jax.jvp(
+            jax.value_and_grad(self.penalty), (z,), (jnp.ones_like(z),)
+        )
+        return Linearised(
+            self._checked(jnp.sum(misfit) + penalty, z, status),
+            jnp.sum(jacobian * pull[:, None], axis=0) + push,
+            information,
+            information + jnp.diag(jnp.maximum(bend, 0.0)),
+            predicted,
+            misfit,
+            status,
+        )
+
+    def as_posterior(self) -> "Problem":
+        """The loss as the posterior's density on the fitted scale, flat where there is no prior."""
+        return eqx.tree_at(lambda p: p.with_slope, self, np.ones(len(self.names), bool))
+
+    def without_priors(self) -> "Problem":
+        """The likelihood alone, within the parameters' own bounds."""
+        scale = scale_of(self.model, self.names, {}, {})
+        return eqx.tree_at(lambda p: (p.scale, p.prior_weight), self, (scale, as_floats(0.0)))
+
+    def _checked(self, loss: Scalar, z: Vector, status: Array) -> Scalar:
+        bounded = jnp.isfinite(self.scale.low) | jnp.isfinite(self.scale.high)
+        usable = (
+            (status == Status.OK.value)
+            & ~jnp.isnan(loss)
+            & ~jnp.any(bounded & (jnp.abs(z) > 2 * EDGE))
+        )
+        return jnp.where(usable, loss, jnp.inf)
+
+
+def entry_for(name: str, entries: Mapping[str, object]) -> object:
+    """The entry for one element, or else for the whole parameter."""
+    return entries.get(name, entries.get(split_element(name)[0]))
+
+
+def scale_of(
+    model: Model,
+    names: Sequence[str],
+    bounds: Mapping[str, tuple[float, float]],
+    priors: Mapping[str, Prior],
+) -> Scale:
+    """The scale for `names`, within their own bounds, the user's, and their priors' support."""
+    limits = []
+    for name in names:
+        spec, prior, own = model.spec(name), entry_for(name, priors), entry_for(name, bounds)
+        spans = [spec.bounds]
+        if own is not None:
+            if np.shape(own) != (2,) or not np.asarray(own)[0] < np.asarray(own)[1]:
+                raise InputError(f"bounds for {name} must be [low, high] and rise, not {own}.")
+            spans.append(tuple(np.asarray(own, dtype=float)))
+        if isinstance(prior, Prior):
+            spans.append(prior.to_scipy().support())
+        low, high = max(span[0] for span in spans), min(span[1] for span in spans)
+        if not low < high:
+            raise InputError(
+                f"The prior or bounds for {name} leave it no value: it must be {spec.describe_bounds()}."
+            )
+        size = spec.range[1] - spec.range[0] if spec.range else 1.0
+        limits.append((low, high, size / 2 if math.isfinite(size) else 1.0))
+    return Scale(*map(as_floats, np.array(limits).T))
+
+
+def shapes_the_estimate(prior: Prior | None) -> bool:
+    """Whether a prior pulls on the point estimate. A uniform one only bounds it."""
+    return prior is not None and not isinstance(prior, Uniform)

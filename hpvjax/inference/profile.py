@@ -1,0 +1,144 @@
+"""Profile likelihoods: how well the data can be fitted with one parameter held fixed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy import stats
+
+from hpvjax.core.charts import Chart, Series, Table
+from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.limits import check_size
+from hpvjax.core.result import Result, warn_about
+from hpvjax.core.wording import number
+from hpvjax.inference.calibration import Calibration, standard_deviations
+from hpvjax.inference.search import Starts, search
+from hpvjax.solve.members import Key, as_key
+
+_LIMIT = float(stats.chi2.ppf(0.95, 1))
+
+
+class Profile(Result):
+    """For each parameter: the `values` it was held at, and the rise in `deviance` at each."""
+
+    values: dict[str, np.ndarray]
+    deviance: dict[str, np.ndarray]
+    _unconverged: int = eqx.field(static=True)
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """95% likelihood-ratio intervals. An end that the profile never reaches is infinite."""
+        found = {}
+        for name, values in self.values.items():
+            # The root of the deviance is nearly straight, so it interpolates well.
+            height = np.sqrt(np.nan_to_num(self.deviance[name], posinf=1e12))
+            best = int(np.argmin(height))
+            found[name] = (
+                _crossing(values[best::-1], height[best::-1], -np.inf),
+                _crossing(values[best:], height[best:], np.inf),
+            )
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        return {"intervals": self.intervals}
+
+    def describe(self) -> list[str]:
+        def end(value: float) -> str:
+            return number(value) if np.isfinite(value) else "no limit found"
+
+        lines = (
+            f"{name}: {end(low)} to {end(high)}" for name, (low, high) in self.intervals.items()
+        )
+        return ["Profile likelihood, 95% intervals", *lines]
+
+    def cautions(self) -> list[str]:
+        found = [
+            f"The profile of {name} stays flat on a side: the data do not limit it there."
+            for name, ends in self.intervals.items()
+            if not np.all(np.isfinite(ends))
+        ]
+        if self._unconverged:
+            found.append(
+                f"{self._unconverged} point(s) did not converge, so an interval may be too narrow."
+            )
+        return found
+
+    def tables(self) -> dict[str, Table]:
+        names = [name for name, values in self.values.items() for _ in values]
+        values, deviance = (np.concatenate(list(d.values())) for d in (self.values, self.deviance))
+        return {
+            "profile": {
+                "point": np.arange(len(names)),
+                "parameter": names,
+                "value": values,
+                "deviance": deviance,
+            }
+        }
+
+    def charts(self) -> list[Chart]:
+        return [
+            Chart(
+                f"profile-{name}",
+                f"Profile of {name}",
+                name,
+                "Rise in deviance",
+                [
+                    Series(
+                        values,
+                        np.where(self.deviance[name] < 5 * _LIMIT, self.deviance[name], np.nan),
+                    )
+                ],
+                levels=[(_LIMIT, "95% limit")],
+            )
+            for name, values in self.values.items()
+        ]
+
+
+def profile(
+    fit: Calibration,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    points: int = 21,
+    key: Key = 0,
+) -> Profile:
+    """Refit with each parameter held at `points` values around its estimate, in one batch.
+
+    Priors, if the fit had any, count as in the fit.
+    """
+    check_size("starts", points, name="points")
+    if points < 5 or not np.isfinite(fit.deviance):
+        raise InputError("A profile needs a fit that worked, and at least 5 points.")
+    problem, centre = fit._problem, fit._z
+    asked = [parameters] if isinstance(parameters, str) else parameters or problem.names
+    columns = [problem.names.index(match_name("fitted parameter", n, problem.names)) for n in asked]
+    spread = np.minimum(standard_deviations(fit._at.curvature), 1.5)
+    covariance = np.linalg.inv(
+        np.asarray(fit._at.curvature, dtype=float) + 1e-4 * np.eye(centre.size)
+    )
+    offsets = np.linspace(-4, 4, points | 1)
+    # Each refit starts on the ridge that the curvature predicts.
+    z = np.stack(
+        [
+            centre + np.outer(offsets * spread[i], np.clip(covariance[i] / covariance[i, i], -3, 3))
+            for i in columns
+        ]
+    ).astype(centre.dtype)
+    free = np.repeat(~np.eye(centre.size, dtype=bool)[columns], offsets.size, axis=0)
+    found = search(problem, Starts(z.reshape(-1, centre.size), free, {}), as_key(key))
+    loss, natural = found.at.loss.reshape(len(columns), -1), problem.scale.to_natural(z)
+    result = Profile(
+        {problem.names[i]: natural[row, :, i] for row, i in enumerate(columns)},
+        {problem.names[i]: 2 * (loss[row] - loss[row].min()) for row, i in enumerate(columns)},
+        int(np.sum(~found.converged & np.isfinite(found.at.loss))),
+    )
+    warn_about(result)
+    return result
+
+
+def _crossing(values: np.ndarray, height: np.ndarray, missing: float) -> float:
+    beyond = np.flatnonzero(height > _LIMIT**0.5)
+    if not beyond.size:
+        return missing
+    pair = slice(beyond[0] - 1, beyond[0] + 1)
+    return float(np.interp(_LIMIT**0.5, height[pair], values[pair]))
