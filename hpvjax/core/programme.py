@@ -224,12 +224,13 @@ class Programme(eqx.Module):
         """The vaccination that the programme settles on: its amounts in the far future."""
         return self.uptake(model, 0.0 if self.stepwise else 1e6, period_at=1e6)
 
-    def with_standing(self, kind: str, group: str, value: ArrayLike) -> "Programme":
-        """This programme with one group's amount replaced by a constant."""
-        replaced = ("catch_up",) if kind == "catch_up" else ("coverage", "doses")
-        kept = [_without(part, group) if part.kind in replaced else part for part in self.parts]
-        return Programme(tuple(kept)) + Programme._from_steps(
-            [0, math.inf], {kind: {group: [value]}}
+    def without(self, group: str, *, catch_up: bool = False) -> "Programme":
+        """This programme less one group's coverage and doses, or else less its catch-up."""
+        return Programme(
+            tuple(
+                _without(part, group) if (part.kind == "catch_up") == catch_up else part
+                for part in self.parts
+            )
         )
 
 

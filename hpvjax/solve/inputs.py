@@ -45,7 +45,9 @@ def apply_inputs(
     for name, value in values.items():
         if "." in name:
             kind, _, group = name.partition(".")
-            programme = programme.with_standing(kind.lower(), group, value)
+            amounts: Any = {kind.lower(): {group: value}}
+            others = programme.without(group, catch_up="catch_up" in amounts)
+            programme = others + Programme.constant(**amounts)
     return model.replace(**{name: v for name, v in values.items() if "." not in name}), programme
 
 

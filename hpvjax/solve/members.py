@@ -123,3 +123,13 @@ def fixed_step_solver(subject: Model | Ensemble) -> Solver:
 @jax.jit
 def _stable_steps(subject: Model | Ensemble) -> Array | None:
     return over(subject, lambda model: model.stable_step())
+
+
+def for_checking(subject: Model | Ensemble) -> Model | Ensemble:
+    """`subject` with more replicates if it is stochastic, to judge an optimum by."""
+    model = representative(subject)
+    return (
+        subject.replace(replicates=4 * model.values()["replicates"])
+        if model.stochastic
+        else subject
+    )

@@ -1,0 +1,162 @@
+"""The result of `allocate`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from hpvjax.core.charts import Chart, Series, Table
+from hpvjax.core.programme import Programme
+from hpvjax.core.result import Result
+from hpvjax.core.wording import number, percents
+from hpvjax.policy.standing import Standing
+from hpvjax.solve.thresholds import undefined_reason
+
+
+class Option(NamedTuple):
+    """A way to share out the vaccine, with what it achieves and what it uses a year."""
+
+    coverage: dict[str, float]
+    objective: float
+    error: float
+    """The objective's Monte Carlo standard error; 0 for a deterministic model."""
+    doses: float
+    cost: float
+
+
+class Allocation(Result):
+    """The best standing coverage. Pass it to `simulate` in place of a programme.
+
+    Attributes:
+        programme: The allocation as a constant programme.
+        runners_up: The other local optima and corners, best first.
+        feasible: Whether it keeps to the limits and has a defined objective.
+        converged: Whether a search ended on it.
+    """
+
+    programme: Programme
+    runners_up: tuple[Option, ...]
+    _best: Option
+    feasible: bool = eqx.field(static=True)
+    converged: bool = eqx.field(static=True)
+    _name: str = eqx.field(static=True)
+    _cautions: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        standing: Standing,
+        options: Sequence[Option],
+        caps: np.ndarray,
+        limits: np.ndarray,
+        *,
+        feasible: bool,
+        converged: bool,
+    ) -> "Allocation":
+        best, *others = options
+        coverage = np.array(list(best.coverage.values()))
+        cautions = []
+        if not math.isfinite(best.objective):
+            reason = undefined_reason(standing.model, standing.name)
+            cautions.append(
+                f"{reason} No affordable allocation changes that: allow more, or minimise another figure."
+            )
+        elif not feasible:
+            cautions.append("The vaccination already in place exceeds the limits. Raise them.")
+        elif not converged:
+            cautions.append(
+                "The search did not converge: a better allocation may exist. Allow more iterations."
+            )
+        elif np.all(coverage < 1e-9):
+            cautions.append("The supply or budget buys no vaccination that helps.")
+        elif np.all(coverage >= caps) and np.all(
+            np.array([best.doses, best.cost]) < 0.999 * limits
+        ):
+            cautions.append("There is more than enough for everyone, so some is left over.")
+        elif best.objective == 0:
+            cautions.append(
+                "This eliminates infection, so other and cheaper allocations may do as well."
+            )
+        if feasible and others and 0 < others[0].objective - best.objective < 2 * best.error:
+            cautions.append(
+                "The runner-up is within Monte Carlo error of the best. Use more replicates to tell."
+            )
+        programme = standing.programme(coverage)
+        return cls(
+            programme, tuple(others), best, feasible, converged, standing.name, tuple(cautions)
+        )
+
+    @property
+    def coverage(self) -> dict[str, float]:
+        """The best coverage of each group."""
+        return self._best.coverage
+
+    @property
+    def objective(self) -> float:
+        """The value that was minimised."""
+        return self._best.objective
+
+    @property
+    def doses(self) -> float:
+        """People vaccinated a year."""
+        return self._best.doses
+
+    @property
+    def cost(self) -> float:
+        """Money spent a year."""
+        return self._best.cost
+
+    def cautions(self) -> list[str]:
+        return list(self._cautions)
+
+    def summary(self) -> dict[str, Any]:
+        status = {"converged": self.converged, "feasible": self.feasible, "minimise": self._name}
+        return (
+            status
+            | self._best._asdict()
+            | {"runners_up": [option._asdict() for option in self.runners_up]}
+        )
+
+    def describe(self) -> list[str]:
+        def told(option: Option) -> str:
+            error = f" ± {option.error:.2g}" if option.error else ""
+            given = {group: share for group, share in option.coverage.items() if share > 0}
+            return f"{percents(given) or 'nobody'}: {self._name} {option.objective:.5g}{error}"
+
+        priced = f", costing {number(self.cost)}" if not math.isclose(self.cost, self.doses) else ""
+        return [
+            f"Allocation for the least {self._name}",
+            f"Best: {told(self._best)}",
+            f"People vaccinated a year: {number(self.doses)}{priced}",
+            *(f"Runner-up: {told(option)}" for option in self.runners_up[:2]),
+        ]
+
+    def tables(self) -> dict[str, Table]:
+        options = (self._best, *self.runners_up)
+        table: Table = {"rank": np.arange(1, len(options) + 1)}
+        table |= {
+            f"coverage.{group}": [option.coverage[group] for option in options]
+            for group in self.coverage
+        }
+        table[self._name] = [option.objective for option in options]
+        if self._best.error:
+            table["standard_error"] = [option.error for option in options]
+        return {
+            "options": table
+            | {"doses": [o.doses for o in options], "cost": [o.cost for o in options]}
+        }
+
+    def charts(self) -> list[Chart]:
+        options = zip(("Best", "Second", "Third"), (self._best, *self.runners_up), strict=False)
+        bars = [
+            Series(
+                list(o.coverage),
+                list(o.coverage.values()),
+                f"{rank}: {self._name} {o.objective:.5g}",
+                "bars",
+            )
+            for rank, o in options
+        ]
+        return [Chart("allocation", "Standing coverage", "", "Coverage", bars, percent=True)]

@@ -1,0 +1,216 @@
+"""Minimising over coverage under constraints, by an augmented Lagrangian around optax."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from hpvjax.core.devices import each
+from hpvjax.core.linear import Vector
+from hpvjax.core.parameters import Scalar
+from hpvjax.core.solver import by_precision
+from hpvjax.runtime.checkpoint import Checkpoint
+from hpvjax.runtime.progress import track
+from hpvjax.solve.minimise import adam, lbfgs
+
+_ROUNDS = 30
+_NOISY_ROUNDS = 4
+_HEAVIEST_PENALTY = 1e7
+
+
+class Program(eqx.Module):
+    """An objective and constraints, each scaled to be about 1. A constraint holds at 0 or below."""
+
+    @property
+    @abc.abstractmethod
+    def stochastic(self) -> bool: ...
+
+    @abc.abstractmethod
+    def evaluate(
+        self, x: Vector, variant: PyTree, key: PRNGKeyArray
+    ) -> tuple[Scalar, Float[Array, " constraints"]]:
+        """`variant` holds whatever differs between the members of a batch."""
+
+
+class Members(NamedTuple):
+    """The state of a batch of searches, with a row for each."""
+
+    x: np.ndarray
+    upper: np.ndarray
+    variant: PyTree
+    weight: np.ndarray
+    """What the objective is multiplied by. At 0 the search only seeks the constraints."""
+    shift: np.ndarray
+    """Added to each constraint, to tighten it."""
+    multiplier: np.ndarray
+    penalty: np.ndarray
+    objective: np.ndarray
+    constraints: np.ndarray
+    converged: np.ndarray
+
+    @classmethod
+    def starting(
+        cls, x: np.ndarray, upper: np.ndarray, variant: PyTree, constraints: int, penalty: float
+    ) -> "Members":
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        column, table = np.ones(len(x), dtype), np.zeros((len(x), constraints), dtype)
+        upper = np.broadcast_to(upper, x.shape).astype(dtype)
+        x = np.minimum(x, upper).astype(dtype)
+        return cls(
+            x,
+            upper,
+            variant,
+            column,
+            table,
+            table,
+            table + penalty,
+            np.nan * column,
+            table,
+            column < 0,
+        )
+
+
+def slack() -> float:
+    """How closely a constraint is met. Shift by at least this for one that really holds."""
+    return by_precision(1e-7, 1e-4)
+
+
+class Search:
+    """Runs batches of searches on one program, saving each round so that it can resume."""
+
+    def __init__(
+        self, program: Program, key: PRNGKeyArray, store: Checkpoint, evaluations: int
+    ) -> None:
+        self.program, self.key, self.store, self.evaluations = program, key, store, evaluations
+        self._rounds = 0
+
+    def measure(self, members: Members) -> Members:
+        """The objective and constraints where the members stand."""
+        return self._round(members, np.zeros(len(members.x), int), 0.0)
+
+    def solve(
+        self,
+        members: Members,
+        *,
+        soft: np.ndarray | None = None,
+        only: np.ndarray | None = None,
+        warm: bool = False,
+    ) -> Members:
+        """Minimise from where the members stand: `only` some, and briefly if they are `warm`.
+
+        A `soft` constraint keeps its penalty and gains no multiplier: it is met as well as the
+        others allow.
+        """
+        hard = ~np.broadcast_to(False if soft is None else soft, members.shift.shape)
+        done = np.zeros(len(members.x), bool) if only is None else ~only
+        if done.all():
+            return members
+        with track("Optimising") as advance:
+            if self.program.stochastic:
+                return self._solve_noisy(members, hard & ~done[:, None], warm)
+            previous, converged = np.full(len(done), np.inf), members.converged & done
+            for index in range(2 * warm, _ROUNDS):
+                before = members.objective
+                tolerance = max(1e-4 * 0.1**index, by_precision(1e-6, 1e-4))
+                members = self._round(members, np.where(done, 0, self.evaluations), tolerance)
+                advance(1)
+                gap = _gap(members, hard)
+                with np.errstate(invalid="ignore"):
+                    change = np.abs(members.objective - before) * members.weight
+                settled = members.converged | (change < by_precision(1e-6, 1e-4))
+                converged |= ~done & settled & (gap <= slack()) & (index > 0)
+                exhausted = members.penalty.max(axis=1, initial=0) > _HEAVIEST_PENALTY
+                done |= converged | exhausted | ~np.isfinite(members.objective)
+                if done.all():
+                    break
+                slow = gap > np.maximum(0.1 * previous, slack())
+                members, previous = _tightened(members, hard & ~done[:, None], 5.0, slow), gap
+        return members._replace(converged=converged)
+
+    def _solve_noisy(self, members: Members, hard: np.ndarray, warm: bool) -> Members:
+        steps = np.full(len(members.x), max(self.evaluations // _NOISY_ROUNDS, 1))
+        for index in range(2 * warm, _NOISY_ROUNDS):
+            before = members.x
+            members = self._round(members, steps, 0.12 * 0.4**index)
+            members = _tightened(members, hard, 1.0 if warm else 2.0, np.ones(len(steps), bool))
+        moved = np.abs(members.x - before).mean(axis=1)
+        return members._replace(converged=np.isfinite(members.objective) & (moved < 0.05))
+
+    def _round(self, members: Members, budget: np.ndarray, tolerance: float) -> Members:
+        self._rounds += 1
+        x, objective, constraints, converged = self.store.remember(
+            f"round-{self._rounds}",
+            lambda: _descend(self.program, self.key, self._rounds, tolerance, members, budget),
+        )
+        return members._replace(
+            x=x, objective=objective, constraints=constraints, converged=converged
+        )
+
+
+def _gap(members: Members, hard: np.ndarray) -> np.ndarray:
+    """Zero only where each constraint holds, and is tight if its multiplier pushes."""
+    excess = np.where(hard, members.constraints + members.shift, -np.inf)
+    return np.abs(np.maximum(excess, -members.multiplier / members.penalty)).max(1, initial=0)
+
+
+def _tightened(members: Members, updated: np.ndarray, growth: float, slow: np.ndarray) -> Members:
+    pushed = members.multiplier + members.penalty * np.nan_to_num(
+        members.constraints + members.shift, posinf=0, neginf=-1
+    )
+    return members._replace(
+        multiplier=np.where(updated, np.maximum(pushed, 0), members.multiplier),
+        penalty=np.where(updated & slow[:, None], growth * members.penalty, members.penalty),
+    )
+
+
+@jax.jit
+def _descend(
+    program: Program,
+    key: PRNGKeyArray,
+    number: Array,
+    tolerance: Scalar,
+    members: Members,
+    budget: Array,
+) -> tuple[Array, ...]:
+    """One minimisation of the Lagrangian. For a stochastic program, `tolerance` is Adam's rate."""
+
+    def lagrangian(program: Program, member: Members, x: Vector, key: PRNGKeyArray) -> PyTree:
+        objective, constraints = program.evaluate(x, member.variant, key)
+        pushed = jnp.maximum(member.multiplier + member.penalty * (constraints + member.shift), 0)
+        penalties = jnp.sum((pushed**2 - member.multiplier**2) / (2 * member.penalty))
+        return member.weight * objective + penalties, (objective, constraints)
+
+    def exact(shared: PyTree, row: tuple[Members, Array]) -> tuple[Array, ...]:
+        (program, key, tolerance), (member, evaluations) = shared, row
+        best, converged = lbfgs(
+            lambda x: lagrangian(program, member, x, key),
+            member.x,
+            0.0,
+            member.upper,
+            aux=(member.objective, member.constraints),
+            tolerance=tolerance,
+            evaluations=evaluations,
+            reach=0.5,
+        )
+        return best.x, *best.aux, converged
+
+    def noisy(member: Members) -> tuple[Array, ...]:
+        search_key, judge_key = jax.random.split(jax.random.fold_in(key, number))
+        x = adam(
+            lambda x, key: lagrangian(program, member, x, key)[0],
+            member.x,
+            0.0,
+            member.upper,
+            key=search_key,
+            steps=jnp.max(budget),
+            rate=tolerance,
+        )
+        return x, *program.evaluate(x, member.variant, judge_key), member.converged
+
+    if program.stochastic:
+        return jax.vmap(noisy)(members)
+    return each(exact, (program, key, tolerance), (members, budget))
