@@ -1,0 +1,243 @@
+"""Women, heterosexual men and men who have sex with men: Gao, Martcheva, Miao and Rong (2021)."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from hpvjax.core.compartments import State
+from hpvjax.core.linear import implicit_root, spectral_radius
+from hpvjax.core.model import Preset, Steady
+from hpvjax.core.parameters import Scalar, parameter
+from hpvjax.core.programme import Uptake
+from hpvjax.core.solver import by_precision
+from hpvjax.core.status import Status, first_failure, flag
+from hpvjax.models.groups import ByGroup, GroupModel
+
+Routes = Float[Array, "receiving source"]
+_FEMALE, _MALE, _MSM = range(3)
+_NEWTON_STEPS = 100
+_NEEDS_MSM_CONTROL = (
+    "it exists only where r_msm_msm is below 1, that is, where infection cannot persist "
+    "among men who have sex with men alone; vaccinate more of them"
+)
+
+
+def _recruits(default: float, who: str) -> Scalar:
+    return parameter(
+        default,
+        unit="people/year",
+        description=f"{who} who become sexually active",
+        range=(0.8 * default, 1.2 * default),
+        positive=True,
+    )
+
+
+def _relative_exit(who: str) -> Scalar:
+    description = f"Multiplies exit_rate for {who}"
+    return parameter(1.0, unit="ratio", description=description, positive=True)
+
+
+def _clearance(who: str) -> Scalar:
+    return parameter(0.55, unit="1/year", description=f"Clearance in {who}", range=(0.5, 0.6))
+
+
+def _partners(default: float, description: str, range: tuple[float, float]) -> Scalar:
+    return parameter(default, unit="partners/year", description=description, range=range)
+
+
+def _beta(default: float, route: str, range: tuple[float, float]) -> Scalar:
+    description = f"Transmission per partnership, {route}"
+    return parameter(
+        default, unit="probability", description=description, bounds=(0, 1), range=range
+    )
+
+
+class ThreeGroup(GroupModel):
+    """Five routes of transmission among three groups, with a leaky vaccine that does not wane."""
+
+    name: ClassVar = "three-group"
+    groups: ClassVar = ("female", "male", "msm")
+    presets: ClassVar = {
+        "baseline": Preset("The paper's Table 1: ages 18 to 28, with infection endemic"),
+        "low-transmission": Preset(
+            "The paper's Figure 2a, where infection dies out without a vaccine",
+            {
+                "beta_mf": 0.08,
+                "beta_fm": 0.25,
+                "beta_msm": 0.2,
+                "beta_msm_f": 0.04,
+                "beta_f_msm": 0.05,
+            },
+        ),
+    }
+    assumptions: ClassVar = (
+        "Partners are chosen at random within each route: there is no age or activity structure.",
+        "Clearing infection gives no immunity, and the vaccine's protection does not wane.",
+        "Men who have sex with men can be vaccinated as a group before they become active.",
+    )
+    undefined: ClassVar = {
+        **dict.fromkeys(("r_female", "r_male", "r_msm", "average_r"), _NEEDS_MSM_CONTROL),
+        "threshold": "it exists only where r_msm_msm is not exactly 1",
+        "critical_msm_coverage": "it exists only where vaccinating all of them is enough",
+    }
+
+    recruits_f: Scalar = _recruits(100_000, "Girls")
+    recruits_m: Scalar = _recruits(100_000, "Heterosexual boys")
+    recruits_msm: Scalar = _recruits(5_000, "Men who have sex with men (MSM)")
+    exit_rate: Scalar = parameter(
+        0.1,
+        unit="1/year",
+        description="Leaving the sexually active population",
+        range=(1 / 12, 1 / 8),
+        positive=True,
+    )
+    relative_exit_f: Scalar = _relative_exit("women")
+    relative_exit_m: Scalar = _relative_exit("heterosexual men")
+    relative_exit_msm: Scalar = _relative_exit("MSM")
+    clearance_f: Scalar = _clearance("women")
+    clearance_m: Scalar = _clearance("heterosexual men")
+    clearance_msm: Scalar = _clearance("MSM")
+    partners_mf: Scalar = _partners(2.5, "A heterosexual man's female partners", (2.1, 2.9))
+    partners_fm: Scalar = _partners(1.8, "A woman's heterosexual male partners", (1.4, 2.2))
+    partners_msm: Scalar = _partners(2.8, "An MSM's male partners", (2.4, 3.2))
+    partners_msm_f: Scalar = _partners(0.4, "An MSM's female partners", (0.3, 0.5))
+    partners_f_msm: Scalar = _partners(0.2, "A woman's MSM partners", (0.02, 0.4))
+    beta_mf: Scalar = _beta(0.25, "heterosexual male to female", (0.15, 0.3))
+    beta_fm: Scalar = _beta(0.7, "female to heterosexual male", (0.6, 0.8))
+    beta_msm: Scalar = _beta(0.75, "between MSM", (0.6, 0.89))
+    beta_msm_f: Scalar = _beta(0.05, "MSM to female", (0.03, 0.07))
+    beta_f_msm: Scalar = _beta(0.14, "female to MSM", (0.1, 0.18))
+    efficacy: Scalar = parameter(
+        0.9,
+        unit="proportion",
+        description="How much the vaccine cuts the force of infection",
+        bounds=(0, 1),
+        range=(0.8, 0.95),
+    )
+
+    def cohorts(self, t: ArrayLike = 0.0) -> ByGroup:
+        return jnp.stack([self.recruits_f, self.recruits_m, self.recruits_msm])
+
+    def exits(self) -> ByGroup:
+        relative = [self.relative_exit_f, self.relative_exit_m, self.relative_exit_msm]
+        return self.exit_rate * jnp.stack(relative)
+
+    def clearances(self) -> ByGroup:
+        return jnp.stack([self.clearance_f, self.clearance_m, self.clearance_msm])
+
+    def transmission(self) -> Routes:
+        return jnp.array(
+            [
+                [0.0, self.partners_mf * self.beta_mf, self.partners_msm_f * self.beta_msm_f],
+                [self.partners_fm * self.beta_fm, 0.0, 0.0],
+                [self.partners_f_msm * self.beta_f_msm, 0.0, self.partners_msm * self.beta_msm],
+            ]
+        )
+
+    def force(self, state: State) -> ByGroup:
+        # The paper's runs start away from each group's steady size, so divide by the present one.
+        return super().force(state) / (state[0] + state[1] + state[2])
+
+    def disease_free_state(self, uptake: Uptake) -> State:
+        exits = self.exits()
+        vaccinated = (exits * uptake.coverage + uptake.catch_up) / (exits + uptake.catch_up)
+        return jnp.stack([1 - vaccinated, vaccinated, jnp.zeros(3)])
+
+    def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
+        """The paper's reproduction numbers (sections 3.1 and 4.1) and its threshold."""
+        routes = self._routes(uptake)
+        mf, fm = routes[_FEMALE, _MALE], routes[_MALE, _FEMALE]
+        msm_f, f_msm, msm_msm = routes[_FEMALE, _MSM], routes[_MSM, _FEMALE], routes[_MSM, _MSM]
+        # Chains of any length among MSM sum to a geometric series.
+        through_msm = f_msm * msm_f / jnp.where(msm_msm == 1, 1.0, 1 - msm_msm)
+        by_group = {
+            "r_female": fm * mf + through_msm,
+            "r_male": fm * mf * (1 + through_msm),
+            "r_msm": msm_msm + msm_f * f_msm * (1 + fm * mf),
+        }
+        by_group["average_r"] = sum(by_group.values(), jnp.zeros(())) / 3
+        threshold = jnp.maximum(msm_msm, by_group["r_female"])
+        return {
+            "r_mf": mf,
+            "r_fm": fm,
+            "r_msm_msm": msm_msm,
+            "r_msm_f": msm_f,
+            "r_f_msm": f_msm,
+            **{name: jnp.where(msm_msm < 1, value, jnp.nan) for name, value in by_group.items()},
+            "threshold": jnp.where(msm_msm == 1, jnp.nan, threshold),
+            "critical_msm_coverage": self._critical_msm_coverage(uptake),
+        }
+
+    def baseline(self, key: PRNGKeyArray) -> Steady:
+        """The unvaccinated equilibrium, from one equation in women's prevalence."""
+        people, leaving = self.population(), self.clearances() + self.exits()
+        # In equilibrium each group's odds of infection are `odds` times the three prevalences.
+        odds = self.transmission() * people[None, :] / (people * leaving)[:, None]
+        guess, converged = _female_prevalence(jax.lax.stop_gradient(odds))
+        female = implicit_root(lambda x: _surplus(x[0], odds)[None], guess[None])[0]
+        infected = jnp.stack([female, *_male_prevalences(female, odds)])
+        state = jnp.stack([1 - infected, jnp.zeros(3), infected])
+        status = first_failure(
+            flag(~jnp.all(jnp.isfinite(state)), Status.NOT_FINITE),
+            flag(~converged, Status.NOT_CONVERGED),
+        )
+        return self.steady_at(state, self.no_uptake(), spectral_radius(odds), status)
+
+    def _routes(self, uptake: Uptake) -> Routes:
+        """Infections caused by one case, by route, in the vaccinated disease-free population."""
+        susceptibility = 1 - self.efficacy * self.disease_free_state(uptake)[1]
+        duration = 1 / (self.clearances() + self.exits())
+        return susceptibility[:, None] * self.transmission() * duration[None, :]
+
+    def _critical_msm_coverage(self, uptake: Uptake) -> Scalar:
+        """The routine coverage of MSM at which `r_msm_msm`, which is linear in it, reaches 1."""
+        nobody, everyone = (
+            self._routes(uptake._replace(coverage=jnp.full(3, share)))[_MSM, _MSM]
+            for share in (0.0, 1.0)
+        )
+        crossing = (nobody - 1) / jnp.where(nobody > everyone, nobody - everyone, 1.0)
+        return jnp.where(nobody <= 1, 0.0, jnp.where(everyone > 1, jnp.nan, crossing))
+
+
+def _male_prevalences(female: Scalar, odds: Routes) -> tuple[Scalar, Scalar]:
+    """The steady prevalence in heterosexual men and in MSM, given that in women."""
+    male = odds[_MALE, _FEMALE] * female
+    within, seeded = odds[_MSM, _MSM], odds[_MSM, _FEMALE] * female
+    # The larger root of y = (1 - y)(within y + seeded), in whichever form does not cancel.
+    middle = 1 - within + seeded
+    square = middle**2 + 4 * within * seeded
+    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+    above = jnp.where(middle > 0, 2 * seeded, root - middle)
+    return male / (1 + male), above / jnp.where(middle > 0, middle + root, 2 * within)
+
+
+def _surplus(female: Scalar, odds: Routes) -> Scalar:
+    """Women's prevalence less what it sustains in turn. Convex, and zero in equilibrium."""
+    male, msm = _male_prevalences(female, odds)
+    sustained = odds[_FEMALE, _MALE] * male + odds[_FEMALE, _MSM] * msm
+    return female - sustained / (1 + sustained)
+
+
+def _female_prevalence(odds: Routes) -> tuple[Scalar, Bool[Array, ""]]:
+    """The largest root of `_surplus`. Newton's method from 1 falls to it and never past it."""
+    tolerance = by_precision(1e-13, 1e-6)
+
+    def surplus_and_slope(x: Scalar) -> tuple[Scalar, Scalar]:
+        return jax.jvp(lambda x: _surplus(x, odds), (x,), (jnp.ones_like(x),))
+
+    def step(carry: tuple[Scalar, Array, Array]) -> tuple[Scalar, Array, Array]:
+        x, _, count = carry
+        surplus, slope = surplus_and_slope(x)
+        move = jnp.where(slope > 0, surplus / slope, 0.0)
+        return jnp.maximum(x - move, 0.0), move > tolerance * x, count + 1
+
+    at_zero, slope_at_zero = surplus_and_slope(jnp.zeros(()))
+    endemic = (at_zero < 0) | (slope_at_zero < 0) | (odds[_MSM, _MSM] == 1)
+    root, moving, _ = jax.lax.while_loop(
+        lambda carry: carry[1] & (carry[2] < _NEWTON_STEPS),
+        step,
+        (endemic.astype(odds.dtype), endemic, jnp.int32(0)),
+    )
+    return root, ~moving
