@@ -1,98 +1,89 @@
 """Cervical cancer by stage. It feeds nothing back, and needs no activity or vaccination axis."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from hpvjax.models.lifecourse.grid import mean_weights
+from hpvjax.core.linear import Square
+from hpvjax.core.parameters import Scalar
 from hpvjax.models.lifecourse.inputs import Inputs
 
-Share = Float[Array, "*ages"]
-STAGES = 3
+Cancer = Float[Array, "compartments *ages"]
+"""Shares of a cohort of women. The dead are those who would otherwise be alive."""
+Events = Float[Array, "events *ages"]
+Maps = Float[Array, "screened rows columns"]
 
-
-class Cancer(NamedTuple):
-    """Shares of a cohort of women. The dead are those who would otherwise be alive."""
-
-    undiagnosed: Float[Array, "stages *ages"]
-    uncured: Float[Array, "stages *ages"]
-    cured: Share
-    dead: Share
-
-
-class Events(NamedTuple):
-    """One year's events, as shares of a cohort of women."""
-
-    cases: Share
-    """Diagnoses, and deaths before diagnosis, which a registry learns of from certificates."""
-    diagnoses: Share
-    deaths: Share
-    years_lost: Share
+# Rows: undiagnosed and uncured at each of three stages, cured and dead. Then the events: cases,
+# diagnoses, deaths and years of life lost. Last, the rate of onset, which stays constant in a step.
+UNDIAGNOSED, UNCURED, CURED, DEAD = np.arange(3), np.arange(3, 6), 6, 7
+_CASES, _DIAGNOSES, _DEATHS, _YEARS_LOST, _ONSET = range(8, 13)
+_SQUARINGS = 10
 
 
 def entrants() -> Cancer:
-    return Cancer(jnp.zeros(STAGES), jnp.zeros(STAGES), jnp.zeros(()), jnp.zeros(()))
+    return jnp.zeros(_CASES)
 
 
-def rates_now(model: Inputs, state: Cancer, screens: Share) -> tuple[Share, Share]:
-    """The yearly rates of cases and of deaths."""
-    found = sum(_detection(model, k, screens) * state.undiagnosed[k] for k in range(STAGES))
-    unseen = sum(model.undiagnosed_mortality[k] * state.undiagnosed[k] for k in range(STAGES))
-    seen = sum(model.diagnosed_mortality[k] * state.uncured[k] for k in range(STAGES))
-    return found + unseen, unseen + seen
+def generator(model: Inputs, screens: ArrayLike) -> Square:
+    """Each row's rate of change, as a multiple of each column."""
+    detection = model.detection + model.screening_sensitivity * screens
+    # A registry learns of a death before diagnosis from its certificate, so it is a case too.
+    flows = (
+        (UNDIAGNOSED[:2], UNDIAGNOSED[1:], model.stage_progression, ()),
+        (UNDIAGNOSED, CURED, detection * model.cure, (_CASES, _DIAGNOSES)),
+        (UNDIAGNOSED, UNCURED, detection * (1 - model.cure), (_CASES, _DIAGNOSES)),
+        (UNDIAGNOSED, DEAD, model.undiagnosed_mortality, (_CASES, _DEATHS)),
+        (UNCURED[:2], UNCURED[1:], model.stage_progression, ()),
+        (UNCURED, DEAD, model.diagnosed_mortality, (_DEATHS,)),
+    )
+    unit = np.eye(_ONSET + 1)
+    effects = [
+        np.outer(unit[target] - unit[source] + unit[list(counted)].sum(axis=0), unit[source])
+        for sources, targets, _, counted in flows
+        for source, target in np.broadcast(sources, targets)
+    ]
+    fixed = np.outer(unit[UNDIAGNOSED[0]], unit[_ONSET]) + np.outer(unit[_YEARS_LOST], unit[DEAD])
+    rates = jnp.concatenate([rate for _, _, rate, _ in flows])
+    return fixed + jnp.tensordot(rates, np.stack(effects), axes=1, precision="highest")
+
+
+def maps(model: Inputs, screens: Scalar, steps: int) -> Maps:
+    """What one step adds to each row, for women who are not screened and those who are."""
+    levels = jnp.stack([jnp.zeros_like(screens), screens])
+    return jax.vmap(lambda level: _expm1(generator(model, level) / steps))(levels)
 
 
 def year(
-    model: Inputs, state: Cancer, onset: Float[Array, "steps *ages"], screens: Share
+    maps: Maps, state: Cancer, onset: Float[Array, "steps *ages"], screened: ArrayLike
 ) -> tuple[Cancer, Events]:
-    """One year of age, given the rate of new cancers in each of its steps."""
-    step = 1 / len(onset)
-    later, events = jax.lax.scan(
-        lambda s, new: _advance(model, s, new, screens, step), state, onset
+    """One year of age and its events, given the rate of new cancers in each step."""
+
+    def advance(state: Cancer, onset: Array) -> tuple[Cancer, Events]:
+        both = jnp.tensordot(maps[:, :_ONSET, :_CASES], state, axes=1, precision="highest")
+        both += jnp.tensordot(maps[:, :_ONSET, _ONSET], onset, axes=0)
+        change = jnp.where(jnp.asarray(screened)[None], both[1], both[0])
+        return state + change[:_CASES], change[_CASES:]
+
+    later, events = jax.lax.scan(advance, state, onset)
+    return later, jnp.sum(events, axis=0)
+
+
+def events_now(model: Inputs, state: Cancer, screens: Float[Array, " ages"]) -> Events:
+    """The yearly rate of each event at one moment."""
+    unscreened, once_a_year = (
+        jnp.matmul(generator(model, level)[_CASES:_ONSET, :_CASES], state, precision="highest")
+        for level in (0.0, 1.0)
     )
-    return later, jax.tree.map(lambda rate: jnp.mean(rate, axis=0), events)
+    return unscreened + screens[None] * (once_a_year - unscreened)
 
 
-def _detection(model: Inputs, stage: int, screens: Share) -> Share:
-    return model.detection[stage] + model.screening_sensitivity * screens
+def _expm1(matrix: Square) -> Square:
+    """`exp(matrix) - I`, by a short series and repeated squaring. It has no branches to compile."""
 
+    def times(a: Square, b: Square) -> Square:
+        return jnp.matmul(a, b, precision="highest")
 
-def _advance(
-    model: Inputs, state: Cancer, onset: Share, screens: Share, step: float
-) -> tuple[Cancer, Events]:
-    def drain(start: Share, inflow: Share, exit_rate: Array) -> tuple[Share, Share]:
-        stay, gain = mean_weights(exit_rate, step)
-        mean = stay * start + gain * inflow
-        return mean, start + step * (inflow - exit_rate * mean)
-
-    undiagnosed, uncured = [], []
-    spreading_unseen, spreading_seen = onset, jnp.zeros_like(onset)
-    diagnoses = cures = unseen_deaths = seen_deaths = jnp.zeros_like(onset)
-    for stage in range(STAGES):
-        spread = model.stage_progression[stage] if stage < STAGES - 1 else 0.0
-        detection = _detection(model, stage, screens)
-        dying_unseen, dying = model.undiagnosed_mortality[stage], model.diagnosed_mortality[stage]
-
-        leaving = spread + detection + dying_unseen
-        unseen, later = drain(state.undiagnosed[stage], spreading_unseen, leaving)
-        undiagnosed.append(later)
-        found = detection * unseen
-        cured = model.cure[stage] * found
-        seen, later = drain(state.uncured[stage], spreading_seen + found - cured, spread + dying)
-        uncured.append(later)
-
-        spreading_unseen, spreading_seen = spread * unseen, spread * seen
-        diagnoses, cures = diagnoses + found, cures + cured
-        unseen_deaths += dying_unseen * unseen
-        seen_deaths += dying * seen
-
-    deaths = unseen_deaths + seen_deaths
-    dead = state.dead + step * deaths
-    later_state = Cancer(
-        jnp.stack(undiagnosed), jnp.stack(uncured), state.cured + step * cures, dead
-    )
-    return later_state, Events(
-        diagnoses + unseen_deaths, diagnoses, deaths, (state.dead + dead) / 2
-    )
+    small = matrix / 2**_SQUARINGS
+    series = small + times(small, small / 2 + times(small, small) / 6)
+    return jax.lax.scan(lambda e, _: (2 * e + times(e, e), None), series, length=_SQUARINGS)[0]

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hpvjax.core.demography import LifeTable, Population
 from hpvjax.core.errors import InputError
-from hpvjax.models.lifecourse.grid import LIFE, OLDEST, SEXES
+from hpvjax.models.lifecourse.grid import LIFE, OLDEST, SEXES, banded
 from hpvjax.models.lifecourse.inputs import Inputs
 
 ByAge = Float[Array, "sex ages"]
@@ -41,7 +41,7 @@ def _past_births(model: Inputs, alive: ByAge) -> ByAge:
     if not model.pyramid:
         return model.births[:, None] * jnp.exp(-model.past_birth_growth * _AGES)[None]
     edges, counts = np.array(model.pyramid[0]), np.array(model.pyramid[1:])
-    bands = np.stack([LIFE.overlap(band) for band in zip(edges, edges[1:], strict=False)])
+    bands = banded(LIFE, edges)
     births = counts / jnp.matmul(alive, bands.T, precision="highest")
     # Ages outside the table continue its nearest band.
     bands[0] += LIFE.overlap((0, edges[0]))
@@ -56,7 +56,7 @@ def death_rates(table: LifeTable) -> Rows:
     if not ages.size or not np.all(np.diff(ages) > 0) or ages[0] > 0:
         raise InputError("The life table's ages must start at 0 and rise.")
     edges = np.append(ages, np.inf)
-    bands = np.stack([LIFE.overlap(band) for band in zip(edges, edges[1:], strict=False)])
+    bands = banded(LIFE, edges)
     return tuple(map(tuple, (np.minimum(rates, _LARGEST_EXPONENT) @ bands).tolist()))
 
 

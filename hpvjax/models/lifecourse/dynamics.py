@@ -14,12 +14,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from hpvjax.core.ages import march
 from hpvjax.core.linear import spectral_radius
 from hpvjax.models.lifecourse import cancer, demography, endemic, infection, mixing, vaccination
-from hpvjax.models.lifecourse.cancer import Cancer, Events
+from hpvjax.models.lifecourse.cancer import Cancer
 from hpvjax.models.lifecourse.endemic import Conditions, Exposure
 from hpvjax.models.lifecourse.grid import TYPES, YOUNGEST
 from hpvjax.models.lifecourse.infection import STATUSES, Flows, Infection
 from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.models.lifecourse.screening import screens
+from hpvjax.models.lifecourse.screening import eligible, screening_rate, screens
 
 Reached = Float[Array, "sex ages"]
 _KINDS = np.arange(len(TYPES))
@@ -45,7 +45,7 @@ class Year(NamedTuple):
     """What happened to each cohort in one year, by type."""
 
     flows: Flows
-    events: Events
+    events: Float[Array, "types events ages"]
 
 
 def snapshot(state: State) -> Snapshot:
@@ -64,12 +64,13 @@ def steady_exposure(model: Inputs, reached: Reached | None, steps: int) -> tuple
 
 def steady(model: Inputs, reached: Reached | None, exposure: Array) -> tuple[State, Year]:
     """The population that a standing programme and a fixed exposure to each type lead to."""
+    maps = cancer.maps(model, screening_rate(model), exposure.shape[1])
 
     def follow(kind: Array, exposure: Exposure) -> tuple[Infection, Cancer, Year]:
-        states, flows, _ = endemic.follow_cohort(_conditions(model, kind, reached), exposure)
+        states, flows = endemic.follow_cohort(_conditions(model, kind, reached), exposure)
         cancers, events = march(
-            lambda cell, state, *_: cancer.year(model, state, *cell),
-            (flows.onset[:, 0], screens(model)),
+            lambda cell, state, *_: cancer.year(maps, state, *cell),
+            (flows.onset[:, 0], eligible(model)),
             cancer.entrants(),
             None,
         )
@@ -106,6 +107,7 @@ def evolve(
     """
     step, lapsing = 1 / steps, vaccination.lapsing(model)
     screening = jax.vmap(lambda year: screens(model, year))(years)
+    maps = jax.vmap(lambda year: cancer.maps(model, screening_rate(model, year), steps))(years)
     mixings = jax.vmap(lambda year: _mixing(model, year))(np.maximum(years, 0))
 
     def infect(kind: Array, state: Infection, held: Exposure | None) -> tuple[Infection, Any]:
@@ -122,7 +124,7 @@ def evolve(
                     exposure = endemic.anticipate(partnerships, outlook)
                 return infection.advance(state, rates, mixing.by_age(exposure), step)
 
-            state = infection.vaccinate(_staying(state), reached, lapsing)
+            state = Infection(*(infection.vaccinate(x, reached, lapsing) for x in _staying(state)))
             state, flows = jax.lax.scan(jax.checkpoint(advance), state, held, length=steps)
             state = _aged(newcomers, state)
             return state, (sum(state.infectious), flows)
@@ -131,11 +133,11 @@ def evolve(
 
     def sicken(state: Cancer, onset: Array) -> tuple[Cancer, Any]:
         def year(state: Cancer, inputs: Any) -> tuple[Cancer, Any]:
-            state, events = cancer.year(model, _staying(state), *inputs)
+            state, events = cancer.year(inputs[0], _staying(state), inputs[1], eligible(model))
             state = _aged(cancer.entrants(), state)
             return state, (state, events)
 
-        return jax.lax.scan(jax.checkpoint(year), state, (onset, screening))
+        return jax.lax.scan(year, state, (maps, onset))
 
     def miss(unvaccinated: Array, reached: Array) -> tuple[Array, Array]:
         return (_aged(jnp.ones(2), _staying(unvaccinated) * (1 - reached)),) * 2

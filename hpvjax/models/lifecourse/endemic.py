@@ -5,17 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from hpvjax.core.ages import endemic_hazards, march
-from hpvjax.core.linear import Square
+from hpvjax.core.ages import march
+from hpvjax.core.linear import Square, Vector, implicit_root
 from hpvjax.core.parameters import Scalar
+from hpvjax.core.status import Status, flag
 from hpvjax.models.lifecourse import infection
+from hpvjax.models.lifecourse.descent import descend
+from hpvjax.models.lifecourse.grid import GRID
 from hpvjax.models.lifecourse.infection import Flows, Infection, Rates
 from hpvjax.models.lifecourse.mixing import BANDS, ByClass, Mixing, by_age
 
 Exposure = Float[Array, "steps sex activity bands"]
+States = Float[Array, "steps compartments status sex activity ages"]
 Outlook = Float[Array, "steps 3 sex activity bands"]
 
 
@@ -38,41 +43,26 @@ def anticipate(mixing: Mixing, outlook: Float[Array, "3 sex activity bands"]) ->
     return exposure
 
 
-def follow_cohort(given: Conditions, exposure: Exposure) -> tuple[Infection, Flows, Outlook]:
-    """A cohort's state at each birthday, with its flows and outlook in each step of each year."""
-    step = 1 / len(exposure)
-
-    def cross(cell: Any, state: Infection, *_: Any) -> tuple[Infection, Any]:
-        rates, reached, faced = cell
-
-        def advance(state: Infection, exposure: Array) -> tuple[Infection, Any]:
-            later, flows = infection.advance(state, rates, exposure, step)
-            return later, (flows, infection.outlook(state, rates, step))
-
-        if reached is not None:
-            state = infection.vaccinate(state, reached, given.lapsing)
-        return jax.lax.scan(advance, state, faced)
-
-    cells = (given.rates, given.reached, by_age(exposure))
-    states, (flows, outlook) = march(cross, cells, given.entrants, None)
-    return states, flows, given.mixing.pooled(outlook)
+def follow_cohort(given: Conditions, exposure: Exposure) -> tuple[Infection, Flows]:
+    """A cohort's state at each birthday, and its flows in each step of each year."""
+    faced = by_age(exposure)
+    birthdays, states = _chain(given, _maps(given, faced), jnp.stack(given.entrants))
+    return Infection(*birthdays), _advance(given, states, faced)[1]
 
 
 def endemic_exposure(given: Conditions, steps: int) -> tuple[Exposure, Int[Array, ""]]:
     """The exposure that reproduces itself, or none where the type cannot persist."""
     shape = _shape(steps)
 
-    def exerted(exposure: Array, given: Conditions) -> Array:
+    def exerted(given: Conditions, exposure: Vector) -> Vector:
         outlook = _outlook(given, exposure.reshape(shape))
         return jax.vmap(anticipate, (None, 0))(given.mixing, outlook).ravel()
 
     fixed = jax.lax.stop_gradient(given)
     ceiling = jnp.broadcast_to(fixed.mixing.exposure(jnp.ones(shape[1:])), shape).ravel()
-    growth = jax.jacfwd(exerted)(jnp.zeros_like(ceiling), fixed)
-    # The series of a non-negative matrix's powers has a positive sum only below the threshold.
-    series = jnp.linalg.solve(jnp.eye(ceiling.size) - growth, jnp.ones_like(ceiling))
-    exposure, status = endemic_hazards(exerted, given, ceiling, ~jnp.all(series > 0))
-    return exposure.reshape(shape), status
+    found, converged = descend(lambda exposure: exerted(fixed, exposure), ceiling)
+    exposure = implicit_root(lambda exposure: exerted(given, exposure) - exposure, found)
+    return exposure.reshape(shape), flag(~converged, Status.NOT_CONVERGED)
 
 
 def two_generations(given: Conditions, steps: int) -> Square:
@@ -93,15 +83,79 @@ def _shape(steps: int) -> tuple[int, int, int, int]:
     return steps, 2, 2, len(BANDS)
 
 
+def _advance(given: Conditions, states: States, faced: Array) -> tuple[States, Flows]:
+    """Every step of every year of age at once, each from its own starting state."""
+
+    def one(state: Array, exposure: Array) -> tuple[Array, Flows]:
+        later, flows = infection.advance(Infection(*state), given.rates, exposure, 1 / len(faced))
+        return jnp.stack(later), flows
+
+    return jax.vmap(one)(states, faced)
+
+
+def _maps(given: Conditions, faced: Array) -> Float[Array, "steps sources ..."]:
+    """Under a known exposure each step is linear: where it takes a unit of each compartment."""
+    shape = (len(faced), len(given.entrants), *given.rates.risk.shape)
+
+    def image(unit: Array) -> States:
+        return _advance(given, jnp.broadcast_to(unit.reshape(-1, 1, 1, 1, 1), shape), faced)[0]
+
+    return jax.vmap(image, out_axes=1)(jnp.eye(len(given.entrants)))
+
+
+def _chain(
+    given: Conditions, maps: Array, first: Array, pushes: States | None = None
+) -> tuple[Array, States]:
+    """The state at each birthday and as each step begins. `pushes` are added after each step."""
+
+    def advance(state: Array, step: Any) -> tuple[Array, Array]:
+        images, push = step
+        later = sum(images[source] * state[source][None] for source in range(len(state)))
+        return (later if push is None else later + push), state
+
+    def cross(cell: Any, state: Array, *_: Any) -> tuple[Array, Array]:
+        reached, *steps = cell
+        if reached is not None:
+            state = jax.vmap(infection.vaccinate, (0, None, None))(state, reached, given.lapsing)
+        return jax.lax.scan(advance, state, steps, unroll=2)
+
+    return march(cross, (given.reached, maps, pushes), first, None)
+
+
+def _seen(given: Conditions, states: States) -> Outlook:
+    def one(state: Array) -> Array:
+        return infection.outlook(Infection(*state), given.rates, 1 / len(states))
+
+    return given.mixing.pooled(jax.vmap(one)(states))
+
+
 def _plain_outlook(given: Conditions, exposure: Exposure) -> Outlook:
-    return follow_cohort(given, exposure)[2]
+    maps = _maps(given, by_age(exposure))
+    return _seen(given, _chain(given, maps, jnp.stack(given.entrants))[1])
+
+
+def _responses(given: Conditions, exposure: Exposure) -> tuple[Outlook, Array]:
+    """The outlook, and its derivative by the exposure of each step and band on a leading axis.
+
+    A sex and activity class feels only its own exposure, so all four share each derivative.
+    """
+    faced, first = by_age(exposure), jnp.stack(given.entrants)
+    maps = _maps(given, faced)
+    states = _chain(given, maps, first)[1]
+    _, pushes = jax.jvp(lambda x: _advance(given, states, x)[0], (faced,), (jnp.ones_like(faced),))
+
+    def response(where: Float[Array, "steps ages"]) -> Outlook:
+        pushed = pushes * where[:, None, None, None, None]
+        return _seen(given, _chain(given, maps, jnp.zeros_like(first), pushed)[1])
+
+    places = np.einsum("jk,ba->jbka", np.eye(len(faced)), BANDS).reshape(-1, len(faced), GRID.size)
+    return _seen(given, states), jax.vmap(response)(jnp.asarray(places, dtype=float))
 
 
 _outlook: Callable[[Conditions, Exposure], Outlook] = jax.custom_jvp(_plain_outlook)
 
 
 def _outlook_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Outlook, Outlook]:
-    """Each sex and activity class feels only its own exposure, so all four share one tangent."""
     (given, exposure), (d_given, d_exposure) = primals, tangents
     leaves, tree = jax.tree.flatten(given)
     d_leaves = jax.tree.leaves(d_given)
@@ -112,13 +166,11 @@ def _outlook_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[O
         changed = tree.unflatten([changes.get(i, leaf) for i, leaf in enumerate(leaves)])
         return _plain_outlook(changed, exposure)
 
-    def under_shift(shift: Float[Array, "steps bands"]) -> tuple[Outlook, Outlook]:
-        return (_plain_outlook(given, exposure + shift[:, None, None]),) * 2
-
     changes = []
     if not isinstance(d_exposure, SymbolicZero):
-        blocks, outlook = jax.jacfwd(under_shift, has_aux=True)(jnp.zeros_like(exposure[:, 0, 0]))
-        changes.append(jnp.einsum("koscbjd,jscd->koscb", blocks, d_exposure, precision="highest"))
+        outlook, responses = _responses(given, exposure)
+        by_lane = jnp.moveaxis(d_exposure, -1, 1).reshape(-1, 2, 2)
+        changes.append(jnp.einsum("lkosab,lsa->kosab", responses, by_lane, precision="highest"))
     if moving:
         outlook, change = jax.jvp(
             under_conditions, [leaves[i] for i in moving], [d_leaves[i] for i in moving]

@@ -1,5 +1,6 @@
 """The model's fixed axes, and how a compartment is carried across a step."""
 
+import itertools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -15,6 +16,11 @@ LIFE = AgeGrid(0, OLDEST, 1)
 """The ages that are reported."""
 GRID = AgeGrid(YOUNGEST, OLDEST, 1)
 """The ages that are followed. Nobody younger is infected or vaccinated."""
+
+
+def banded(grid: AgeGrid, edges: Sequence[float] | np.ndarray) -> Float[np.ndarray, "bands ages"]:
+    """The share of each year of age that lies in each band between `edges`."""
+    return np.stack([grid.overlap(band) for band in itertools.pairwise(edges)])
 
 
 def through(knots: Sequence[float], values: Float[Array, "... knots"]) -> Float[Array, "... ages"]:

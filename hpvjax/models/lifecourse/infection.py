@@ -1,8 +1,7 @@
 """Infection and precancer for one type group.
 
-Arrays have axes of vaccination status, sex, activity and age. The last is absent when one cohort
-is followed. Statuses are never vaccinated, protected and no longer protected; where nobody is
-vaccinated only the first is kept.
+Arrays have axes of vaccination status, sex, activity and age. The statuses are never vaccinated,
+protected and no longer protected; where nobody is vaccinated, only the first is kept.
 """
 
 from typing import NamedTuple
@@ -19,6 +18,8 @@ from hpvjax.models.lifecourse.inputs import INVASION_AGES, Inputs
 
 Cells = Float[Array, "#status #sex #activity *ages"]
 STATUSES = 3
+# How vaccination, and the loss of its protection, change each status.
+_MOVES = ((-1.0, 1.0, 0.0), (0.0, -1.0, 1.0))
 _WOMEN = np.array([1.0, 0.0])[:, None]
 
 
@@ -111,15 +112,11 @@ def entrants(model: Inputs, statuses: int) -> Infection:
     return Infection(everybody, nobody, nobody, nobody, nobody)
 
 
-def vaccinate(state: Infection, reached: Float[Array, "sex *ages"], lapsing: Scalar) -> Infection:
-    """The start of a year: some lose protection, and some are vaccinated, infected or not."""
-
-    def move(shares: Cells) -> Cells:
-        never, protected, lapsed = shares
-        new, lost = reached[:, None] * never, lapsing * protected
-        return jnp.stack([never - new, protected + new - lost, lapsed + lost])
-
-    return jax.tree.map(move, state)
+def vaccinate(shares: Cells, reached: Float[Array, "sex *ages"], lapsing: Scalar) -> Cells:
+    """The start of a year, alike in every compartment: some lose protection, and some gain it."""
+    never, protected = shares[:1], shares[1:2]
+    gain, loss = (np.reshape(move, (-1,) + (1,) * never[0].ndim) for move in _MOVES)
+    return shares + gain * (reached[None, :, None] * never) + loss * (lapsing * protected)
 
 
 def outlook(state: Infection, rates: Rates, step: float) -> Float[Array, "3 sex activity *ages"]:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hpvjax.models.lifecourse.grid import GRID, YOUNGEST, through
+from hpvjax.models.lifecourse.grid import GRID, YOUNGEST, banded, through
 from hpvjax.models.lifecourse.inputs import ACTIVITY_AGES, RATE_AGES, Inputs
 
 ByAge = Float[Array, "sex activity ages"]
 ByClass = Float[Array, "sex activity bands"]
 
 EDGES = (YOUNGEST, 20, 25, 30, 35, 40, 50, 65, 85)
-BANDS = np.stack([GRID.overlap(band) for band in zip(EDGES, EDGES[1:], strict=False)])
+BANDS = banded(GRID, EDGES)
 _TYPICAL_AGES = np.array([17.5, 22.5, 27.5, 32.5, 37.5, 45.0, 57.5, 75.0])
 _NEGLIGIBLE = 1e-15
 

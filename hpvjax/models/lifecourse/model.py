@@ -175,8 +175,7 @@ class Lifecourse(Inputs):
             if round is None
             else vaccination.doses(round, state.unvaccinated, people)
         )
-        r0 = jnp.max(dynamics.reproduction_numbers(self, reached))
-        return Steady(state, outputs, first_failure(status, _finite(outputs)), r0)
+        return Steady(state, outputs, first_failure(status, _finite(outputs)))
 
     def _steps(self, solver: Solver) -> int:
         steps = max(self.steps_per_year, math.ceil(1 / (solver.step or 1) - 1e-9))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from hpvjax.core.model import Output, Outputs
 from hpvjax.models.lifecourse import cancer, mixing
 from hpvjax.models.lifecourse.dynamics import Snapshot, Year
-from hpvjax.models.lifecourse.grid import LIFE, OLDEST, YOUNGEST
+from hpvjax.models.lifecourse.grid import LIFE, OLDEST, YOUNGEST, banded
 from hpvjax.models.lifecourse.inputs import Inputs
 
 People = Float[Array, "sex ages"]
@@ -42,13 +42,13 @@ _STANDARDS = {
 
 def observe(model: Inputs, seen: Snapshot, people: People, screens: Array) -> Outputs:
     """The outputs that describe one moment."""
-    infectious, stages, unvaccinated = jax.tree.map(_between_birthdays, seen)
+    infectious, stages = jax.tree.map(_between_birthdays, (seen.infectious, seen.cancer))
     shares = mixing.activity_shares(model)[None, :, None]
     # Types are independent within an activity class, but not across the two.
     free = jnp.prod(1 - infectious / shares[None], axis=0)
     any_type = _from_birth(jnp.sum(shares * (1 - free), axis=1))
     by_type = _from_birth(jnp.moveaxis(jnp.sum(infectious, axis=2), 0, 1))
-    cases, deaths = jax.vmap(lambda state: cancer.rates_now(model, state, screens))(stages)
+    cases, _, deaths, _ = jax.vmap(cancer.events_now, (None, 0, None), 1)(model, stages, screens)
     cases = _from_birth(cases) * people[:1]
 
     adults = people * LIFE.overlap(ADULTS)[None]
@@ -73,7 +73,7 @@ def tally(model: Inputs, year: Year, people: People, screens: Array) -> Outputs:
     def among_women(shares: Float[Array, "types ages"]) -> Array:
         return jnp.sum(shares * followed[:1])
 
-    cases, diagnoses, deaths, years_lost = map(among_women, year.events)
+    cases, diagnoses, deaths, years_lost = jax.vmap(among_women, 1)(year.events)
     diagnosis, controlled, metastatic, terminal = model.disability_weights * model.disability_years
     disability = diagnoses * (diagnosis + controlled) + deaths * (metastatic + terminal)
     return {
@@ -90,7 +90,7 @@ def tally(model: Inputs, year: Year, people: People, screens: Array) -> Outputs:
 def _standardised(model: Inputs, cases: Array, women: Array) -> Array:
     weights = np.array(_STANDARDS[model.standard_population])
     edges = np.append(5.0 * np.arange(weights.size), OLDEST)
-    bands = np.stack([LIFE.overlap(band) for band in zip(edges, edges[1:], strict=False)])
+    bands = banded(LIFE, edges)
     cases, women = (jnp.sum(bands * counts[None], axis=1) for counts in (cases, women))
     return 1e5 * jnp.sum(weights / weights.sum() * cases / jnp.where(women > 0, women, 1.0))
 

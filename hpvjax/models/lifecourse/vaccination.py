@@ -1,5 +1,6 @@
 """Who is vaccinated at the start of each year, and what the vaccine does for them."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,7 +30,7 @@ def targets(model: Inputs) -> dict[str, tuple[str, Band]]:
     """The sex and ages of each group."""
     found = {sex: (sex, (model.routine_age, model.routine_age + 1.0)) for sex in SEXES}
     for sex in SEXES:
-        for band in zip(model.catch_up_ages, model.catch_up_ages[1:], strict=False):
+        for band in itertools.pairwise(model.catch_up_ages):
             found[f"{sex}_{band_label(band).replace('-', '_')}"] = (sex, band)
     return found
 
