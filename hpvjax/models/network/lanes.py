@@ -48,7 +48,7 @@ class Packing(NamedTuple):
         return self._as_words(jnp.zeros((*shape, self.bytes), jnp.uint8))
 
     def below(self, draws: Array, thresholds: Array) -> Rows:
-        """A row for each of `draws[..., agents]`, set where it is below `thresholds[..., lanes]`."""
+        """A row for each of `draws[..., agents]`, set where below `thresholds[..., lanes]`."""
         bits = self.bits
         spare = [(0, 0)] * (thresholds.ndim - 1) + [(0, bits * self.bytes - self.lanes)]
         by_bit = jnp.pad(thresholds, spare).reshape(*thresholds.shape[:-1], 1, bits, self.bytes)

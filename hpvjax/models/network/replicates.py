@@ -2,13 +2,14 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int32, PRNGKeyArray
 
+from hpvjax.core.devices import device_count, shard
 from hpvjax.models.network.behaviour import AGES, LEVELS, Behaviour
 from hpvjax.models.network.epidemic import Biology, Epidemic, Inputs, Reading, chances_of
 from hpvjax.models.network.timetable import Timetable, timetable
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
         return timetable(self.times, self.behaviour.steps_per_year, self.burn_in)
 
     def bytes_per_lane(self) -> int:
-        """A generous bound: rows and their counting, the readings, and the running means."""
+        """A generous bound: rows and their counting, the readings, and the running sums."""
         rows = 2 * self.behaviour.size + self.behaviour.edge_slots() // 4
         return 2 * rows + 200 * len(self.timetable.legs.year) + 1000 * len(self.times)
 
@@ -70,41 +71,58 @@ def average(plan: Plan, key: PRNGKeyArray, formation_scale: Array, inputs: Input
 
 
 def _average(plan: Plan, key: PRNGKeyArray, formation_scale: Array, inputs: Inputs) -> Averages:
-    lanes = len(inputs.clearance)
-    chances = chances_of(inputs, plan.behaviour.steps_per_year)
+    """Each device takes a share of the replicates.
 
-    def include(state: tuple, replicate: Array) -> tuple[tuple, None]:
-        """Welford's update, which stays accurate in float32."""
-        means, squares, overflows = state
+    Whole numbers are summed, which is exact in float64, so the share makes no difference.
+    """
+    count = plan.replicates
+    devices = device_count() if count > 1 else 1
+    numbers = np.arange(devices * math.ceil(count / devices), dtype=np.int32).reshape(devices, -1)
+    chances = chances_of(inputs, plan.behaviour.steps_per_year)
+    shared = (inputs, chances, formation_scale, jax.random.key_data(key))
+    by_device = shard(
+        functools.partial(_totals, plan, jax.random.key_impl(key)), shared, jnp.asarray(numbers)
+    )
+    sums, squares, overflows = jax.tree.map(lambda values: values.sum(axis=0), by_device)
+
+    means, errors = {}, {}
+    for name, unit in _units(plan).items():
+        spread = jnp.maximum(count * squares[name] - sums[name] ** 2, 0) / max(count - 1, 1)
+        means[name] = jnp.moveaxis(sums[name] / (count * unit), -1, 0)
+        errors[name] = jnp.moveaxis(jnp.sqrt(spread) / (count * unit), -1, 0)
+    return Averages(means, errors, jnp.full(len(inputs.clearance), overflows / count))
+
+
+def _totals(plan: Plan, generator: Any, shared: tuple, numbers: Int32[Array, "1 share"]) -> tuple:
+    """Sums and sums of squares over some replicates, of which any past the last are padding."""
+    inputs, chances, formation_scale, key_data = shared
+    key = jax.random.wrap_key_data(key_data, impl=generator)
+
+    def include(totals: tuple, replicate: Array) -> tuple[tuple, None]:
         own_key = jax.random.fold_in(key, replicate)
         epidemic = Epidemic(plan.behaviour, plan.biology, inputs, chances, formation_scale, own_key)
         world, readings = epidemic.run(plan.timetable.legs)
-        values = _figures(plan, readings)
-        updated = {n: means[n] + (values[n] - means[n]) / (replicate + 1) for n in values}
-        squares = {
-            n: squares[n] + (values[n] - means[n]) * (values[n] - updated[n]) for n in values
-        }
-        return (updated, squares, overflows + world.network.overflowed), None
+        counts = _counts(plan, readings)
+        terms = counts, jax.tree.map(jnp.square, counts), world.network.overflowed
+        real = replicate < plan.replicates
+        return jax.tree.map(
+            lambda total, term: total + jnp.where(real, term, 0), totals, terms
+        ), None
 
-    legs = len(plan.timetable.legs.year)
+    legs, lanes = len(plan.timetable.legs.year), len(inputs.clearance)
     shapes = (2, len(AGES), lanes), (2, len(LEVELS), lanes), (2, len(LEVELS)), (lanes,)
     blank = Reading(*(jax.ShapeDtypeStruct((legs, *shape), jnp.int32) for shape in shapes))
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_figures, plan), blank))
-    (means, squares, overflows), _ = jax.lax.scan(
-        include, (zeros, zeros, jnp.zeros(())), jnp.arange(plan.replicates, dtype=jnp.int32)
-    )
-    pairs = plan.replicates * max(plan.replicates - 1, 1)
-    errors = {name: jnp.sqrt(jnp.maximum(total, 0) / pairs) for name, total in squares.items()}
-    means, errors = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), (means, errors))
-    return Averages(means, errors, jnp.full(lanes, overflows / plan.replicates))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_counts, plan), blank))
+    totals, _ = jax.lax.scan(include, (zeros, zeros, jnp.zeros(())), numbers.ravel())
+    return jax.tree.map(lambda values: values[None], totals)
 
 
-def _figures(plan: Plan, readings: Reading) -> dict[str, Float[Array, "... lanes"]]:
-    """One replicate's outputs. Activity levels stay as counts, because one may be empty."""
-    table, size = plan.timetable, plan.behaviour.size
+def _counts(plan: Plan, readings: Reading) -> dict[str, Float[Array, "... lanes"]]:
+    """One replicate's outputs as whole numbers, in the `_units` of each."""
+    table = plan.timetable
 
     def late(counts: Array) -> Array:
-        return counts[table.late].astype(float).mean(axis=0)
+        return counts[table.late].astype(float).sum(axis=0)
 
     def reported(counts: Array) -> Array:
         return late(counts) if plan.steady else counts[table.reports].astype(float)
@@ -112,13 +130,28 @@ def _figures(plan: Plan, readings: Reading) -> dict[str, Float[Array, "... lanes
     by_sex = readings.by_age.sum(axis=2, dtype=jnp.int32)
     by_stratum = jnp.concatenate([2 * by_sex, by_sex.sum(axis=1, keepdims=True)], axis=1)
     before = jnp.cumsum(readings.infections.astype(float), axis=0) - readings.infections
-    yearly = (before[-1] - before[table.halfway]) / max(table.late_years, 1e-9)
+    since_halfway = before[-1] - before[table.halfway]
+    since_start = before[table.reports] - before[table.reports[:1]]
     level_sizes = jnp.broadcast_to(readings.level_sizes[..., None], readings.by_level.shape)
     return {
-        "prevalence": reported(by_stratum) / (2 * size),
-        "mean_prevalence": late(by_stratum) / (2 * size),
-        "prevalence_by_age": reported(readings.by_age) / plan.behaviour.cohort,
+        "prevalence": reported(by_stratum),
+        "mean_prevalence": late(by_stratum),
+        "prevalence_by_age": reported(readings.by_age),
         "infected_by_level": reported(readings.by_level),
         "level_sizes": reported(level_sizes),
-        "infections": yearly if plan.steady else before[table.reports] - before[table.reports[:1]],
+        "infections": since_halfway if plan.steady else since_start,
+    }
+
+
+def _units(plan: Plan) -> dict[str, float]:
+    """What each count is divided by. Activity levels stay as people, as one may be empty."""
+    table, people = plan.timetable, 2.0 * plan.behaviour.size
+    readings = float(table.late.size if plan.steady else 1)
+    return {
+        "prevalence": people * readings,
+        "mean_prevalence": people * table.late.size,
+        "prevalence_by_age": plan.behaviour.cohort * readings,
+        "infected_by_level": readings,
+        "level_sizes": readings,
+        "infections": max(table.late_years, 1e-9) if plan.steady else 1.0,
     }

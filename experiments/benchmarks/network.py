@@ -1,0 +1,69 @@
+"""The paper's campaign, 1,000 parameter sets of 50 runs each, against Numba on every core.
+
+Numba runs one simulation at a time, so its cost is measured on a sample of the sets and scaled.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+import hpvjax as hpv
+from experiments.benchmarks import network_numba
+from experiments.benchmarks.timing import once, timed
+
+SETS, REPLICATES, YEARS = 1000, 50, 30
+SAMPLED_SETS = 20
+NAMES = ("beta_fm", "beta_mf", "clearance")
+OUTPUTS = ("mean_prevalence.female", "mean_prevalence.male")
+
+
+def run() -> dict[str, Any]:
+    model = hpv.models.Network.preset()
+    low, high = np.array([model.spec(name).range for name in NAMES]).T
+    sets = np.random.default_rng(0).uniform(low, high, (SETS, len(NAMES)))
+    columns = dict(zip(NAMES, sets.T, strict=True))
+    campaign = timed(
+        lambda: hpv.sweep(model, columns, years=YEARS, outputs=OUTPUTS, replicates=REPLICATES), 2
+    )
+    single = timed(lambda: hpv.simulate(model, years=YEARS, replicates=1), 10)
+
+    baseline = functools.partial(network_numba.simulate, model, years=YEARS)
+    default = np.array([[*(float(model.value(name)) for name in NAMES), 0, 0]])
+    numba_single = timed(lambda: baseline(default), 10)
+    # Replicates on the outside, so that every thread gets the same mix of sets.
+    sample = np.tile(np.pad(sets[:SAMPLED_SETS], [(0, 0), (0, 2)]), (REPLICATES, 1))
+    runs, sample_seconds = once(lambda: baseline(sample))
+    numba_seconds = sample_seconds * SETS / SAMPLED_SETS
+
+    theirs = runs.reshape(REPLICATES, SAMPLED_SETS, -1)[..., :2]
+    ours, errors = (
+        np.stack([part[name][:SAMPLED_SETS] for name in OUTPUTS], axis=1)
+        for part in (campaign.result.outputs, campaign.result.errors)
+    )
+    gaps = np.abs(ours - theirs.mean(axis=0))
+    combined = np.sqrt(errors**2 + theirs.var(axis=0, ddof=1) / REPLICATES)
+    return {
+        "speedup": {
+            "numba": numba_seconds / campaign.seconds,
+            "numba, a single run": numba_single.seconds / single.seconds,
+        },
+        "seconds": {
+            "hpvjax": campaign.seconds,
+            "numba": numba_seconds,
+            "numba, the sample": sample_seconds,
+            "hpvjax, a single run": single.seconds,
+            "numba, a single run": numba_single.seconds,
+        },
+        "compile_seconds": {
+            "hpvjax": campaign.compile_seconds,
+            "hpvjax, a single run": single.compile_seconds,
+            "numba": numba_single.compile_seconds,
+        },
+        "errors": {
+            "largest difference in prevalence": gaps.max(),
+            "largest difference in standard errors": np.max(gaps / np.maximum(combined, 1e-4)),
+            "failed sets": int(np.sum(~campaign.result.ok)),
+        },
+        "runs": {"hpvjax": SETS * REPLICATES, "numba": len(sample)},
+    }

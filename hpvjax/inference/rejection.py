@@ -1,0 +1,307 @@
+"""Calibration by rejection: keep the sampled parameter sets that meet every interval."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hpvjax.core.charts import Chart, Series, Table
+from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.errors import InputError
+from hpvjax.core.limits import check_size
+from hpvjax.core.model import Model
+from hpvjax.core.programme import Programme
+from hpvjax.core.result import Result, warn_about
+from hpvjax.core.solver import Solver
+from hpvjax.core.status import Status, explain
+from hpvjax.core.wording import number
+from hpvjax.inference.fit_charts import fit_charts
+from hpvjax.inference.observations import Observations, as_observations, row_label
+from hpvjax.inference.predictor import Predictor
+from hpvjax.inference.priors import Prior
+from hpvjax.inference.problem import entry_for
+from hpvjax.inference.ranges import chosen_inputs
+from hpvjax.runtime.checkpoint import Checkpoint, Folder
+from hpvjax.runtime.chunks import Rows, block_size, evaluate, run_job
+from hpvjax.solve.members import Key, as_key, key_data, seeded, with_replicates
+
+_FEW = 10
+_PLOTTED = 3000
+_INTERVAL = (0.025, 0.975)
+
+
+class Rejection(Result):
+    """Sampled parameter sets, and which were accepted. Pass it to other verbs as an ensemble.
+
+    Attributes:
+        samples: Every sampled value, by parameter.
+        predictions: What each set predicts for each row of the data.
+        accepted: Whether each set's predictions all lie within the data's intervals.
+        confirmed: For a stochastic model, whether each accepted set passes again on fresh runs.
+        status: A `Status` for each set. One that failed is never accepted.
+        data: The observations.
+    """
+
+    samples: dict[str, Float[np.ndarray, " sets"]]
+    predictions: Float[np.ndarray, "sets rows"]
+    accepted: Bool[np.ndarray, " sets"]
+    confirmed: Bool[np.ndarray, " accepted"] | None
+    status: np.ndarray
+    data: Observations
+    _base: Model
+
+    @property
+    def converged(self) -> bool:
+        """Whether any set was accepted."""
+        return bool(self.accepted.any())
+
+    @property
+    def ensemble(self) -> Ensemble | None:
+        """The accepted sets, equally weighted, or `None` if there are none."""
+        if not self.converged:
+            return None
+        kept = {name: values[self.accepted] for name, values in self.samples.items()}
+        return Ensemble.from_values(self._base, kept)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The median of the accepted sets, or the nearest miss if there are none."""
+        chosen = self._chosen()
+        return {name: float(np.median(values[chosen])) for name, values in self.samples.items()}
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """The central 95% of the accepted sets."""
+        return {
+            name: tuple(np.quantile(values[self.accepted], _INTERVAL).tolist())
+            if self.converged
+            else (np.nan, np.nan)
+            for name, values in self.samples.items()
+        }
+
+    @property
+    def model(self) -> Model:
+        """The model at `estimates`. A set of medians need not itself meet the intervals."""
+        return self._base.replace(**self.estimates)
+
+    def summary(self) -> dict[str, Any]:
+        figures = {
+            "converged": self.converged,
+            "method": "rejection",
+            "estimates": self.estimates,
+            "intervals": self.intervals if self.converged else None,
+            "samples": self.accepted.size,
+            "accepted": int(self.accepted.sum()),
+        }
+        return figures | (
+            {} if self.confirmed is None else {"confirmed": int(self.confirmed.sum())}
+        )
+
+    def describe(self) -> list[str]:
+        headline = f"Rejection sampling kept {self.accepted.sum():,} of {self.accepted.size:,} sets"
+        if not self.converged:
+            return [f"{headline} (NOT RELIABLE)"]
+        lines = [
+            f"{name} = {number(self.estimates[name])} (95%: {number(low)} to {number(high)})"
+            for name, (low, high) in self.intervals.items()
+        ]
+        if self.confirmed is not None:
+            lines.append(f"{self.confirmed.sum():,} of them pass again on fresh runs")
+        return [headline, *lines]
+
+    def cautions(self) -> list[str]:
+        found, kept = explain(self.status), int(self.accepted.sum())
+        if not kept:
+            met = _inside(self.data, self.predictions).sum(axis=0)
+            row = self.data.rows[int(np.argmin(met))]
+            found.append(
+                f"No set met every interval, so the estimates are only the nearest miss. The "
+                f"hardest row is {row.selection.quantity} {row_label(row)}, which {met.min():,} "
+                "sets met. Draw more samples, change the ranges, or fit by gradient."
+            )
+        elif kept < _FEW:
+            found.append(
+                f"Only {kept} sets were accepted: draw more samples, or narrow the ranges."
+            )
+        if self.confirmed is not None and self.confirmed.sum() < kept / 2:
+            found.append(
+                "Most accepted sets fail on fresh runs, so chance decided what was kept. "
+                "Use more replicates."
+            )
+        return found
+
+    def tables(self) -> dict[str, Table]:
+        low, high = np.array(list(self.intervals.values())).T
+        estimates = {
+            "parameter": list(self.samples),
+            "estimate": list(self.estimates.values()),
+            "low": low,
+            "high": high,
+            "unit": [self._base.spec(name).unit for name in self.samples],
+        }
+        kept = {name: values[self.accepted] for name, values in self.samples.items()}
+        return {
+            "estimates": estimates,
+            "fit": self.data.table() | {"fitted": self._fitted()},
+            "accepted": {"set": np.flatnonzero(self.accepted), **kept},
+        }
+
+    def charts(self) -> list[Chart]:
+        columns = self.samples | {"first row of the data": self.predictions[:, 0]}
+        first, *others = self.samples if len(self.samples) > 1 else columns
+        shown = np.arange(self.accepted.size) < _PLOTTED
+        rows = {"rejected": shown & ~self.accepted, "accepted": self.accepted}
+        scatter = [
+            Chart(
+                f"accepted_{index + 1}",
+                "Sampled sets",
+                first,
+                other,
+                [
+                    Series(columns[first][chosen], columns[other][chosen], label, style="cloud")
+                    for label, chosen in rows.items()
+                ],
+            )
+            for index, other in enumerate(others)
+        ]
+        spread = np.quantile(self.predictions[self._chosen()], _INTERVAL, axis=0)
+        return fit_charts(self.data, self._fitted(), spread) + scatter
+
+    def _chosen(self) -> np.ndarray:
+        if self.converged:
+            return np.flatnonzero(self.accepted)
+        low, high = _bounds(self.data)
+        misses = np.maximum(low - self.predictions, self.predictions - high) / (high - low)
+        return np.argmin(np.nan_to_num(misses, nan=np.inf).max(axis=1), keepdims=True)
+
+    def _fitted(self) -> np.ndarray:
+        return self.predictions[self._chosen()].mean(axis=0)
+
+
+def rejection_sample(
+    model: Model,
+    data: Observations | Sequence[Observations],
+    *,
+    fit: str | Sequence[str] | Mapping[str, tuple[float, float] | None],
+    samples: int = 1000,
+    priors: Mapping[str, Prior] | None = None,
+    programme: Programme | None = None,
+    start_year: float | None = None,
+    replicates: int | None = None,
+    key: Key = 0,
+    checkpoint: Folder | None = None,
+) -> Rejection:
+    """Draw parameter sets, and keep those whose predictions lie in every row's interval.
+
+    A row given without an interval uses its 95% interval. Rows are predicted as in `calibrate`.
+
+    Args:
+        model: Gives every value that is not sampled.
+        data: What was observed.
+        fit: Ranges to sample uniformly, as `{name: (low, high)}`; or names, to use the ranges
+            that the model declares.
+        samples: How many sets to draw.
+        priors: Distributions from `hpvjax.priors` to draw some parameters from instead. A range
+            given for the same parameter truncates its prior.
+        programme: The vaccination under which the data were collected.
+        start_year: The calendar year of the programme's time 0.
+        replicates: Runs of a stochastic model for each set. Sets share their random numbers.
+        key: A JAX key or a seed.
+        checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
+    """
+    subject = with_replicates(model, replicates)
+    if isinstance(subject, Ensemble):
+        raise InputError("rejection_sample takes one model, not an ensemble.")
+    check_size("draws", samples, name="samples")
+    if samples != int(samples):
+        raise InputError(f"samples must be a whole number, not {samples}.")
+    observations = as_observations(data)
+    if not np.isfinite(_bounds(observations)).all():
+        raise InputError("Clearance counts have no interval to reject by: use calibrate for them.")
+    drawn = _draw(subject, fit, priors or {}, int(samples), seeded(key))
+    predictor = Predictor.of(observations, programme, start_year)
+    shared, kernel = (subject, predictor, key_data(key)), _Predict(tuple(drawn))
+    block = block_size(subject.batch_size(), int(samples), 2**26 // subject.batch_size())
+    rows = run_job(
+        lambda rows: evaluate(kernel, shared, rows, block),
+        list(drawn.values()),
+        outputs=len(observations) + 1,
+        piece=4 * block * jax.local_device_count(),
+        checkpoint=Checkpoint(checkpoint, shared, drawn),
+    )
+    accepted, confirmed = _passed(observations, rows), None
+    if subject.stochastic and accepted.any():
+        fresh = (subject, predictor, key_data(jax.random.fold_in(as_key(key), 2**20)))
+        kept = np.stack([values[accepted] for values in drawn.values()], axis=1, dtype=rows.dtype)
+        confirmed = _passed(observations, evaluate(kernel, fresh, kept, block))
+    status = rows[:, -1].astype(np.int8)
+    result = Rejection(drawn, rows[:, :-1], accepted, confirmed, status, observations, subject)
+    warn_about(result)
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Predict:
+    """From a block of parameter sets to a row for each: its predictions, then a status."""
+
+    names: tuple[str, ...]
+
+    def __call__(self, shared: tuple[Model, Predictor, Array], block: Array) -> Array:
+        model, predictor, key = shared
+
+        def one(values: Array) -> Array:
+            member = model.replace(**dict(zip(self.names, values, strict=True)))
+            predicted, status = predictor(member, jax.random.wrap_key_data(key), Solver())
+            return jnp.append(predicted, status.astype(predicted.dtype))
+
+        return jax.vmap(one)(block)
+
+
+def _draw(
+    model: Model, fit: Any, priors: Mapping[str, Prior], count: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    given = (
+        fit if isinstance(fit, Mapping) else dict.fromkeys([fit] if isinstance(fit, str) else fit)
+    )
+    if not given:
+        raise InputError(f"fit names no parameter. Choose from: {', '.join(model.parameters())}.")
+    for name in priors.keys() - {*given, *model.elements(list(given))}:
+        raise InputError(f"{name} has a prior but is not fitted. Add it to fit, or remove that.")
+    drawn = {}
+    for label, limits in given.items():
+        for name in model.elements([label]):
+            ends = chosen_inputs(model, {name: limits}, sampled=False).popitem()[1]
+            prior = entry_for(name, priors)
+            if isinstance(prior, Prior):
+                spread = prior.to_scipy()
+                low, high = spread.cdf(model.spec(name).bounds if limits is None else ends)
+                if not low < high:
+                    raise InputError(f"The prior for {name} gives its range no weight.")
+                drawn[name] = spread.ppf(rng.uniform(low, high, count))
+            elif prior is not None:
+                raise InputError(f"The prior for {name} must come from hpvjax.priors.")
+            elif ends is None:
+                raise InputError(
+                    f"{name} has no declared range: give one, as fit={{'{name}': (low, high)}}."
+                )
+            else:
+                drawn[name] = rng.uniform(*ends, count)
+    return drawn
+
+
+def _bounds(data: Observations) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.array([row.bounds() for row in data.rows]).T
+    return low, high
+
+
+def _inside(data: Observations, predictions: np.ndarray) -> Bool[np.ndarray, "sets rows"]:
+    low, high = _bounds(data)
+    return (predictions >= low) & (predictions <= high)
+
+
+def _passed(data: Observations, rows: Rows) -> Bool[np.ndarray, " sets"]:
+    return _inside(data, rows[:, :-1]).all(axis=1) & (rows[:, -1] == Status.OK)
