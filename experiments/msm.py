@@ -223,6 +223,24 @@ def fixed_supply(experiment: Experiment, model: hpv.Model) -> None:
     experiment.compare("Figure 10: the worst split", "half each", ", ".join(sorted(worst)))
 
 
+def bifurcation(experiment: Experiment, model: hpv.Model) -> None:
+    """Proposition 7 rules out infection that persists below the threshold. It does persist."""
+    shares, everyone_else = np.linspace(0.7, 0.85, 1501), covering((1, 1, 0))
+    found = hpv.sweep(
+        model, {"coverage.msm": shares}, everyone_else, outputs=["prevalence.msm", "r0"]
+    )
+    threshold, ends = shares[found["r0"] < 1][0], shares[found["prevalence.msm"] == 0][0]
+    note = f"R0 is below 1 from {threshold:.4f} of MSM; infection ends from {ends:.4f}"
+    experiment.compare("Proposition 7: a backward bifurcation", False, bool(ends > threshold), note)
+    series = [
+        Series(shares, found["prevalence.msm"], "starting from endemic infection"),
+        Series([threshold], [0], "R0 = 1", "points"),
+    ]
+    title = "Long-run prevalence in MSM, with everyone else vaccinated"
+    chart = Chart("fold", title, "Coverage of MSM", "Prevalence", series, percent=True)
+    experiment.figure("bifurcation", [chart])
+
+
 def best_allocation(experiment: Experiment, model: hpv.Model) -> None:
     """Table 2 and Figure 11, found by `allocate` with no hint of the answer."""
     found = {v: hpv.allocate(model, minimise="average_r", doses=v) for v in TABLE_2}
@@ -247,10 +265,30 @@ def best_allocation(experiment: Experiment, model: hpv.Model) -> None:
     experiment.figure("figure_11", charts)
 
 
+def best_schedule(experiment: Experiment, model: hpv.Model) -> None:
+    """Beyond the paper: the same supply, free to move between the groups over time."""
+    doses, years = 60_000, 30
+    standing = covering(TABLE_2[doses][:3])
+    schedule = hpv.optimise(
+        model,
+        years=years,
+        period=2,
+        minimise="infections",
+        yearly_doses=doses,
+        compare={"Table 2": standing},
+    )
+    runs = {"Table 2": hpv.simulate(model, standing, years=years), "optimised": schedule.simulation}
+    for name, run in runs.items():
+        item = f"Infections in {years} years at {doses:,} doses, {name}"
+        experiment.compare(item, None, run.total("infections"))
+    experiment.figure("schedule", schedule.charts())
+
+
 def main() -> None:
     experiment = Experiment("msm")
     model = hpv.models.ThreeGroup.preset()
-    for part in (dynamics, sensitivity, coverage_ladders, fixed_supply, best_allocation):
+    parts = (dynamics, sensitivity, coverage_ladders, fixed_supply)
+    for part in (*parts, bifurcation, best_allocation, best_schedule):
         part(experiment, model)
     experiment.finish()
 

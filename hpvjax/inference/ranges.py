@@ -1,12 +1,12 @@
 """Which inputs a sensitivity analysis varies, and over what ranges."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
+from hpvjax.core.parameters import Parameter
 from hpvjax.solve.inputs import input_spec
 
 Range = tuple[float, float]
@@ -15,8 +15,10 @@ Vary = str | Sequence[str] | Mapping[str, Any] | None
 
 def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range | None]:
     """Each scalar input with its range, which is never `None` if it is to be `sampled`."""
+    declared = model.parameters()
     if vary is None:
-        specs = {n: spec for n, spec in model.parameters().items() if n not in model.unused()}
+        unused = model.unused()
+        specs = {name: spec for name, spec in declared.items() if name not in unused}
         ranged = [name for name, spec in specs.items() if spec.range is not None]
         vary = ranged if ranged or sampled else list(specs)
     if isinstance(vary, str):
@@ -29,13 +31,14 @@ def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range
         )
     ranges = {}
     for name, given in (vary if isinstance(vary, Mapping) else dict.fromkeys(vary)).items():
-        ends = input_spec(model, name).range if given is None else _checked(model, name, given)
+        spec = declared.get(name) or input_spec(model, name)
+        ends = spec.range if given is None else _checked(spec, name, given)
         if ends is None and sampled:
             raise InputError(
                 f"{name} has no declared range to sample: give one, as "
                 f"vary={{'{name}': (low, high)}}."
             )
-        ranges |= dict.fromkeys([name] if "." in name else model.elements([name]), ends)
+        ranges |= dict.fromkeys(model.elements([name]) if spec.ndim else [name], ends)
     return ranges
 
 
@@ -59,15 +62,14 @@ def range_cautions(model: Model, ranges: Mapping[str, Range | None], vary: Vary)
     return cautions
 
 
-def _checked(model: Model, name: str, given: Any) -> Range:
+def _checked(spec: Parameter, name: str, given: Any) -> Range:
     try:
         low, high = (float(end) for end in given)
     except (TypeError, ValueError):
         raise InputError(f"The range of {name} must be (low, high), not {given!r}.") from None
-    spec = input_spec(model, name)
     # Samples never fall on an end, so a positive parameter's range may start at its bound.
     inside = spec.bounds[0] <= low < high <= spec.bounds[1]
-    if not inside or not np.isfinite([low, high]).all():
+    if not inside or not math.isfinite(high - low):
         raise InputError(
             f"The range of {name} is {low:g} to {high:g}, but it must rise, and {name} must be "
             f"{spec.describe_bounds()} ({spec.unit})."

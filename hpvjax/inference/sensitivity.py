@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import stats
 
@@ -23,7 +22,7 @@ from hpvjax.inference.influence import Sensitivity
 from hpvjax.inference.ranges import Vary, chosen_inputs, range_cautions
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.solve.inputs import Figure, Figures
-from hpvjax.solve.members import Key, as_key, as_programme, with_replicates
+from hpvjax.solve.members import Key, as_key, as_programme, seeded, with_replicates
 from hpvjax.solve.sweep import Sweep, sweep
 
 __all__ = ["Sensitivity", "sensitivity"]
@@ -87,7 +86,7 @@ def sensitivity(
         result = _local(subject, as_programme(programme), list(ranges), wanted, years, key)
     else:
         bounded = {name: ends for name, ends in ranges.items() if ends is not None}
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+        rng = seeded(key)
         design = _design(method, len(ranges), samples, rng)
         columns = {
             name: low + (high - low) * design[:, i]

@@ -13,6 +13,7 @@ from hpvjax.core.parameters import Scalar, parameter
 from hpvjax.core.programme import Uptake
 from hpvjax.core.solver import by_precision
 from hpvjax.core.status import Status, first_failure, flag
+from hpvjax.models.bistable import largest_steady_state, sustained
 from hpvjax.models.groups import ByGroup, GroupModel
 
 Routes = Float[Array, "receiving source"]
@@ -75,6 +76,8 @@ class ThreeGroup(GroupModel):
     assumptions: ClassVar = (
         "Partners are chosen at random within each route: there is no age or activity structure.",
         "Clearing infection gives no immunity, and the vaccine's protection does not wane.",
+        "Clearing a breakthrough infection loses that protection, so established infection can "
+        "persist at a coverage that brings R0 a little below 1.",
         "Men who have sex with men can be vaccinated as a group before they become active.",
     )
     undefined: ClassVar = {
@@ -141,9 +144,10 @@ class ThreeGroup(GroupModel):
         return super().force(state) / (state[0] + state[1] + state[2])
 
     def disease_free_state(self, uptake: Uptake) -> State:
-        exits = self.exits()
-        vaccinated = (exits * uptake.coverage + uptake.catch_up) / (exits + uptake.catch_up)
-        return jnp.stack([1 - vaccinated, vaccinated, jnp.zeros(3)])
+        return sustained(self, uptake, jnp.zeros(3))
+
+    def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
+        return largest_steady_state(self, uptake)
 
     def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
         """The paper's reproduction numbers (sections 3.1 and 4.1) and its threshold."""

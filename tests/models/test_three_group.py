@@ -114,7 +114,7 @@ def both_routes(model):
         return lambda model: route(model).outputs["prevalence"][-1]
 
     def generic(model):
-        return model.steady_state(model.no_uptake(), KEY)
+        return CompartmentModel.steady_state(model, model.no_uptake(), KEY)
 
     def reduced(model):
         return model.baseline(KEY)
@@ -145,6 +145,42 @@ def test_reduced_baseline_agrees_with_root_finding(changes):
     )
 
 
+@pytest.mark.parametrize(("msm", "persists"), [(0.77, True), (0.79, True), (0.8, False)])
+def test_established_infection_persists_a_little_below_the_threshold(msm, persists):
+    alone, programme = MODEL.replace(beta_f_msm=0), covering(1, 1, msm)
+    assert hpv.r0(alone, programme) < 1
+    # Among MSM alone, prevalence y is steady where 0.9 msm = (1 - 0.65 / 2.1 - y)(1 + 2.1 y).
+    spare = 1 - 0.65 / 2.1
+    roots = np.roots([2.1, 1 - 2.1 * spare, 0.9 * msm - spare])
+    assert np.isreal(roots).all() == persists
+    found = hpv.equilibrium(alone, programme)
+    assert found.ok
+    assert found.prevalence["msm"] == pytest.approx(roots.max() if persists else 0, abs=1e-10)
+
+
+def test_equilibrium_is_where_a_long_run_ends():
+    def gap(coverage, catch_up):
+        programme = covering(*coverage) + hpv.Programme.constant(catch_up={"msm": catch_up})
+        steady = hpv.equilibrium(UNEVEN, programme)
+        run = hpv.simulate(UNEVEN, programme, times=[3000], solver=hpv.Solver(step=0.5))
+        return steady.ok, jnp.max(jnp.abs(steady.state - run.final_state))
+
+    rng = np.random.default_rng(0)
+    coverage, catch_up = rng.uniform([0, 0, 0.6], [1, 1, 0.9], (200, 3)), rng.uniform(0, 0.02, 200)
+    ok, gaps = jax.jit(jax.vmap(gap))(coverage, catch_up)
+    # A few lie so near a threshold that 3,000 years are not enough.
+    assert ok.all() and np.quantile(gaps, 0.95) < 1e-8 and gaps.max() < 5e-3
+
+
+def test_equilibrium_gradient_matches_finite_differences():
+    @jax.jit
+    def total(msm):
+        return hpv.equilibrium(MODEL, covering(0.3, 0.1, msm)).prevalence["total"]
+
+    expected = (total(0.780001) - total(0.779999)) / 2e-6
+    assert jax.grad(total)(0.78) == pytest.approx(float(expected), rel=1e-6)
+
+
 def test_closed_disease_free_state_agrees_with_root_finding():
     uptake = hpv.Uptake(jnp.array([0.3, 0.0, 0.8]), jnp.array([0.1, 0.05, 0.0]))
     generic = jax.jit(CompartmentModel.disease_free_state)(UNEVEN, uptake)
@@ -160,3 +196,24 @@ def test_people_are_conserved_and_never_negative_across_the_ranges():
     assert run.ok.all()
     assert run.final_state.min() > -1e-11 and run.outputs["prevalence"].min() > -1e-11
     np.testing.assert_allclose(run.final_state.sum(axis=1), 1, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("doses", "coverage", "average"),
+    [(4_000, [0, 0, 0.8], 1.5482), (80_000, [0.75, 0, 1], 0.5116), (140_000, [1, 0.35, 1], 0.1928)],
+)
+def test_allocate_finds_table_2(doses, coverage, average):
+    best = hpv.allocate(MODEL, minimise="average_r", doses=doses)
+    assert list(best.coverage.values()) == pytest.approx(coverage, abs=1e-6)
+    assert best.objective == pytest.approx(average, abs=1e-4)
+
+
+def test_allocate_reports_the_corner_that_nearly_ties():
+    runner_up = hpv.allocate(MODEL, minimise="average_r", doses=80_000).runners_up[0]
+    assert list(runner_up.coverage.values()) == pytest.approx([0, 0.75, 1], abs=1e-6)
+    assert runner_up.objective == pytest.approx(0.51171, abs=1e-5)
+
+
+def test_a_supply_too_small_for_the_average_to_exist_says_so():
+    with pytest.warns(hpv.HpvjaxWarning, match="r_msm_msm is below 1"):
+        assert not hpv.allocate(MODEL, minimise="average_r", doses=3_000).feasible
