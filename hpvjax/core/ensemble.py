@@ -109,10 +109,19 @@ class Ensemble(eqx.Module):
             own = chosen[(chosen >= start) & (chosen < start + batch.size)] - start
             if own.size:
                 values = {name: as_floats(np.asarray(v)[own]) for name, v in batch.values.items()}
-                batches.append(Batch(batch.model, values))
+                batches += [Batch(batch.model, values)] * (1 if values else own.size)
             start += batch.size
         weights = _normalised(np.asarray(self.weights)[chosen], len(chosen))
         return Ensemble(tuple(batches), weights, self.centre)
+
+    def thinned(self, members: int) -> "Ensemble":
+        """At most so many members, evenly spaced by weight. They then count equally."""
+        if len(self) <= members:
+            return self
+        positions = (np.arange(members) + 0.5) / members
+        chosen = np.searchsorted(np.cumsum(np.asarray(self.weights)), positions)
+        batches = self.take(chosen.clip(max=len(self) - 1)).batches
+        return Ensemble(batches, _normalised(None, members), self.centre)
 
     def typical(self) -> Model:
         """The point estimate: `centre`, the mean parameters, or the likeliest structure."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from hpvjax.core.charts import Chart
+from hpvjax.core.charts import Chart, Table
 from hpvjax.core.demography import LifeTable, Population
 from hpvjax.core.errors import InputError, NotSupportedError, match_name, unknown
 from hpvjax.core.linear import spectral_radius
@@ -146,6 +146,10 @@ class Model(eqx.Module):
         """The parameters that have no effect under the current settings."""
         return frozenset()
 
+    def generalised(self) -> "Model":
+        """An equal model in a form that related structures share, so that they compile once."""
+        return self
+
     def with_demography(
         self, *, life_table: LifeTable | None = None, population: Population | None = None
     ) -> Self:
@@ -213,13 +217,16 @@ class Model(eqx.Module):
 
     def measure(self, outputs: Outputs, selections: Sequence[Selection]) -> Float[Array, " rows"]:
         """What a survey would find, given the outputs at one time."""
-        for selection in selections:
-            if selection != Selection(group=selection.group):
-                raise InputError(
-                    f"The {self.name} model predicts prevalence by group only, but the data have "
-                    f"{selection.quantity} for ages {selection.band} and type {selection.type}. "
-                    "Pool the rows, or leave out the age and type columns."
-                )
+        distinct = dict.fromkeys(selections)
+        if other := next((s.quantity for s in distinct if s.quantity != "prevalence"), None):
+            raise InputError(f"The {self.name} model predicts prevalence only, not {other}.")
+        if any(selection.band for selection in distinct):
+            raise InputError(
+                f"The {self.name} model has no ages. To pool the age bands, read the data with "
+                'ignore = ["age"].'
+            )
+        if len({selection.type for selection in distinct}) > 1:
+            raise InputError(f"The {self.name} model has one type. Choose its rows with keep.")
         names = [match_name("group", s.group or self.headline, self.strata) for s in selections]
         return outputs["prevalence"][np.array([self.strata.index(name) for name in names])]
 
@@ -312,17 +319,21 @@ class Model(eqx.Module):
         return "\n".join([f"{type(self).__name__}(", *shown, ")"])
 
     def _repr_html_(self) -> str:
-        specs: dict[str, Any] = {**self.parameters(), **self.settings()}
-        values = self.values()
-        return table_html(
-            f"The {self.name} model",
-            {
-                "parameter": list(specs),
-                "value": [brief(values[name]) for name in specs],
-                "unit": [getattr(spec, "unit", "setting") for spec in specs.values()],
-                "description": [spec.description for spec in specs.values()],
-            },
-        )
+        return table_html(f"The {self.name} model", parameter_table(self))
+
+
+def parameter_table(model: Model) -> Table:
+    """Every parameter and setting, with its value, unit and meaning."""
+    specs: dict[str, Any] = {**model.parameters(), **model.settings()}
+    values = model.values()
+    ranges = [getattr(spec, "range", None) for spec in specs.values()]
+    return {
+        "parameter": list(specs),
+        "value": [brief(values[name]) for name in specs],
+        "unit": [getattr(spec, "unit", "setting") for spec in specs.values()],
+        "range": [f"{span[0]:.6g} to {span[1]:.6g}" if span else "" for span in ranges],
+        "description": [spec.description for spec in specs.values()],
+    }
 
 
 def brief(value: Any) -> str:

@@ -37,6 +37,7 @@ from hpvjax.solve.members import (
 
 _SAME_COVERAGE = 0.02
 _RUNNERS_UP = 5
+_MOST_MEMBERS = 500
 
 
 class _Program(Program):
@@ -74,7 +75,8 @@ def allocate(
     """Share a yearly supply or budget between groups, to do the most good in the long run.
 
     These problems often have several corners that nearly tie, so every order of priority is
-    tried as a start, and the runners-up are reported. An ensemble's mean is minimised.
+    tried as a start, and the runners-up are reported. An ensemble's mean is minimised, over
+    at most 500 evenly spaced members.
 
     Args:
         model: A model, or an ensemble such as a posterior.
@@ -97,6 +99,8 @@ def allocate(
         raise InputError("Give doses (people a year), a budget (money a year), or both.")
     check_amounts(doses=doses, budget=budget)
     subject = with_replicates(model, replicates)
+    if isinstance(subject, Ensemble):
+        subject = subject.thinned(_MOST_MEMBERS)
     example = representative(subject)
     chosen = chosen_groups(example, groups)
     caps, scales = coverage_caps(example, chosen, max_coverage), step_scales(example, chosen)

@@ -69,7 +69,7 @@ class Request:
     def planning(self, subject: Model | Ensemble, deadlines: Sequence[float]) -> Planning:
         model = representative(subject)
         targets, groups = self.targets(model), chosen_groups(model, self.groups)
-        self._check(subject, targets, deadlines)
+        self.check(subject, deadlines)
         limits = {name: amount for name in LIMITS if (amount := getattr(self, name))}
         ends = [deadline + self.hold for deadline in deadlines]
         regular = self.start + self.period * np.arange(
@@ -104,9 +104,8 @@ class Request:
         active = (begins < deadline + self.hold - 1e-9).astype(planning.scales.dtype)
         return Variant(source, active, np.searchsorted(planning.brief.times, deadline - 1e-9))
 
-    def _check(
-        self, subject: Model | Ensemble, targets: Mapping[str, float], deadlines: Sequence[float]
-    ) -> None:
+    def check(self, subject: Model | Ensemble, deadlines: Sequence[float]) -> None:
+        targets = self.targets(representative(subject))
         for deadline in deadlines:
             check_size("years", deadline)
         check_amounts(

@@ -58,7 +58,7 @@ class Scheduler:
         subject = planning.subject
         self.thinned = isinstance(subject, Ensemble) and len(subject) > _SEARCHED_MEMBERS
         if isinstance(subject, Ensemble) and self.thinned:
-            planning = dataclasses.replace(planning, subject=self._thin(subject))
+            planning = dataclasses.replace(planning, subject=subject.thinned(_SEARCHED_MEMBERS))
         self.planning = planning
         self._store = functools.partial(Checkpoint, folder, planning, caps, key, iterations)
         self._key, self._iterations = key, iterations
@@ -204,14 +204,6 @@ class Scheduler:
             min(chance, 1.0),
             path,
         )
-
-    @staticmethod
-    def _thin(subject: Ensemble) -> Ensemble:
-        """Members evenly spaced by weight, which then count equally."""
-        positions = (np.arange(_SEARCHED_MEMBERS) + 0.5) / _SEARCHED_MEMBERS
-        chosen = np.searchsorted(np.cumsum(subject.weights), positions).clip(max=len(subject) - 1)
-        thinned = subject.take(chosen)
-        return dataclasses.replace(thinned, weights=thinned.weights * 0 + 1 / _SEARCHED_MEMBERS)
 
 
 def tightened(planning: Planning) -> Planning:

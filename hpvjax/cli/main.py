@@ -1,0 +1,170 @@
+"""The commands. Each imports the library only when it runs, so that `--help` is immediate."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import hpvjax
+from hpvjax.core.errors import HpvjaxWarning, InputError
+
+BAD_INPUT, NOT_SOLVED = 2, 3
+
+app = typer.Typer(
+    help="Calibrate HPV transmission models and find who to vaccinate, and when.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+Scenario = Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped example.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+
+
+@app.command()
+def run(
+    scenario: Scenario,
+    out: Annotated[
+        Path | None, typer.Option(help="The results folder; results/NAME by default.")
+    ] = None,
+    as_json: AsJson = False,
+    force: Force = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Carry on from an interrupted run.")
+    ] = False,
+    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
+    precision: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A Dask scheduler for sweeps and campaigns."),
+    ] = None,
+) -> None:
+    """Run a scenario, and write its summary, tables, plots and report."""
+    from hpvjax.runtime.machine import configure
+
+    configure(device=device, precision=precision)
+    from hpvjax.cli.running import run_scenario
+
+    if not run_scenario(
+        scenario, out, as_json=as_json, force=force, resume=resume, scheduler=scheduler
+    ):
+        raise typer.Exit(NOT_SOLVED)
+
+
+@app.command()
+def check(scenario: Scenario) -> None:
+    """Show how a scenario and its files are read, without running it."""
+    _configure()
+    from hpvjax.cli.showing import show_study
+
+    show_study(scenario)
+
+
+@app.command()
+def init(
+    example: Annotated[
+        str | None, typer.Argument(help="An example; leave it out to list them.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder to write; EXAMPLE by default.")
+    ] = None,
+) -> None:
+    """Write a commented scenario and its data, to edit."""
+    from hpvjax.io.examples import copy_example, description, examples
+
+    if example is None:
+        for name, path in examples().items():
+            print(f"{name:16}{description(path)}")
+        return
+    path = copy_example(example, out)
+    print(f"Wrote {path}. Edit it, then: hpvjax run {path}")
+
+
+@app.command()
+def models(name: Annotated[str | None, typer.Argument(help="A model to describe.")] = None) -> None:
+    """List the models, or one model's presets and parameters."""
+    _configure()
+    from hpvjax.cli.showing import show_model, show_models
+
+    show_models() if name is None else show_model(name)
+
+
+@app.command()
+def compare(
+    runs: Annotated[list[Path], typer.Argument(help="Two or more results folders.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The folder to write; results/comparison by default.")
+    ] = None,
+    as_json: AsJson = False,
+    force: Force = False,
+) -> None:
+    """Tabulate and plot runs side by side."""
+    from hpvjax.cli.showing import show_comparison
+
+    show_comparison(runs, out, as_json=as_json, force=force)
+
+
+@app.command()
+def export(
+    results: Annotated[Path, typer.Argument(help="A results folder.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The workbook; RESULTS/tables.xlsx by default.")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Write a run's tables to one xlsx workbook."""
+    stored, path = hpvjax.load(results), out or results / "tables.xlsx"
+    if path.exists() and not force:
+        raise InputError(
+            f"{path} exists. Give another file with --out, or replace it with --force."
+        )
+    stored.to_excel(path)
+    print(f"Wrote {path}")
+
+
+@app.command()
+def info() -> None:
+    """Show versions and devices."""
+    _configure()
+    from hpvjax.runtime.machine import hardware, versions
+
+    for name, value in (versions() | hardware()).items():
+        print(f"{name:12}{', '.join(value) if isinstance(value, list) else value}")
+
+
+app.command("optimise", hidden=True)(run)
+app.command("optimize", hidden=True)(run)
+
+
+def _configure() -> None:
+    from hpvjax.runtime.machine import configure
+
+    configure(cache=False)
+
+
+def main() -> None:
+    """The `hpvjax` command."""
+    usual = warnings.formatwarning
+
+    def short(message: Any, category: type[Warning], *where: Any, **more: Any) -> str:
+        return (
+            f"Warning: {message}\n"
+            if issubclass(category, HpvjaxWarning)
+            else usual(message, category, *where, **more)
+        )
+
+    warnings.formatwarning = short  # type: ignore[assignment]
+    for stream in (sys.stdout, sys.stderr):
+        # A console in a legacy code page shows a question mark instead of failing.
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    try:
+        app()
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        print(f"Error: {error.filename or 'A file'}: {error.strerror}.", file=sys.stderr)
+        sys.exit(BAD_INPUT)

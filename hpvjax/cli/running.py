@@ -1,0 +1,66 @@
+"""`hpvjax run`: progress and warnings on standard error, the summary on standard output."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+from rich.console import Console
+
+from hpvjax.io.export import to_json
+from hpvjax.io.folders import checkpoint_folder, default_folder
+from hpvjax.io.run import run_study
+from hpvjax.io.steps import Step
+from hpvjax.io.study import Study
+from hpvjax.runtime import cluster, progress
+
+_INTERRUPTED = 130
+
+
+def run_scenario(
+    scenario: str,
+    out: Path | None,
+    *,
+    as_json: bool,
+    force: bool,
+    resume: bool,
+    scheduler: str | None,
+) -> bool:
+    """Run and report a scenario. Returns whether every step succeeded."""
+    errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    study = Study(scenario)
+    for note in study.notes():
+        errors.print(f"Note: {note}", style="yellow")
+    folder = out or (
+        Path("results") / study.name if force else default_folder(study.name, resume=resume)
+    )
+    if resume and not checkpoint_folder(folder).exists():
+        errors.print("Note: there is no interrupted run to resume.", style="yellow")
+
+    def show(step: Step) -> None:
+        if not as_json:
+            headline, *lines = step.result.describe() + step.lines
+            print("\n  ".join([f"\n{headline}", *lines]), flush=True)
+        for caution in step.result.cautions():
+            errors.print(f"  Caution: {caution}", style="yellow")
+
+    try:
+        with (
+            cluster.connect(scheduler) if scheduler else contextlib.nullcontext() as client,
+            progress.shown(errors),
+        ):
+            results = run_study(
+                study, folder, force=force, resume=resume, client=client, on_step=show
+            )
+    except KeyboardInterrupt:
+        errors.print("Interrupted. Finished work is kept: run the same command with --resume.")
+        sys.stdout.flush()
+        # At once, as a normal exit would wait for the computation in flight.
+        os._exit(_INTERRUPTED)
+    if as_json:
+        sys.stdout.write(to_json(results.summary))
+    print(
+        f"\nResults are in {folder}. Open {folder / 'report.html'}",
+        file=sys.stderr if as_json else sys.stdout,
+    )
+    return results.succeeded

@@ -1,0 +1,149 @@
+"""The commands that only show things: `check`, `models` and `compare`."""
+
+import inspect
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.table import Table as RichTable
+
+from hpvjax import models
+from hpvjax.core.charts import Table
+from hpvjax.core.demography import LifeTable, Population
+from hpvjax.core.model import brief, parameter_table
+from hpvjax.core.programme import Programme
+
+_MOST_ROWS = 40
+
+
+def _console() -> Console:
+    width = None if sys.stdout.isatty() else 160
+    return Console(markup=False, highlight=False, emoji=False, width=width)
+
+
+def _print(table: Table, most: int | None = None) -> None:
+    rows = list(zip(*table.values(), strict=True))
+    shown = RichTable(box=None, header_style="bold")
+    for name in table:
+        shown.add_column(name, overflow="fold")
+    for row in rows[:most]:
+        shown.add_row(*("" if cell is None else brief(cell) for cell in row))
+    _console().print(shown)
+    if most and len(rows) > most:
+        print(f" … and {len(rows) - most:,} more rows")
+
+
+def _first_line(kind: type) -> str:
+    return (inspect.getdoc(kind) or "").partition("\n")[0]
+
+
+def show_models() -> None:
+    kinds = [models.named(name) for name in models.NAMES]
+    _print(
+        {
+            "model": models.NAMES,
+            "default preset": [next(iter(k.presets)) for k in kinds],
+            "description": list(map(_first_line, kinds)),
+        }
+    )
+    print("\nFor presets and parameters: hpvjax models NAME")
+
+
+def show_model(name: str) -> None:
+    model = models.named(name).preset()
+    print(f"{model.name}: {_first_line(type(model))}")
+    print(f"Groups to vaccinate: {', '.join(model.groups)}")
+    print(f"Prevalence is reported for: {', '.join(model.strata)}")
+    print(f"Outputs: {', '.join(model.outputs())}\n")
+    _print(
+        {
+            "preset": list(model.presets),
+            "description": [p.description for p in model.presets.values()],
+        }
+    )
+    print()
+    _print(parameter_table(model))
+
+
+def show_study(scenario: str) -> None:
+    from hpvjax.io.study import Study
+
+    study = Study(scenario)
+    print(
+        f"{study.path}: the {study.model.name} model, preset {study.preset}, seed {study.scenario.seed}"
+    )
+    for name, value in study.scenario.parameters.items():
+        print(f"  {name} = {brief(value)}")
+    for reading in study.readings:
+        print(
+            f"\n{reading.name}",
+            *reading.table.facts,
+            *(f"Note: {n}" for n in reading.table.notes),
+            sep="\n  ",
+        )
+        _print(_as_table(reading.value), _MOST_ROWS)
+    named = {"history": study.history, "vaccination": study.vaccination}
+    for name, programme in (
+        named | {f"strategy {n}": p for n, p in study.strategies.items()}
+    ).items():
+        if programme.parts:
+            print(f"\n{name[0].upper()}{name[1:]}")
+            _print(_as_table(programme), _MOST_ROWS)
+    print()
+    for step in study.steps():
+        section = getattr(study.scenario, step)
+        keys = section.model_dump(exclude_defaults=True, exclude={"data"}) if section else {}
+        print(f"[{step}] " + ", ".join(f"{key} = {brief(value)}" for key, value in keys.items()))
+    print("\nEverything was read. Nothing was run.")
+
+
+def _as_table(value: Any) -> Table:
+    if isinstance(value, LifeTable):
+        return {"age": value.ages} | {
+            f"{sex} death rate": rates for sex, rates in value.mortality.items()
+        }
+    if isinstance(value, Population):
+        return {"from": value.edges[:-1], "to": value.edges[1:], **value.people}
+    return value.table() if not isinstance(value, Programme) else _programme_table(value)
+
+
+def _programme_table(programme: Any) -> Table:
+    rows = [
+        (group, part.kind, float(part.edges[i]), float(part.edges[i + 1]), float(amount))
+        for part in programme.parts
+        for group, amounts in zip(part.groups, np.asarray(part.values).T, strict=True)
+        for i, amount in enumerate(amounts)
+    ]
+    return dict(
+        zip(
+            ("group", "kind", "from year", "to year", "amount"),
+            zip(*rows, strict=True),
+            strict=True,
+        )
+    )
+
+
+def show_comparison(runs: Sequence[Path], out: Path | None, *, as_json: bool, force: bool) -> None:
+    from hpvjax.io.compare import compare, shown
+    from hpvjax.io.export import to_json
+    from hpvjax.io.folders import default_folder
+
+    comparison = compare(*runs)
+    folder = out or default_folder("comparison")
+    comparison.save(folder, force=force)
+    if as_json:
+        sys.stdout.write(to_json(comparison.summary()))
+    else:
+        _print(
+            {
+                name: list(map(shown, column))
+                for name, column in comparison.tables()["comparison"].items()
+            }
+        )
+    print(
+        f"\nThe table and plots are in {folder}. Open {folder / 'report.html'}",
+        file=sys.stderr if as_json else sys.stdout,
+    )

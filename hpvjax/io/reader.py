@@ -1,0 +1,268 @@
+"""The one reader of users' tables: it finds the header and the columns, and makes the rows long."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hpvjax.core.errors import InputError, match_name, unknown
+from hpvjax.io import cells, headers
+from hpvjax.io.grid import HEADER_ROWS, Cell, Grid, Source, read_grid
+from hpvjax.io.table import DataTable, Entry, Form, Record, row_list
+
+_FOOTNOTE = re.compile(r"(sources?|notes?|data from|fuente)\b|[*#†©]", re.IGNORECASE)
+
+
+def read_table(
+    source: Source, roles: headers.Roles, form: Form, *, optional: Sequence[Sequence[str]] = ()
+) -> DataTable:
+    """The table in `source`. Of each run of `optional` roles only the first one found is read."""
+    named = {
+        match_name("kind of column", role, roles): heading
+        for role, heading in (form.columns or {}).items()
+    }
+
+    def score(row: Sequence[Cell]) -> int:
+        return headers.score(row, roles, list(named.values()))
+
+    grid = read_grid(source, score, sheet=form.sheet, encoding=form.encoding)
+    filled = [(n, row) for n, row in enumerate(grid.rows, 1) if any(cell != "" for cell in row)]
+    if len(filled) < 2:
+        raise InputError(
+            f"{grid.name} has no rows of data. It needs a header row, and a row for each value."
+        )
+    top = max(range(min(len(filled) - 1, HEADER_ROWS)), key=lambda i: (score(filled[i][1]), -i))
+    header = filled[top][1]
+    facts, notes = [f"Read as {grid.form}, with the header in row {filled[top][0]}"], list[str]()
+    if top:
+        facts.append(f"Above the header, not read: {row_list([n for n, _ in filled[:top]])}")
+    body = _body(grid, header, filled[top + 1 :], notes)
+    places = _places(grid.name, header, roles, named, optional)
+    filters = _filters(grid.name, header, places, form)
+    spread = _spread(header, roles, places, {column for column, _, _ in filters})
+
+    def records(ignoring: int | None) -> list[Record]:
+        rows = _filtered(grid.name, header, body, [f for f in filters if f[0] != ignoring])
+        return _records(
+            grid.name, header, rows, places, spread, roles, notes if ignoring is None else []
+        )
+
+    kept = records(None)
+    ages = (
+        records(places["age"])
+        if any(column == places.get("age") for column, _, _ in filters)
+        else kept
+    )
+    if filters:
+        facts.append(
+            f"Kept {len({next(iter(r.values())).row for r in kept}):,} of {len(body):,} rows, as asked"
+        )
+    facts.append(
+        "Columns: " + ", ".join(f"{role} = '{cells.text(header[i])}'" for role, i in places.items())
+    )
+    if spread:
+        facts.append(
+            f"Across the columns: {next(iter(spread.values()))[0]}, in {len(spread)} columns"
+        )
+    titles = [cells.text(heading) for heading in header if heading != ""]
+    if unused := [
+        cells.text(h)
+        for i, h in enumerate(header)
+        if h != "" and i not in {*places.values(), *spread}
+    ]:
+        facts.append(f"Not used: {', '.join(unused)}")
+    return DataTable(grid.name, form, kept, ages, titles, grid.separator, facts, notes)
+
+
+Rows = list[tuple[int, list[Cell]]]
+Spread = dict[int, tuple[str, Cell, str | None]]
+Filter = tuple[int, set[str], bool]
+
+
+def _body(grid: Grid, header: list[Cell], rows: Rows, notes: list[str]) -> Rows:
+    """The rows of data, without repeats of the header and footnotes."""
+    end = len(rows)
+    while (
+        end > 1 and sum(cell != "" for cell in rows[end - 1][1]) <= 2 and _is_remark(rows, end - 1)
+    ):
+        end -= 1
+    repeats = [n for n, row in rows[:end] if row == header]
+    for numbers, what in (
+        ([n for n, _ in rows[end:]], "below the table"),
+        (repeats, "repeating the header"),
+    ):
+        if numbers:
+            notes.append(f"{grid.name}: left out {row_list(numbers)} {what}.")
+    last = max(i for i, heading in enumerate(header) if heading != "")
+    for n, row in rows[:end]:
+        if any(cell != "" for cell in row[last + 1 :]):
+            raise InputError(
+                f"{grid.name}, row {n}: there are more values than headings. Give every column a "
+                'heading, and put a value that contains the separator in quotes, as "2,344".'
+            )
+    return [(n, row) for n, row in rows[:end] if row != header]
+
+
+def _is_remark(rows: Rows, index: int) -> bool:
+    filled = [cell for cell in rows[index][1] if cell != ""]
+    apart = rows[index][0] > rows[index - 1][0] + 1
+    prose = len(filled) == 1 and len(cells.text(filled[0]).split()) > (1 if apart else 3)
+    return prose or bool(_FOOTNOTE.match(cells.text(filled[0])))
+
+
+def _column(name: str, header: list[Cell], wanted: str) -> int:
+    titles = [cells.text(heading) for heading in header]
+    alike = [i for i, title in enumerate(titles) if title == wanted.strip()]
+    alike = alike or [
+        i for i, title in enumerate(titles) if cells.plain(title) == cells.plain(wanted)
+    ]
+    if len(alike) > 1:
+        raise InputError(f"{name} has {len(alike)} columns called '{wanted}'. Rename all but one.")
+    if not alike:
+        raise InputError(f"{name}: {unknown('column', wanted, filter(None, titles))}")
+    return alike[0]
+
+
+def _places(
+    name: str,
+    header: list[Cell],
+    roles: headers.Roles,
+    named: Mapping[str, str],
+    optional: Sequence[Sequence[str]],
+) -> dict[str, int]:
+    places = {role: _column(name, header, heading) for role, heading in named.items()}
+    if {"n", "N"} <= set(header) and {"positive", "tested"} <= roles.keys() - places.keys():
+        places |= {"positive": header.index("n"), "tested": header.index("N")}
+    for role, aliases in roles.items():
+        if role in places or any(role in run and places.keys() & set(run) for run in optional):
+            continue
+        ranked = sorted(
+            (found, i)
+            for i, h in enumerate(header)
+            if i not in places.values() and (found := headers.rank(h, aliases))
+        )
+        if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
+            first, second = (cells.text(header[i]) for _, i in ranked[:2])
+            raise InputError(
+                f"{name}: both '{first}' and '{second}' could be the {role} column. Rename one, or say which, as columns = {{ {role} = \"{first}\" }}."
+            )
+        if ranked:
+            places[role] = ranked[0][1]
+    return places
+
+
+def _spread(
+    header: list[Cell], roles: headers.Roles, places: Mapping[str, int], filtered: set[int]
+) -> Spread:
+    """The columns that each hold one year, age band or sex."""
+    taken = {*places.values(), *filtered}
+    found = {
+        i: label
+        for i, h in enumerate(header)
+        if h != "" and i not in taken and (label := headers.across(h, roles))
+    }
+    found = {
+        i: label
+        for i, label in found.items()
+        if label[0] not in places and (label[2] or "value") not in places
+    }
+    labels = [label for label, _, _ in found.values()]
+    return {i: label for i, label in found.items() if label[0] == max(labels, key=labels.count)}
+
+
+def _filters(name: str, header: list[Cell], places: Mapping[str, int], form: Form) -> list[Filter]:
+    filters = []
+    for chosen, keeping in ((form.keep, True), (form.drop, False)):
+        for column, values in (chosen or {}).items():
+            literal = any(cells.plain(heading) == cells.plain(column) for heading in header)
+            index = (
+                places[column]
+                if column in places and not literal
+                else _column(name, header, column)
+            )
+            listed = values if isinstance(values, list | tuple | set | range) else [values]
+            filters.append(
+                (
+                    index,
+                    {_matchable(float(v) if isinstance(v, int) else v) for v in listed},
+                    keeping,
+                )
+            )
+    return filters
+
+
+def _matchable(cell: Cell) -> str:
+    written = cells.text(cell).strip().casefold().replace("–", "-")
+    return cells.sex(cell) or " ".join(re.sub(r"^(\d+)[.,]0+$", r"\1", written).split())
+
+
+def _filtered(name: str, header: list[Cell], rows: Rows, filters: Sequence[Filter]) -> Rows:
+    for column, values, keeping in filters:
+        present = {_matchable(cell): cells.text(cell) for cell in {row[column] for _, row in rows}}
+        for absent in sorted(values - present.keys()) if keeping else ():
+            hint = str(unknown("value", absent, sorted(present.values())))[:300]
+            raise InputError(
+                f"{name}, column '{cells.text(header[column])}': no row to keep. {hint}"
+            )
+        rows = [(n, row) for n, row in rows if (_matchable(row[column]) in values) == keeping]
+    if not rows:
+        raise InputError(f"{name} has no rows of data left. Check keep and drop.")
+    return rows
+
+
+def _records(
+    name: str,
+    header: list[Cell],
+    rows: Rows,
+    places: Mapping[str, int],
+    spread: Spread,
+    roles: headers.Roles,
+    notes: list[str],
+) -> list[Record]:
+    titles = list(map(cells.text, header))
+    long = [{role: Entry(row[i], n, titles[i]) for role, i in places.items()} for n, row in rows]
+    if not spread:
+        return long
+    merged: dict[Any, Record] = {}
+    blank = []
+    for record, (n, row) in zip(long, rows, strict=True):
+        # A row may say which number it holds, as `tested` under a heading such as `measure`.
+        told = next(
+            (
+                r
+                for key in ("quantity", "measure")
+                if key in record and (r := headers.role_of(record[key].cell, roles))
+            ),
+            None,
+        )
+        partial = told in ("positive", "tested", "low", "high", "sd") or (
+            told == "value" and "measure" in record
+        )
+        labels = {
+            role: e
+            for role, e in record.items()
+            if role != "measure" and not (partial and role == "quantity")
+        }
+        for column, (label, value, role) in spread.items():
+            if cells.is_missing(row[column]):
+                blank.append(n)
+                continue
+            identity = (tuple(e.cell for e in labels.values()) if partial else n, value)
+            target = merged.setdefault(identity, labels | {label: Entry(value, n, titles[column])})
+            if (slot := role or (told if partial else None) or "value") in target:
+                raise InputError(
+                    f"{name}, row {n}, column '{titles[column]}': this value is given twice. Remove one."
+                )
+            target[slot] = Entry(row[column], n, titles[column])
+    if not merged:
+        raise InputError(
+            f"{name} has no values under its {next(iter(spread.values()))[0]} columns."
+        )
+    if blank:
+        notes.append(
+            f"{name}: left out {len(blank):,} empty cell(s), in {row_list(sorted(set(blank)))}."
+        )
+    every = {role: None for record in merged.values() for role in record}
+    return [
+        {role: r.get(role) or list(r.values())[-1]._replace(cell="") for role in every}
+        for r in merged.values()
+    ]

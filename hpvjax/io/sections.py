@@ -1,0 +1,221 @@
+"""The keys of a scenario file. Ranges are checked by the verbs that these keys go to."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+FORMAT = 1
+T = TypeVar("T")
+Several = Annotated[
+    list[T], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+]
+"""A list, or one item on its own."""
+Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Name = Annotated[str, Lower]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+ByGroup = float | dict[str, float]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+    def given(self, *without: str) -> dict[str, Any]:
+        """The keys that have a value, as keyword arguments."""
+        return {name: value for name, value in self if value is not None and name not in without}
+
+
+class File(Section):
+    file: str
+    columns: dict[str, str] | None = None
+    keep: dict[str, Any] | None = None
+    drop: dict[str, Any] | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    unit: str | None = None
+    bands: str | None = None
+    skip_missing: bool | None = None
+
+
+Named = BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value)
+"""A file's name stands for a table with only that key."""
+
+
+class CoverageFile(File):
+    start_year: float | None = None
+    country: str | None = None
+    dose: str | None = None
+    group: str | None = None
+    carry_on: bool | None = None
+
+
+class PopulationFile(File):
+    scale: float | None = None
+
+
+class Vaccination(Section):
+    coverage: dict[str, float | list[float]] | None = None
+    doses: dict[str, float | list[float]] | None = None
+    catch_up: dict[str, float | list[float]] | None = None
+    start: float | None = None
+    stop: float | None = None
+    edges: list[float] | None = None
+    decline_by: float | None = None
+    every: float | None = None
+    data: Annotated[CoverageFile, Named] | None = None
+
+
+class DataFile(File):
+    quantity: str | None = None
+    sex: str | None = None
+    group: str | None = None
+    site: str | None = None
+    type: str | int | None = None
+    year: float | None = None
+    youngest: float | None = None
+    tested: Annotated[float, Field(gt=0)] | None = None
+    sd: float | None = None
+    cv: float | None = None
+    ignore: Several[str] | None = None
+    vaccination: Several[Vaccination] | None = None
+
+
+class Demography(Section):
+    life_table: Annotated[File, Named] | None = None
+    population: Annotated[PopulationFile, Named] | None = None
+
+
+class Prior(Section):
+    distribution: Annotated[Literal["normal", "lognormal", "uniform", "beta", "gamma"], Lower]
+    interval: Pair | Annotated[Literal["range"], Lower] | None = None
+    probability: float | None = None
+    mean: float | None = None
+    sd: float | None = None
+    median: float | None = None
+    sigma: float | None = None
+    low: float | None = None
+    high: float | None = None
+    a: float | None = None
+    b: float | None = None
+    shape: float | None = None
+    rate: float | None = None
+
+
+class Calibrate(Section):
+    data: Several[Annotated[DataFile, Named]]
+    fit: Several[Name]
+    method: Annotated[Literal["gradient", "rejection"], Lower] = "gradient"
+    parameters: dict[str, Any] = {}
+    priors: dict[str, Prior] = {}
+    bounds: dict[str, Pair] = {}
+    structures: dict[str, list[Any]] = {}
+    vaccination: Several[Vaccination] | None = None
+    start_year: float | None = None
+    starts: int | None = None
+    iterations: int | None = None
+    posterior: Name | None = None
+    draws: int | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    samples: int | None = None
+    replicates: int | None = None
+    profile: bool = False
+
+
+class Cost(Section):
+    price: ByGroup | None = None
+    convexity: ByGroup | None = None
+    doses_per_person: ByGroup | None = None
+
+
+class _Decision(Section):
+    groups: Several[str] | None = None
+    max_coverage: ByGroup | None = None
+    starts: int | None = None
+    iterations: int | None = None
+    replicates: int | None = None
+
+
+class Allocate(_Decision):
+    minimise: Name | dict[str, float] | None = None
+    doses: float | None = None
+    budget: float | None = None
+
+
+class Optimise(_Decision):
+    years: float
+    minimise: Name | None = None
+    prevalence_below: float | None = None
+    target: dict[str, float] | None = None
+    hold: float | None = None
+    probability: float | None = None
+    period: float | None = None
+    start: float | None = None
+    until: float | None = None
+    total_doses: float | None = None
+    yearly_doses: float | None = None
+    yearly_budget: float | None = None
+    discount: float | None = None
+    front: list[float] | None = None
+
+
+class Simulate(Section):
+    years: float = 100
+    threshold: Annotated[float, Field(gt=0)] | None = None
+    output: Name = "prevalence"
+    initial: list[Any] | None = None
+    replicates: int | None = None
+    members: Annotated[int, Field(gt=0)] = 200
+    rtol: float | None = None
+    atol: float | None = None
+    max_steps: int | None = None
+    step: float | None = None
+
+
+class Economics(Section):
+    years: float
+    effect: Name | None = None
+    discount: float | None = None
+    willingness_to_pay: float | None = None
+    replicates: int | None = None
+    members: Annotated[int, Field(gt=0)] = 200
+
+
+class Sensitivity(Section):
+    method: Name | None = None
+    outputs: Several[Name] | None = None
+    vary: Several[Name] | dict[str, Pair] | None = Field(None, union_mode="left_to_right")
+    years: float | None = None
+    samples: int | None = None
+    replicates: int | None = None
+
+
+class Sweep(Section):
+    vary: Annotated[dict[str, Pair], Field(min_length=1)]
+    samples: int = 1000
+    outputs: Several[Name] | None = None
+    years: float | None = None
+    tolerance: float | None = None
+    replicates: int | None = None
+
+
+class Scenario(Section):
+    model: Name
+    format: int = FORMAT
+    title: str | None = None
+    notes: Several[str] = []
+    preset: str | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    parameters: dict[str, Any] = {}
+    demography: Demography | None = None
+    cost: Cost | None = None
+    history: Several[Vaccination] | None = None
+    vaccination: Several[Vaccination] | None = None
+    strategies: dict[str, Several[Vaccination]] = {}
+    calibrate: Calibrate | None = None
+    allocate: Allocate | None = None
+    optimise: Optimise | None = None
+    simulate: Simulate | None = None
+    economics: Economics | None = None
+    sensitivity: Sensitivity | None = None
+    sweep: Sweep | None = None

@@ -1,0 +1,245 @@
+"""Running a study's sections in order, each using the one before."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import hpvjax
+from hpvjax.core.ensemble import Ensemble, quantiles, resolve
+from hpvjax.core.errors import NotSupportedError
+from hpvjax.core.limits import check_size
+from hpvjax.core.model import Model
+from hpvjax.core.parameters import split_element
+from hpvjax.core.programme import Programme
+from hpvjax.core.result import Result
+from hpvjax.core.solver import Solver
+from hpvjax.core.wording import number, percent, spaced
+from hpvjax.io import sections
+from hpvjax.io.study import Study
+from hpvjax.runtime.checkpoint import Folder, within
+from hpvjax.runtime.progress import track
+from hpvjax.solve.members import seeded
+from hpvjax.solve.thresholds import undefined_reason
+
+
+@dataclasses.dataclass
+class Step:
+    """A section's result, with the figures and lines that the scenario adds to it."""
+
+    name: str
+    result: Result
+    figures: dict[str, Any] = dataclasses.field(default_factory=dict)
+    lines: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def succeeded(self) -> bool:
+        flags = (getattr(self.result, flag, True) for flag in ("converged", "feasible"))
+        return all(flags) and bool(np.any(getattr(self.result, "ok", True)))
+
+
+class Runner:
+    """Carries the model and the programme from each section to the next."""
+
+    def __init__(self, study: Study, checkpoint: Folder | None = None, client: Any = None) -> None:
+        self.study, self.checkpoint, self.client = study, checkpoint, client
+        self.key = study.scenario.seed
+        self.subject: Model | Ensemble = study.model
+        self.programme = study.history + study.vaccination
+        self.decided = False
+
+    @property
+    def model(self) -> Model:
+        """The point estimate."""
+        return self.subject.typical() if isinstance(self.subject, Ensemble) else self.subject
+
+    def run(self) -> Iterator[Step]:
+        """Each step as it ends. Nothing is built on a calibration that failed."""
+        for name in self.study.steps():
+            section = getattr(self.study.scenario, name) or sections.Simulate()
+            with self.study.blaming(name), track(f"[{name}]"):
+                steps = list(getattr(self, f"_{name}")(section))
+            yield from steps
+            if name == "calibrate" and not steps[0].succeeded:
+                return
+
+    def _saving(self, name: str) -> dict[str, Any]:
+        return {"key": self.key, "checkpoint": within(self.checkpoint, name)}
+
+    def _some(self, members: int) -> Model | Ensemble:
+        return self.subject.thinned(members) if isinstance(self.subject, Ensemble) else self.subject
+
+    def _calibrate(self, section: sections.Calibrate) -> Iterator[Step]:
+        study = self.study
+        options = section.given(
+            "data",
+            "method",
+            "parameters",
+            "priors",
+            "bounds",
+            "structures",
+            "vaccination",
+            "profile",
+            "start_year",
+        )
+        options |= {
+            "programme": study.survey_programme or None,
+            "start_year": study.start_year,
+        } | self._saving("calibrate")
+        bounds: Any = {name: tuple(pair) for name, pair in section.bounds.items()}
+        result: Any
+        if section.method == "rejection":
+            options["fit"] = {
+                name: bounds.get(name) or study.model.spec(name).range for name in study.fitted
+            }
+            result = hpvjax.rejection_sample(
+                study.surveyed, study.data, client=self.client, **options
+            )
+        elif study.structures:
+            result = hpvjax.compare_structures(
+                study.structures, study.data, priors=study.priors, bounds=bounds, **options
+            )
+        else:
+            result = hpvjax.calibrate(
+                study.surveyed, study.data, priors=study.priors, bounds=bounds, **options
+            )
+        yield Step("calibrate", result)
+        if result.converged:
+            # What held for the surveyed population only is put back; what was fitted carries over.
+            varied = {
+                *study.fitted,
+                *(split_element(name)[0] for name in study.fitted),
+                *section.structures,
+            }
+            own = study.model.values()
+            restored = {
+                n: own[n] if n in own else study.model.value(n)
+                for n in section.parameters
+                if n not in varied
+            }
+            self.subject = resolve(result).replace(**restored)
+            if section.profile:
+                yield Step("profile", hpvjax.profile(result, key=self.key))
+
+    def _allocate(self, section: sections.Allocate) -> Iterator[Step]:
+        options = section.given() | {"cost": self.study.cost} | self._saving("allocate")
+        result = hpvjax.allocate(self.subject, **options)
+        self.programme, self.decided = self._after_history(result.programme), True
+        yield Step("allocate", result)
+
+    def _after_history(self, standing: Programme) -> Programme:
+        ends = np.asarray(self.study.history.jumps)
+        begin = ends[np.isfinite(ends)].max(initial=0)
+        if not begin:
+            return standing
+        shares = np.asarray(standing.standing(self.model).coverage)
+        later = Programme.constant(
+            coverage=dict(zip(self.model.groups, shares, strict=True)), start=begin
+        )
+        return self.study.history + later
+
+    def _optimise(self, section: sections.Optimise) -> Iterator[Step]:
+        options = section.given("front") | {
+            "cost": self.study.cost,
+            "programme": self.study.history,
+        }
+        result = hpvjax.optimise(
+            self.subject, compare=self._rivals(), **options, **self._saving("optimise")
+        )
+        self.programme, self.decided = result.programme, True
+        yield Step("optimise", result)
+        if section.front:
+            options = {name: value for name, value in options.items() if name != "hold"} | {
+                "years": section.front
+            }
+            yield Step("front", hpvjax.front(self.subject, **options, **self._saving("front")))
+
+    def _rivals(self) -> dict[str, Programme]:
+        strategies = self.study.strategies
+        nothing = "No further vaccination" if self.study.history.parts else "No vaccination"
+        return {nothing: Programme(), **strategies} if strategies else {}
+
+    def _simulate(self, section: sections.Simulate) -> Iterator[Step]:
+        run = hpvjax.simulate(
+            self._some(section.members),
+            self.programme,
+            years=section.years,
+            initial=section.initial,
+            solver=Solver(
+                **section.given("years", "threshold", "output", "initial", "replicates", "members")
+            ),
+            replicates=section.replicates,
+            key=self.key,
+        )
+        step = Step(
+            "simulate", run, {"r0": None, "r0_vaccinated": None, "years_to_threshold": None}
+        )
+        self._add_thresholds(step)
+        if section.threshold is not None:
+            years = np.asarray(run.time_to(section.threshold, section.output))
+            median = float(
+                years if run.weights is None else quantiles(years, run.weights, [0.5])[0]
+            )
+            step.figures["years_to_threshold"] = median
+            level = (
+                percent(section.threshold)
+                if section.output.startswith("prevalence")
+                else number(section.threshold)
+            )
+            reached = (
+                f"after {median:.1f} years"
+                if math.isfinite(median)
+                else f"not within {section.years:g} years"
+            )
+            step.lines.append(f"{spaced(section.output).capitalize()} falls to {level}: {reached}")
+        yield step
+
+    def _add_thresholds(self, step: Step) -> None:
+        try:
+            (before, after), own = jax.device_get(_thresholds(self.model, self.programme))
+        except NotSupportedError:
+            return
+        step.figures |= {"r0": before, "r0_vaccinated": after} | (
+            {"quantities": own} if own else {}
+        )
+        changed = f", and {after:.4f} under the vaccination that lasts" if after != before else ""
+        step.lines.append(f"R0 is {before:.4f} without vaccination{changed}")
+        step.lines += [undefined_reason(self.model, name) for name in own if np.isnan(own[name])]
+
+    def _economics(self, section: sections.Economics) -> Iterator[Step]:
+        history = self.study.history
+        rivals = self._rivals() or {"No vaccination": Programme()}
+        strategies = {name: history + rival for name, rival in rivals.items()}
+        if self.decided or self.study.vaccination.parts:
+            strategies["Optimum" if self.decided else "Programme"] = self.programme
+        options = section.given("members") | {"cost": self.study.cost, "key": self.key}
+        yield Step(
+            "economics",
+            hpvjax.cost_effectiveness(self._some(section.members), strategies, **options),
+        )
+
+    def _sensitivity(self, section: sections.Sensitivity) -> Iterator[Step]:
+        options = section.given() | self._saving("sensitivity") | {"client": self.client}
+        yield Step("sensitivity", hpvjax.sensitivity(self.model, self.programme, **options))
+
+    def _sweep(self, section: sections.Sweep) -> Iterator[Step]:
+        from scipy.stats import qmc
+
+        check_size("samples", section.samples)
+        shares = qmc.LatinHypercube(len(section.vary), rng=seeded(self.key)).random(section.samples)
+        values = {
+            name: low + (high - low) * shares[:, i]
+            for i, (name, (low, high)) in enumerate(section.vary.items())
+        }
+        options = section.given("vary", "samples") | self._saving("sweep") | {"client": self.client}
+        yield Step("sweep", hpvjax.sweep(self.model, values, self.programme, **options))
+
+
+@jax.jit
+def _thresholds(model: Model, programme: Programme) -> tuple[Any, dict[str, Any]]:
+    standing = programme.standing(model)
+    both = jax.tree.map(lambda *parts: jax.numpy.stack(parts), model.no_uptake(), standing)
+    return jax.vmap(model.reproduction_number)(both), model.quantities(standing)

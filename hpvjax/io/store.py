@@ -1,0 +1,176 @@
+"""A run's results: in memory, and as a versioned folder of JSON, CSV, NetCDF and pictures."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from hpvjax.core.errors import InputError
+from hpvjax.io.export import read_csv, safe_name, text_columns, to_json, write_csv, write_workbook
+from hpvjax.io.folders import MANIFEST, staged
+
+FORMAT = 1
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Run:
+    """Everything that a scenario produced.
+
+    Attributes:
+        name: The scenario's name.
+        summary: The contents of `summary.json`.
+        scenario: The scenario as it was run, with its defaults and preset filled in.
+        provenance: The seed, the data files' hashes, the versions and the hardware.
+        text: For each step, its summary `lines` and its `cautions`.
+        tables: Tidy tables, by names such as `"simulate-prevalence"`.
+        arrays: Each step's labelled arrays.
+        plots: PNG images, by name.
+        report: The self-contained HTML report.
+    """
+
+    name: str
+    summary: dict[str, Any]
+    scenario: dict[str, Any]
+    provenance: dict[str, Any]
+    text: dict[str, dict[str, list[str]]]
+    tables: dict[str, pd.DataFrame]
+    arrays: dict[str, xr.Dataset]
+    plots: dict[str, bytes]
+    report: str
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether every step converged and was feasible."""
+        return bool(self.summary["succeeded"])
+
+    def save(self, folder: str | Path, *, force: bool = False) -> None:
+        """Write the folder whole or not at all. Earlier results are replaced only by `force`."""
+        with staged(Path(folder), force=force) as new:
+            (new / "summary.json").write_text(to_json(self.summary), encoding="utf-8")
+            (new / "report.html").write_bytes(self.report.encode())
+            index = {
+                "tables": _write_each(new, "tables", "csv", self.tables, write_csv),
+                "arrays": _write_each(new, "arrays", "nc", self.arrays, _write_netcdf),
+                "plots": _write_each(
+                    new, "plots", "png", self.plots, lambda data, path: path.write_bytes(data)
+                ),
+            }
+            files = {
+                p.relative_to(new).as_posix(): _digest(p)
+                for p in sorted(new.rglob("*"))
+                if p.is_file()
+            }
+            manifest = {
+                "format": FORMAT,
+                "name": self.name,
+                "scenario": self.scenario,
+                "provenance": self.provenance,
+                "text": self.text,
+                **index,
+                "text_columns": {name: text_columns(frame) for name, frame in self.tables.items()},
+                "files": files,
+            }
+            (new / MANIFEST).write_text(to_json(manifest), encoding="utf-8")
+
+    def to_excel(self, path: str | Path) -> None:
+        """Write every table to one workbook."""
+        write_workbook(self.tables, Path(path))
+
+    def __repr__(self) -> str:
+        lines = [f"{self.name}: the {self.summary['model']} model"]
+        for step in self.text.values():
+            lines += [step["lines"][0], *(f"  {line}" for line in step["lines"][1:])]
+            lines += [f"  Caution: {caution}" for caution in step["cautions"]]
+        return "\n".join(lines)
+
+
+def load(folder: str | Path) -> Run:
+    """Open a folder of results. A missing or altered file is an error, never a partial result."""
+    root = Path(folder)
+    if not (root / MANIFEST).is_file():
+        raise InputError(
+            f"{root} is not a folder of hpvjax results: it has no {MANIFEST}. Give the folder that a run wrote."
+        )
+    try:
+        manifest = json.loads((root / MANIFEST).read_bytes())
+        if manifest["format"] != FORMAT:
+            raise InputError(
+                f"{root} has format {manifest['format']}, and this hpvjax reads {FORMAT}. Upgrade hpvjax."
+            )
+
+        def checked(name: str) -> Path:
+            path = root / name
+            if (
+                root.resolve() not in path.resolve().parents
+                or not path.is_file()
+                or _digest(path) != manifest["files"][name]
+            ):
+                raise InputError(
+                    f"{path} is missing, or has changed since the run. Restore it, or run the scenario again."
+                )
+            return path
+
+        return Run(
+            manifest["name"],
+            json.loads(checked("summary.json").read_bytes()),
+            manifest["scenario"],
+            manifest["provenance"],
+            manifest["text"],
+            {
+                n: read_csv(checked(file), manifest["text_columns"][n])
+                for n, file in manifest["tables"].items()
+            },
+            {
+                n: xr.load_dataset(checked(file), engine="h5netcdf")
+                for n, file in manifest["arrays"].items()
+            },
+            {n: checked(file).read_bytes() for n, file in manifest["plots"].items()},
+            checked("report.html").read_bytes().decode(),
+        )
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{root / MANIFEST} is damaged ({error}). Restore it, or run the scenario again."
+        ) from None
+
+
+def _write_each(
+    root: Path, kind: str, suffix: str, items: dict[str, Any], write: Callable[[Any, Path], Any]
+) -> dict[str, str]:
+    (root / kind).mkdir()
+    files = {
+        name: f"{kind}/{stem}.{suffix}" for name, stem in zip(items, _distinct(items), strict=True)
+    }
+    for name, item in items.items():
+        write(item, root / files[name])
+    return files
+
+
+def _distinct(labels: Iterable[str]) -> list[str]:
+    stems: list[str] = []
+    for label in labels:
+        stem = safe_name(label)
+        stems.append(f"{stem}-{len(stems)}" if stem.lower() in map(str.lower, stems) else stem)
+    return stems
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    # NetCDF reads a slash as a group, and labels such as "16/18" have one.
+    renamed = dataset.rename(
+        {n: str(n).replace("/", "_") for n in dataset.variables if "/" in str(n)}
+    )
+    renamed.to_netcdf(path, engine="h5netcdf")
+
+
+def _digest(path: Path) -> str:
+    content = path.read_bytes()
+    # Version control may change line ends, which changes no result.
+    return hashlib.sha256(
+        content if path.suffix in (".nc", ".png") else content.replace(b"\r\n", b"\n")
+    ).hexdigest()

@@ -1,0 +1,318 @@
+"""A scenario with its files read and its keys checked, ready to run."""
+
+import contextlib
+import dataclasses
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from hpvjax import models
+from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.limits import check_size
+from hpvjax.core.model import Model
+from hpvjax.core.outputs import Layout
+from hpvjax.core.programme import KINDS, Programme
+from hpvjax.inference import priors
+from hpvjax.inference.observations import Observations, as_observations
+from hpvjax.inference.predictor import Predictor
+from hpvjax.io import sections
+from hpvjax.io.coverage import coverage_with_table
+from hpvjax.io.demography import life_table_with_table, population_with_table
+from hpvjax.io.examples import SCENARIO
+from hpvjax.io.observations import observations_with_table
+from hpvjax.io.scenario import locate, read_scenario
+from hpvjax.io.table import DataTable
+from hpvjax.io.text import find_file, read_bytes
+from hpvjax.policy.choices import check_amounts, check_share, chosen_groups, coverage_caps
+from hpvjax.policy.costs import Cost
+from hpvjax.policy.request import Request
+from hpvjax.solve.inputs import Figures, input_spec
+from hpvjax.solve.members import with_replicates
+
+
+@dataclasses.dataclass
+class Reading:
+    """One input file, and what was made of it."""
+
+    name: str
+    sha256: str
+    table: DataTable
+    value: Any
+
+
+class Study:
+    """Everything that a scenario names. Building one finds bad input before any long work."""
+
+    def __init__(self, scenario: str | Path) -> None:
+        self.path = locate(scenario)
+        self.name = (
+            self.path.resolve().parent.name if self.path.name == SCENARIO else self.path.stem
+        )
+        self.scenario = given = read_scenario(self.path)
+        self.readings: list[Reading] = []
+        with self.blaming():
+            kind = models.named(given.model)
+            self.preset = match_name(
+                "preset", given.preset or next(iter(kind.presets)), kind.presets
+            )
+        with self.blaming("parameters"):
+            self.model = _changed(kind.preset(self.preset), given.parameters)
+        if given.demography:
+            with self.blaming("demography"):
+                self.model = self.model.with_demography(
+                    life_table=self._read(life_table_with_table, given.demography.life_table),
+                    population=self._read(population_with_table, given.demography.population),
+                )
+        with self.blaming("cost"):
+            self.cost = Cost(**given.cost.given()) if given.cost else None
+            if self.cost:
+                eqx.filter_eval_shape(
+                    lambda m, cost: cost(m, *m.no_uptake()), self.model, self.cost
+                )
+        self.history = self._programme(given.history, "history")
+        self.vaccination = Programme.constant(**kind.presets[self.preset].vaccination)
+        if given.vaccination is not None:
+            self.vaccination = self._programme(given.vaccination, "vaccination")
+        self.strategies = {
+            n: self._programme(parts, f"strategies.{n}") for n, parts in given.strategies.items()
+        }
+        if given.calibrate:
+            self._prepare_calibration(given.calibrate)
+        self._check_steps()
+
+    @contextlib.contextmanager
+    def blaming(self, section: str = "") -> Iterator[None]:
+        """Add the scenario's file and section to any error in the input."""
+        try:
+            yield
+        except InputError as error:
+            if str(error).startswith(str(self.path)):
+                raise
+            raise type(error)(
+                f"{self.path}{f', [{section}]' if section else ''}: {error}"
+            ) from None
+
+    def steps(self) -> list[str]:
+        """The sections that will run, in order. With none, the scenario is simulated."""
+        order = (
+            "calibrate",
+            "allocate",
+            "optimise",
+            "simulate",
+            "economics",
+            "sensitivity",
+            "sweep",
+        )
+        return [step for step in order if getattr(self.scenario, step)] or ["simulate"]
+
+    def notes(self) -> list[str]:
+        return [note for reading in self.readings for note in reading.table.notes]
+
+    def _read(
+        self,
+        reader: Callable[..., tuple[Any, DataTable]],
+        file: sections.File | None,
+        **defaults: Any,
+    ) -> Any:
+        if file is None:
+            return None
+        path = find_file(file.file, self.path.parent)
+        value, table = reader(path, **defaults | file.given("file", "vaccination"))
+        self.readings.append(
+            Reading(file.file, hashlib.sha256(read_bytes(path)).hexdigest(), table, value)
+        )
+        return value
+
+    def _programme(self, parts: Sequence[sections.Vaccination] | None, section: str) -> Programme:
+        with self.blaming(section):
+            programme = sum(map(self._part, parts or ()), Programme())
+            for part in programme.parts:
+                for group in part.groups:
+                    match_name("group", group, self.model.groups)
+        return programme
+
+    def _part(self, part: sections.Vaccination) -> Programme:
+        amounts = {kind: getattr(part, kind) for kind in KINDS if getattr(part, kind)}
+        timing = part.given("data", *KINDS)
+        if both := (part.coverage or {}).keys() & (part.doses or {}).keys():
+            raise InputError(f"{min(both)} has both coverage and doses. Keep one.")
+        if part.data and not amounts and not timing:
+            return self._read(coverage_with_table, part.data, start_year=self._start_year())
+        if not part.data and timing.keys() <= {"start", "stop"}:
+            return Programme.constant(**amounts, **timing)
+        if not part.data and timing.keys() == {"edges"}:
+            return Programme.piecewise(timing["edges"], **amounts)
+        if not part.data and timing.keys() == {"decline_by", "every"} and not part.catch_up:
+            return Programme.declining(by=timing["decline_by"], every=timing["every"], **amounts)
+        raise InputError(
+            "Give amounts with start and stop, or with edges, or with decline_by and every; or "
+            "give data alone. To combine them, repeat the table in double brackets."
+        )
+
+    def _start_year(self) -> float | None:
+        """The calendar year of time 0, where the model or the calibration has one."""
+        own = self.scenario.calibrate and self.scenario.calibrate.start_year
+        return own or self.model.values().get("start_year")
+
+    def _prepare_calibration(self, section: sections.Calibrate) -> None:
+        with self.blaming("calibrate.parameters"):
+            self.surveyed = _changed(self.model, section.parameters)
+        with self.blaming("calibrate"):
+            self.fitted = self.surveyed.elements(section.fit)
+            self.data = as_observations([self._observations(file) for file in section.data])
+            self.survey_programme = section.vaccination and self._programme(
+                section.vaccination, "calibrate.vaccination"
+            )
+            self.start_year = self._start_year()
+            Predictor.of(self.data, self.survey_programme or None, self.start_year)
+            unsuited = (
+                {"posterior", "profile", "structures"}
+                if section.method == "rejection"
+                else {"samples"}
+            )
+            unsuited |= (
+                {"priors", "starts", "iterations"} if section.method == "rejection" else set()
+            )
+            unsuited |= {"posterior", "profile"} if section.structures else set()
+            for key in sorted(unsuited & section.model_fields_set):
+                raise InputError(f"{key} does not go with this method of calibration. Remove it.")
+        with self.blaming("calibrate.priors"):
+            self.priors = {
+                name: _prior(self.model, name, spec) for name, spec in section.priors.items()
+            }
+        with self.blaming("calibrate.structures"):
+            combinations = list(
+                itertools.islice(itertools.product(*section.structures.values()), 10_001)
+            )
+            check_size("starts", len(combinations), name="The number of structures")
+            self.structures = {
+                ", ".join(
+                    v if isinstance(v, str) else f"{k} {v}"
+                    for k, v in zip(section.structures, values, strict=True)
+                ): _changed(self.surveyed, dict(zip(section.structures, values, strict=True)))
+                for values in combinations
+                if values
+            }
+
+    def _observations(self, file: sections.DataFile) -> Observations:
+        data: Observations = self._read(observations_with_table, file)
+        table = self.readings[-1].table
+        layout = Layout.of(self.surveyed)
+        shapes = {
+            n: [len(layout.labels(axis)) for axis in output.axes] for n, output in layout.outputs
+        }
+        first_rows = {
+            row.selection: record
+            for row, record in reversed(list(zip(data.rows, table.records, strict=True)))
+        }
+
+        def measure(selections: Sequence[Any]) -> None:
+            jax.eval_shape(
+                lambda: self.surveyed.measure(
+                    {n: jnp.ones(s) for n, s in shapes.items()}, selections
+                )
+            )
+
+        try:
+            measure(tuple(first_rows))
+        except InputError as error:
+            # Once more, row by row, to say which.
+            for selection, record in reversed(first_rows.items()):
+                try:
+                    measure((selection,))
+                except InputError as own:
+                    raise InputError(
+                        f"{table.name}, row {next(iter(record.values())).row}: {own}"
+                    ) from None
+            raise InputError(f"{table.name}: {error}") from None
+        return (
+            data.under(self._programme(file.vaccination, "calibrate.data"))
+            if file.vaccination
+            else data
+        )
+
+    def _check_steps(self) -> None:
+        given, model = self.scenario, self.model
+        for step in self.steps():
+            section = getattr(given, step) or sections.Simulate()
+            with self.blaming(step):
+                with_replicates(model, section.replicates)
+                for name in ("years", "samples", "replicates", "starts", "draws"):
+                    if (size := getattr(section, name, None)) is not None:
+                        check_size(name, size)
+                if isinstance(section, sections.Allocate | sections.Optimise):
+                    coverage_caps(
+                        model,
+                        chosen_groups(model, section.groups),
+                        section.given().get("max_coverage", 1.0),
+                    )
+                getattr(self, f"_check_{step}", lambda _: None)(section)
+
+    def _check_allocate(self, section: sections.Allocate) -> None:
+        check_amounts(doses=section.doses, budget=section.budget)
+        if isinstance(section.minimise, str):
+            Figures.of(self.model, [section.minimise])
+
+    def _check_optimise(self, section: sections.Optimise) -> None:
+        fit = self.scenario.calibrate
+        uncertain = fit and (fit.posterior or fit.structures or fit.method == "rejection")
+        subject = Ensemble.from_models([self.model]) if uncertain else self.model
+        options = section.given("years", "front", "starts", "iterations", "replicates")
+        Request(**options).check(subject, [section.years, *(section.front or ())])
+        if section.front and (
+            section.hold or section.given().get("minimise", "doses") not in ("doses", "cost")
+        ):
+            raise InputError('front needs minimise = "doses" or "cost", and no hold.')
+
+    def _check_simulate(self, section: sections.Simulate) -> None:
+        name = Layout.of(self.model).locate(section.output)[0]
+        if name == "prevalence" and section.threshold is not None:
+            check_share("threshold", section.threshold)
+
+    def _check_sensitivity(self, section: sections.Sensitivity | sections.Sweep) -> None:
+        Figures.of(self.model, section.outputs or ())
+        for name in section.vary or ():
+            if isinstance(section.vary, dict):
+                input_spec(self.model, name).check(name, section.vary[name])
+            input_spec(self.model, name)
+
+    _check_sweep = _check_sensitivity
+
+
+def _changed(model: Model, values: dict[str, Any]) -> Model:
+    """`model` with a scenario's values, which must be numbers of the declared shape."""
+    for name, value in values.items():
+        if name in model.settings():
+            continue
+        shape = model.value(name).shape
+        leaves = jax.tree.leaves(value)
+        if any(isinstance(leaf, bool | str) for leaf in leaves) or isinstance(value, list) != bool(
+            shape
+        ):
+            wanted = "a list of numbers" if shape else "one number, without quotes"
+            raise InputError(f"{name} is {value!r:.60}, but must be {wanted}.")
+    return model.replace(**values)
+
+
+def _prior(model: Model, name: str, spec: sections.Prior) -> priors.Prior:
+    kinds = {kind.lower(): getattr(priors, kind) for kind in priors.__all__}
+    kind, given = kinds[spec.distribution], spec.given("distribution")
+    own = [field.name for field in dataclasses.fields(kind)]
+    declared = model.spec(name).range
+    if given.keys() == set(own):
+        return kind(**given)
+    if "interval" not in given or given.keys() - {"interval", "probability"}:
+        raise InputError(
+            f"{name}: a {spec.distribution} prior takes {' and '.join(own)}, or interval = [low, high]."
+        )
+    interval = declared if spec.interval == "range" else spec.interval
+    if interval is None:
+        raise InputError(f"{name} has no published range. Give interval = [low, high].")
+    return kind.from_interval(*interval, given.get("probability", 0.95))
