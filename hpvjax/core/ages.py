@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from hpvjax.core.errors import InputError
-from hpvjax.core.linear import Vector, implicit_root
+from hpvjax.core.linear import Square, Vector, implicit_root
 from hpvjax.core.parameters import Scalar
 from hpvjax.core.programme import Programme, Uptake
 from hpvjax.core.solver import by_precision, rk4_step
@@ -159,6 +159,7 @@ def evolve(
     times: Sequence[float],
     reduce: Callable[[PyTree], PyTree] | None = None,
     correct: bool = True,
+    vectorised: bool = False,
 ) -> tuple[PyTree, PyTree, PyTree]:
     """Step every cohort through time. Second order in the grid's step.
 
@@ -175,12 +176,14 @@ def evolve(
         reduce: What to keep of the tallies by cell; by default their sum over age.
         correct: Find the mid-step hazards by a trial step. Otherwise extrapolate them from
             earlier steps, which costs half but is less accurate when they change quickly.
+        vectorised: Whether `cross` itself accepts all cohorts on a last axis. That is faster than
+            `vmap`, which moves age to the front.
 
     Returns:
         The observations and the running totals of the tallies, with `times` on the first axis,
         and the state at the last time.
     """
-    cross_all = jax.vmap(cross, in_axes=(-1, -1, None, None), out_axes=-1)
+    cross_all = cross if vectorised else jax.vmap(cross, (-1, -1, None, None), -1)
     keep = reduce or (lambda tallies: jax.tree.map(lambda leaf: leaf.sum(axis=-1), tallies))
     steps = grid.steps(times[-1])
     position = np.asarray(times) / grid.step
@@ -227,7 +230,7 @@ def evolve(
 def uptake_by_step(
     grid: AgeGrid, model: "Model", programme: Programme, times: Sequence[float]
 ) -> Uptake:
-    """The mean uptake in each time step, so that a switch within a step counts and has a gradient."""
+    """The mean uptake in each time step, so that a switch within one counts and has a gradient."""
     steps = grid.steps(times[-1])
     edges = grid.step * np.arange(steps + 1)
     fixed = np.union1d(edges, np.minimum(times, edges[-1]))
@@ -252,6 +255,7 @@ def endemic_hazards(
     args: PyTree,
     ceiling: Float[Array, " n"],
     endemic: ArrayLike,
+    linearised: Callable[[Vector, Any], tuple[Square, Vector]] | None = None,
 ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """The positive solution of `hazards = exerted(hazards, args)`, and a status.
 
@@ -264,15 +268,17 @@ def endemic_hazards(
         args: Any pytree.
         ceiling: Hazards above the solution, such as those if everyone were infected.
         endemic: Whether R0 is above 1. If not, the result is zero.
+        linearised: The Jacobian and value of `exerted`, where its structure gives a cheaper way.
     """
     arrays, rest = eqx.partition(args, eqx.is_array)
     fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
     # Convergence is quadratic, so the error left is about the square of the last step.
     tolerance, rounding = by_precision(1e-6, 1e-3), by_precision(1e-14, 1e-6)
+    linearise = linearised or jax.jacfwd(lambda x, args: (exerted(x, args),) * 2, has_aux=True)
 
     def newton(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, hazards, _ = carried
-        jacobian, value = jax.jacfwd(lambda x: (exerted(x, fixed),) * 2, has_aux=True)(hazards)
+        jacobian, value = linearise(hazards, fixed)
         gap = value - hazards
         step = jnp.linalg.solve(jnp.eye(gap.size) - jacobian, gap)
         scale = hazards + tolerance * jnp.max(hazards)

@@ -1,4 +1,7 @@
-"""One cohort crossing one cell of age: progression, infection, entry, exit and vaccination."""
+"""A cohort crossing a cell of age: progression, infection, entry, exit and vaccination.
+
+Everything here takes one cohort, or all of them on a last axis.
+"""
 
 from typing import NamedTuple
 
@@ -18,10 +21,16 @@ from hpvjax.models.two_site.history import NaturalHistory
 Men = Float[Array, "states arms classes *ages"]
 Hazards = Float[Array, "3 classes"]
 """Penile only, anal only and both, a year, at the age of most partners."""
-Exposure = Float[Array, "moves arms classes"]
+Exposure = Float[Array, "moves arms classes *ages"]
 
 _SQUARINGS = 20
 _GAUSS = 1 - 3**-0.5
+# The three hazards as those of reaching the penile site, the anal site, and either.
+_REACHES = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 1]])
+# The chances of those, as the chances of reaching the penile site only, the anal only, and both.
+_EXCLUSIVE = np.array([[0.0, -1, 1], [-1, 0, 1], [1, 1, -1]])
+# How the three arms change when a man is vaccinated, and again when the vaccine takes.
+_VACCINATED, _PROTECTED = np.array([[-1.0, 0, 1], [0, 1, -1]])
 
 
 class State(NamedTuple):
@@ -125,17 +134,15 @@ class Cohort(eqx.Module):
     def exposure(self, cell: Cell, hazards: Hazards, uptake: Uptake | None) -> Exposure:
         """Each infection move's chance in a substep, or its hazard for the `rk4` scheme."""
         arms = jnp.ones(1) if uptake is None else jnp.stack([1.0, 1 - self.hazard_reduction, 1.0])
-        force = cell.activity * arms[None, :, None] * hazards[:, None, :]
-        if self.scheme == "splitting":
-            penile, anal, both = -jnp.expm1(-force * (self.years / len(self.substeps.whole)))
-            force = jnp.stack(
-                [
-                    penile * (1 - anal) * (1 - both),
-                    anal * (1 - penile) * (1 - both),
-                    both + penile * anal * (1 - both),
-                ]
-            )
-        return product(self.history.infections.causes, force)
+        causes = self.history.infections.causes
+
+        def by_age(hazards: Array) -> Array:
+            return _outer(arms[None, :, None] * hazards[:, None, :], cell.activity)
+
+        if self.scheme == "rk4":
+            return by_age(product(causes, hazards))
+        dose = by_age(product(_REACHES, hazards) * (self.years / len(self.substeps.whole)))
+        return product(-causes @ _EXCLUSIVE, jnp.expm1(-dose))
 
     def cross_exposed(
         self, exposed: tuple[Cell, Exposure], state: State, _: None, uptake: Uptake | None
@@ -145,21 +152,22 @@ class Cohort(eqx.Module):
         transmit = self._split if self.scheme == "splitting" else self._runge_kutta
         men, early = transmit(state.men, exposure, 0)
 
-        susceptible = self.history.indicator("SS")[:, None, None]
-        men = cell.survival * men + cell.entrants * susceptible * self._arms(state.boys, uptake)
+        entering = _outer(self.history.indicator("SS"), self._entrants(cell, state.boys, uptake))
+        men = cell.survival[None, None, None] * men + entering[:, :, None]
         state, doses = self._vaccinate(cell, State(men, state.boys), uptake)
 
         men, late = transmit(state.men, exposure, 1)
         # The first half was counted before any of the cell's exits, and the rest after all.
         mid_cell = jnp.sqrt(cell.survival)
-        infections = early * mid_cell + late / mid_cell
+        infections = early * mid_cell[None] + late / mid_cell[None]
         return State(men, state.boys), Tallies(infections, doses[0] / mid_cell, doses[1])
 
-    def _arms(self, boys: Scalar, uptake: Uptake | None) -> ArrayLike:
+    def _entrants(self, cell: Cell, boys: Array, uptake: Uptake | None) -> Array:
+        """By arm."""
         if uptake is None:
-            return 1.0
-        shares = jnp.stack([1 - boys, self.take_boys * boys, (1 - self.take_boys) * boys])
-        return shares[None, :, None]
+            return cell.entrants[None]
+        moved = _VACCINATED + self.take_boys * _PROTECTED
+        return _outer(np.eye(3)[0], cell.entrants) + _outer(moved, boys * cell.entrants)
 
     def _split(self, men: Men, risk: Exposure, half: int) -> tuple[Men, Array]:
         """Progression and infection in turn, each solved exactly, so no rate is too fast."""
@@ -186,22 +194,28 @@ class Cohort(eqx.Module):
 
         return follow(field, men, self.years / 2, len(self.substeps.whole) // 2)
 
-    def _count(self, infection: Float[Array, "moves arms classes"]) -> Float[Array, " classes"]:
+    def _count(self, infection: Float[Array, "moves arms classes *ages"]) -> Array:
         return product(self.history.infections.sites, infection).sum(axis=0)
 
     def _vaccinate(
         self, cell: Cell, state: State, uptake: Uptake | None
-    ) -> tuple[State, tuple[Scalar, Scalar]]:
+    ) -> tuple[State, tuple[Array, Array]]:
         if uptake is None:
-            return state, (jnp.zeros(()), jnp.zeros(()))
+            return state, (jnp.zeros_like(state.boys), jnp.zeros_like(state.boys))
         # Boys' coverage is a share of the whole cohort, and men's of the unvaccinated.
-        eligible = jnp.where(cell.offers[0] > 0, 1 - state.boys, 1.0)
-        offered = jnp.sum(cell.offers * uptake.coverage) / jnp.where(eligible > 0, eligible, 1.0)
-        reached = offered - (1 - offered) * jnp.expm1(-jnp.sum(cell.catch_up * uptake.catch_up))
-        take = self.take + cell.preadolescent * (self.take_boys - self.take)
-        vaccinated = reached * state.men[:, :1]
-        arms = jnp.stack([-np.ones(take.shape), take, 1 - take], axis=1)
-        boys = cell.preadolescent * reached * (1 - state.boys)
+        eligible = jnp.where((cell.offers[0] > 0) & (state.boys < 1), 1 - state.boys, 1.0)
+        offered = product(uptake.coverage, cell.offers) / eligible
+        reached = offered - (1 - offered) * jnp.expm1(-product(uptake.catch_up, cell.catch_up))
+        of_boys, of_men = cell.preadolescent * reached, (1 - cell.preadolescent) * reached
+        protected = _outer(self.take, of_men) + self.take_boys * of_boys[None]
+        moved = _outer(_VACCINATED, reached)[None]
+        moved += jnp.swapaxes(_outer(_PROTECTED, protected), 0, 1)
+        men = state.men + moved[:, :, None] * state.men[:, :1]
+        boys = of_boys * (1 - state.boys)
         # Uptake does not depend on the class, so any one of them gives the count.
-        men = (1 - cell.preadolescent) * jnp.sum(vaccinated[:, 0, 0])
-        return State(state.men + arms[:, :, None] * vaccinated, state.boys + boys), (men, boys)
+        return State(men, state.boys + boys), (of_men * state.men[:, 0, 0].sum(axis=0), boys)
+
+
+def _outer(first: ArrayLike, second: Array) -> Array:
+    first = jnp.asarray(first)
+    return first[..., *(None,) * second.ndim] * second[*(None,) * first.ndim, ...]

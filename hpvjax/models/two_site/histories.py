@@ -1,4 +1,4 @@
-"""The paper's 21 natural histories, in five families.
+"""The paper's 21 natural histories, and the families that they fall into.
 
 Letters: S susceptible, I incident infection, P persistent infection, R immune, L latent, and
 Q reactivated. Comments name the paper's systems of equations.
@@ -6,7 +6,7 @@ Q reactivated. Comments name the paper's systems of equations.
 
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -101,24 +101,57 @@ def _partly_latent(name: str, percent: int, cleared: str) -> NaturalHistory:
 
 _IMMUNE = {"SIR": 1.0, "SIS33R": 0.33, "SIS10R": 0.1}
 _PROTECTED = {"local": SITES, "anal": ("anal",), "penile": ("penile",)}
-_ALL = (
-    local("SIS", 0.0, ()),
+_BY_FAMILY = {
+    "clearance": [local("SIS", 0.0, ())],
     # The authors' outputs follow this, not the printed system 4, whose sites clear separately.
-    persistent("SISPS", "SS", jnp.minimum),
-    persistent("SISPminRS", "RR", jnp.minimum),
-    persistent("SISPmaxRS", "RR", jnp.maximum),
-    *(systemic(f"{stem}S", share) for stem, share in _IMMUNE.items()),
-    *(
+    "persistence": [persistent("SISPS", "SS", jnp.minimum)],
+    "persistence with immunity": [
+        persistent("SISPminRS", "RR", jnp.minimum),
+        persistent("SISPmaxRS", "RR", jnp.maximum),
+    ],
+    "systemic immunity": [systemic(f"{stem}S", share) for stem, share in _IMMUNE.items()],
+    "local immunity": [
         local(f"{stem}[{where}]S", share, sites)
         for where, sites in _PROTECTED.items()
         for stem, share in _IMMUNE.items()
-    ),
-    latent("SIL", lambda site: lambda model: 0.0, by_site("clearance")),
-    *(_partly_latent(f"SIS{percent}L", percent, "SS") for percent in (33, 10)),
-    *(_partly_latent(f"SIR{percent}L", percent, "RR") for percent in (33, 10)),
+    ],
+    "latency": [
+        latent("SIL", lambda site: lambda model: 0.0, by_site("clearance")),
+        *(_partly_latent(f"SIS{percent}L", percent, "SS") for percent in (33, 10)),
+        *(_partly_latent(f"SIR{percent}L", percent, "RR") for percent in (33, 10)),
+    ],
+}
+HISTORIES: Mapping[str, NaturalHistory] = MappingProxyType(
+    {history.name: history for members in _BY_FAMILY.values() for history in members}
 )
-HISTORIES: Mapping[str, NaturalHistory] = MappingProxyType({each.name: each for each in _ALL})
 """The paper's natural histories, by name."""
+
+
+class Family(NamedTuple):
+    """One history that acts as any of its `members`, as the model's `variant` chooses."""
+
+    members: tuple[str, ...]
+    history: NaturalHistory
+
+
+def _family(name: str, members: list[NaturalHistory]) -> Family:
+    rates: dict[tuple[str, str], dict[int, Transition]] = {}
+    for variant, history in enumerate(members):
+        for move in history.transitions:
+            rates.setdefault(move[:2], {})[variant] = move
+
+    def chosen(moves: dict[int, Transition]) -> Rate:
+        return lambda model: jnp.sum(
+            jnp.array([move.value(model) for move in moves.values()])
+            * (jnp.array(list(moves)) == model.variant)
+        )
+
+    moves = [Transition(*states, chosen(moves)) for states, moves in rates.items()]
+    names = tuple(history.name for history in members)
+    return Family(names, NaturalHistory(name, moves, members[0].infectious))
+
+
+FAMILIES = tuple(_family(name, members) for name, members in _BY_FAMILY.items() if len(members) > 1)
 
 
 def canonical(history: Any) -> str | NaturalHistory:

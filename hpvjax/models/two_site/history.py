@@ -109,6 +109,13 @@ class NaturalHistory:
     def __str__(self) -> str:
         return self.name
 
+    def __repr__(self) -> str:
+        # Without a function's address, so that the text is the same in every process.
+        moves = [
+            (*move[:2], ... if callable(move.rate) else move.rate) for move in self.transitions
+        ]
+        return f"NaturalHistory({self.name!r}, {moves}, infectious={self.infectious!r})"
+
     @functools.cached_property
     def states(self) -> tuple[str, ...]:
         """Every state, `SS` first."""
@@ -171,4 +178,6 @@ class _Reader:
 
 
 def _infected(state: str, exposure: tuple[bool, bool]) -> str:
-    return "".join("I" if hit and at == "S" else at for at, hit in zip(state, exposure, strict=True))
+    return "".join(
+        "I" if hit and at == "S" else at for at, hit in zip(state, exposure, strict=True)
+    )

@@ -14,11 +14,13 @@ from hpvjax.core.charts import Chart
 from hpvjax.core.errors import InputError
 from hpvjax.core.linear import Square, Vector, spectral_radius
 from hpvjax.core.model import Output, Outputs, Preset, Selection, Steady, Trajectory
+from hpvjax.core.parameters import Scalar, as_floats, parameter
 from hpvjax.core.programme import Programme, Uptake
 from hpvjax.core.solver import Solver, by_precision
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.models.two_site import reporting
 from hpvjax.models.two_site.cohort import Cohort, Hazards, State, Tallies, product, splitting
+from hpvjax.models.two_site.histories import FAMILIES
 from hpvjax.models.two_site.parameters import TwoSiteParameters
 from hpvjax.models.two_site.population import POSSIBLE, Ages, ages, class_shares, hazards_from
 
@@ -45,7 +47,7 @@ class TwoSite(TwoSiteParameters):
     }
     assumptions: ClassVar = (
         "Infection passes only through anal sex between men, so women's vaccination has no effect.",
-        "A man keeps his activity level and role for life, and has no preference for partners' age.",
+        "A man keeps his activity level and role for life, and partners men of any age.",
         "The vaccine does not wane, and does not shorten an infection already present.",
         "Counts of people rest on population and msm_share, which are assumed, not estimated.",
     )
@@ -66,11 +68,27 @@ class TwoSite(TwoSiteParameters):
         """Prevalence or joint `status` by age band, or `clearance` within an interval of years."""
         return reporting.measure(self, outputs, selections)
 
+    def generalised(self) -> "TwoSite":
+        """This model with its history chosen by a parameter, so that a family compiles once."""
+        for family in FAMILIES:
+            if type(self) is TwoSite and self.natural_history in family.members:
+                fields = {
+                    name: getattr(self, name) for name in (*self.parameters(), *self.settings())
+                }
+                variant = family.members.index(self.natural_history)
+                return _OneOfFamily(
+                    **fields | {"natural_history": family.history, "variant": variant}
+                )
+        return self
+
     def cohorts(self, t: ArrayLike = 0.0) -> Float[Array, " groups"]:
         """A year's boys, whether or not they will have sex with men, and the men in each band."""
         by_age = ages(self)
         men = product(np.array([self.grid.weights(band) for band in self.bands]), by_age.density)
         return self.population * jnp.append(by_age.entering / self.msm_share, men)
+
+    def stable_step(self) -> Scalar:
+        return as_floats(self.grid.step / 2 / self.substeps)
 
     def standing_doses(self, uptake: Uptake) -> Float[Array, " groups"]:
         by_age = ages(self)
@@ -98,7 +116,7 @@ class TwoSite(TwoSiteParameters):
         solver: Solver,
         key: PRNGKeyArray,
     ) -> Trajectory:
-        needed = math.ceil(self.age_step / 2 / (solver.step or math.inf) - 1e-9)
+        needed = math.ceil(self.grid.step / 2 / (solver.step or math.inf) - 1e-4)
         if needed > self.substeps:
             return self.replace(substeps=needed).trajectory(programme, times, initial, solver, key)
         status = jnp.int32(Status.OK)
@@ -119,6 +137,7 @@ class TwoSite(TwoSiteParameters):
             times=times,
             reduce=lambda tallies: self._counts(by_age, tallies),
             correct=False,
+            vectorised=True,
         )
         return Trajectory(seen | totals, final, first_failure(status, _soundness(final)))
 
@@ -131,6 +150,7 @@ class TwoSite(TwoSiteParameters):
             (self, cohort, by_age, uptake),
             self._packed(hazards_from(self, everyone)),
             r0 > 1,
+            _exerted_linearised,
         )
         state, tallies = self._march(cohort, by_age, self._unpacked(hazards), uptake)
         outputs = reporting.observe(self, by_age, state) | self._counts(by_age, tallies)
@@ -138,17 +158,26 @@ class TwoSite(TwoSiteParameters):
         return Steady(state, outputs, first_failure(undefined, status, _soundness(state)), r0)
 
     def _next_generation(self, cohort: Cohort, by_age: Ages, uptake: Uptake | None) -> Square:
-        def partners(hazards: Vector) -> Vector:
-            state, _ = self._march(cohort, by_age, hazards[:, None], uptake)
-            return self._partners(by_age, state)[:, 0]
+        # Without infection the classes are alike, so one of them stands for all.
+        return self._linearised(cohort, by_age, jnp.zeros((3, 1)), uptake)[0]
 
-        # Without infection the classes are alike, so one of them gives the response of all.
-        response = jax.jacfwd(partners)(jnp.zeros(3))
+    def _linearised(
+        self, cohort: Cohort, by_age: Ages, hazards: Hazards, uptake: Uptake | None
+    ) -> tuple[Square, Float[Array, "3 classes"]]:
+        """How the hazards exerted vary with those lived under, and the partners infected."""
 
-        def onward(hazards: Vector) -> Vector:
-            return self._packed(hazards_from(self, product(response, self._unpacked(hazards))))
+        # A class responds to its own hazards only, so three tangents serve every class.
+        def partners(shift: Vector) -> tuple[Array, Array]:
+            state, _ = self._march(cohort, by_age, hazards + shift[:, None], uptake)
+            return (self._partners(by_age, state),) * 2
 
-        return jax.vmap(onward, out_axes=1)(jnp.eye(self._possible.size))
+        response, infected = jax.jacfwd(partners, has_aux=True)(jnp.zeros(3))
+
+        def onward(change: Vector) -> Vector:
+            changed = jnp.sum(response * self._unpacked(change).T[None], axis=-1)
+            return self._packed(hazards_from(self, changed))
+
+        return jax.vmap(onward, out_axes=1)(jnp.eye(self._possible.size)), infected
 
     def _cohort(self) -> Cohort:
         generator = self.history.generator(self)
@@ -170,7 +199,7 @@ class TwoSite(TwoSiteParameters):
     ) -> tuple[State, Tallies]:
         shape = len(self.history.states), 1 if uptake is None else _ARMS, hazards.shape[1]
         nobody = State(jnp.zeros(shape), jnp.zeros(()))
-        exposure = jax.vmap(cohort.exposure, (-1, None, None), -1)(by_age.cells, hazards, uptake)
+        exposure = cohort.exposure(by_age.cells, hazards, uptake)
         return march(cohort.cross_exposed, (by_age.cells, exposure), nobody, None, uptake)
 
     def _partners(self, by_age: Ages, state: State) -> Float[Array, "3 classes"]:
@@ -208,11 +237,24 @@ class TwoSite(TwoSiteParameters):
             )
 
 
-def _exerted(hazards: Vector, args: tuple[TwoSite, Cohort, Ages, Uptake | None]) -> Vector:
+class _OneOfFamily(TwoSite):
+    variant: Scalar = parameter(0, unit="index", description="Which history of the family applies")
+
+
+_Setup = tuple[TwoSite, Cohort, Ages, Uptake | None]
+
+
+def _exerted(hazards: Vector, args: _Setup) -> Vector:
     """The hazards exerted by a population that has always lived under `hazards`."""
     model, cohort, by_age, uptake = args
     state, _ = model._march(cohort, by_age, model._unpacked(hazards), uptake)
     return model._packed(hazards_from(model, model._partners(by_age, state)))
+
+
+def _exerted_linearised(hazards: Vector, args: _Setup) -> tuple[Square, Vector]:
+    model, cohort, by_age, uptake = args
+    jacobian, infected = model._linearised(cohort, by_age, model._unpacked(hazards), uptake)
+    return jacobian, model._packed(hazards_from(model, infected))
 
 
 def _soundness(state: State) -> Int[Array, ""]:

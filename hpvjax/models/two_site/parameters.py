@@ -18,6 +18,7 @@ from hpvjax.models.two_site.history import NaturalHistory
 
 YOUNGEST, OLDEST = 9, 80
 _FINEST = 64
+_MOST_SUBSTEPS = 1024
 _SHARE_TOLERANCE = 1e-5
 
 
@@ -32,7 +33,9 @@ def _rate(default: float, description: str, range: tuple[float, float] | None = 
 
 
 def _share(default: Any, description: str, range: tuple[float, float] | None = None) -> Any:
-    return parameter(default, unit="proportion", description=description, bounds=(0, 1), range=range)
+    return parameter(
+        default, unit="proportion", description=description, bounds=(0, 1), range=range
+    )
 
 
 class TwoSiteParameters(Model):
@@ -79,7 +82,9 @@ class TwoSiteParameters(Model):
     role_shares: Float[Array, " 3"] = _share(
         (0.13, 0.13, 0.74), "Men who are insertive, receptive and versatile"
     )
-    opposite_role: Scalar = _share(0.5, "An insertive or receptive man's partners in the other role")
+    opposite_role: Scalar = _share(
+        0.5, "An insertive or receptive man's partners in the other role"
+    )
     one_way: Scalar = parameter(
         0.13849,
         unit="probability",
@@ -188,8 +193,8 @@ class TwoSiteParameters(Model):
                 f"age_step is {self.age_step:g}, but must divide a year into 1 to {_FINEST} steps, "
                 "such as 1, 0.5 or 0.25."
             )
-        if not 1 <= self.substeps <= _FINEST:
-            raise InputError(f"substeps is {self.substeps}, but must be from 1 to {_FINEST}.")
+        if not 1 <= self.substeps <= _MOST_SUBSTEPS:
+            raise InputError(f"substeps is {self.substeps}, but must be 1 to {_MOST_SUBSTEPS}.")
         if not YOUNGEST <= self.boys_age < OLDEST - 1:
             raise InputError(
                 f"boys_age is {self.boys_age}, but must be from {YOUNGEST} to {OLDEST - 2}."

@@ -46,7 +46,9 @@ def ages(model: TwoSiteParameters) -> Ages:
         entrants / size,
         *(jnp.asarray(part, dtype=float) for part in _delivery(model, grid)),
     )
-    return Ages(cells, density / size, active * size / jnp.sum(active * density), entry.sum() / size)
+    return Ages(
+        cells, density / size, active * size / jnp.sum(active * density), entry.sum() / size
+    )
 
 
 def _activity(age: np.ndarray) -> np.ndarray:
@@ -77,7 +79,7 @@ def class_shares(model: TwoSiteParameters) -> Float[Array, " classes"]:
 
 
 def hazards_from(model: TwoSiteParameters, partners: Float[Array, "3 classes"]) -> Hazards:
-    """The three hazards, from the share of partners infected at the penile site, anal site, both."""
+    """The three hazards, from the shares of partners infected: penile, anal, both."""
     offered = model.activity_shares * model.peak_partner_rates
     by_activity = (
         model.assortativity * jnp.eye(offered.size)
@@ -100,7 +102,7 @@ def hazards_from(model: TwoSiteParameters, partners: Float[Array, "3 classes"]) 
 
 
 def _acts(model: TwoSiteParameters) -> tuple[Array, Array, Array]:
-    """By own role and partner's role: the share of partnerships only insertive, only receptive, both."""
+    """By own and partner's role, the partnerships that are only insertive, only receptive, both."""
     insertive, receptive, versatile = model.role_shares
     # Counted as partnerships, so that each is the same number seen from either side.
     paired = model.opposite_role * jnp.minimum(insertive, receptive)

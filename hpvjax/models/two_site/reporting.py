@@ -1,5 +1,6 @@
 """What the two-site model reports: prevalence by site and age, survey rows, and charts."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -40,18 +41,23 @@ _YEARLY = AgeGrid(YOUNGEST, OLDEST, 1.0)
 
 def observe(model: TwoSiteParameters, by_age: Ages, state: State) -> Outputs:
     """The outputs that a state shows at one moment."""
-    men = jnp.einsum("svca,c->sva", state.men, class_shares(model), precision="highest")
+    counted = np.zeros((4, *state.men.shape[:2]))
+    counted[:3] = model.history.positive[:, :, None]
+    counted[3, :, 1:] = 1
+    weights = counted[..., None] * class_shares(model)[None, None, None, :]
+    densities = jnp.tensordot(weights, state.men, axes=3, precision="highest")
     yearly = _yearly_weights(model.grid)
-    infected = product(product(model.history.positive, men.sum(axis=1)), yearly.T)
+    infected, vaccinated = product(densities[:3], yearly.T), densities[3]
     present = product(yearly, by_age.density)
     strata = np.array([_SHARES[name][:3] for name in STRATA], dtype=float)
     return {
         "prevalence": product(strata, infected.sum(axis=1)),
         "prevalence_by_age": infected / jnp.where(present > 0, present, 1.0)[None, :],
-        "vaccinated": product(men[:, 1:].sum(axis=(0, 1)), model.grid.weights()),
+        "vaccinated": product(vaccinated, model.grid.weights()),
     }
 
 
+@functools.cache
 def _yearly_weights(grid: AgeGrid) -> Float[np.ndarray, "years nodes"]:
     return np.array([grid.weights((age, age + 1)) for age in YEARS])
 
