@@ -1,0 +1,323 @@
+"""The result of `cost_effectiveness`."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from hpvjax.core.charts import Chart, Series, Table
+from hpvjax.core.ensemble import quantiles
+from hpvjax.core.errors import InputError
+from hpvjax.core.result import Labelled, Result
+from hpvjax.core.status import Status, explain
+from hpvjax.core.wording import number, percent, spaced
+from hpvjax.policy.frontier import EFFICIENT, Frontier, frontier
+from hpvjax.solve.members import BAND
+
+_CURVE_POINTS = 201
+_CLOUD_POINTS = 500
+
+
+class Totals(NamedTuple):
+    """By member and strategy. The first three are discounted."""
+
+    vaccination_cost: Any
+    care_cost: Any
+    burden: Any
+    doses: Any
+    harms: dict[str, Any]
+    status: Any
+
+
+class Appraisal(Result):
+    """Strategies by cost and effect. Figures are by strategy name, and means over an ensemble.
+
+    Attributes:
+        strategies: Their names. Differences are from the first.
+        effect: The output whose fall is the benefit.
+        years: The horizon.
+        discount: The yearly discount rate.
+        willingness_to_pay: The default for `net_benefit`, `best`, `acceptability` and `evpi`.
+    """
+
+    strategies: tuple[str, ...] = eqx.field(static=True)
+    _totals: Totals
+    _weights: np.ndarray
+    effect: str = eqx.field(static=True)
+    years: float = eqx.field(static=True)
+    discount: float = eqx.field(static=True)
+    willingness_to_pay: float | None = eqx.field(static=True)
+    _cautions: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        strategies: tuple[str, ...],
+        totals: Totals,
+        weights: np.ndarray | None,
+        *,
+        stochastic: bool,
+        **terms: Any,
+    ) -> "Appraisal":
+        """A member that failed under any strategy is left out of all, so that they stay paired."""
+        status = np.max(totals.status, axis=1)
+        cautions = explain(status[0] if weights is None else status)
+        weights = np.ones(1) if weights is None else np.asarray(weights, dtype=float)
+        kept = (status == Status.OK) & (weights > 0)
+        if stochastic:
+            cautions.append(
+                "The model is stochastic, so small differences between strategies may be noise. "
+                "Check them with another seed or more replicates."
+            )
+
+        def usable(values: np.ndarray) -> np.ndarray:
+            return np.asarray(values, dtype=float)[kept] if kept.any() else values[:1] * np.nan
+
+        harms = {name: usable(values) for name, values in totals.harms.items()}
+        totals = Totals._make([*map(usable, totals[:4]), harms, status])
+        weights = weights[kept] / weights[kept].sum() if kept.any() else np.ones(1)
+        return cls(strategies, totals, weights, **terms, _cautions=tuple(cautions))
+
+    @property
+    def ok(self) -> bool:
+        """Whether every member ran under every strategy."""
+        return bool(np.all(self._totals.status == Status.OK))
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """Discounted cost of vaccination and care."""
+        return self._named(self._weights @ self._cost)
+
+    @property
+    def averted(self) -> dict[str, float]:
+        """Discounted effect averted."""
+        return self._named(self._weights @ self._averted)
+
+    @property
+    def icers(self) -> dict[str, float | None]:
+        """Extra cost per unit averted, against the next cheaper efficient strategy.
+
+        `None` for the cheapest, and for any that is dominated.
+        """
+        return self._named(self._frontier.icers)
+
+    @property
+    def dominance(self) -> dict[str, str]:
+        """`"efficient"`, `"dominated"` by one other, or `"extendedly dominated"` by a mix."""
+        return dict(zip(self.strategies, self._frontier.verdicts, strict=True))
+
+    def number_needed(self, output: str | None = None) -> dict[str, float | None]:
+        """Extra people vaccinated for each case averted, undiscounted. `None` if none is.
+
+        `output` is cancers where the model has them, and otherwise infections.
+        """
+        harms = self._totals.harms
+        output = output or ("cancers" if "cancers" in harms else "infections")
+        if output not in harms:
+            raise InputError(f"Cannot count '{output}' averted. Choose from: {', '.join(harms)}.")
+        extra, averted = -self._fall(self._totals.doses), self._fall(harms[output])
+        usable = (extra > 0) & (averted > 0)
+        return self._named(np.where(usable, extra, np.nan) / np.where(usable, averted, 1))
+
+    def net_benefit(self, willingness_to_pay: float | None = None) -> dict[str, float]:
+        """The worth of what is averted, less the extra cost."""
+        return self._named(self._weights @ self._net(self._worth(willingness_to_pay)))
+
+    def best(self, willingness_to_pay: float | None = None) -> str | None:
+        """The strategy with the highest expected net benefit. `None` if every run failed."""
+        net = self._weights @ self._net(self._worth(willingness_to_pay))
+        return self.strategies[int(np.argmax(net))] if np.all(np.isfinite(net)) else None
+
+    def acceptability(self, willingness_to_pay: ArrayLike | None = None) -> dict[str, Any]:
+        """The probability that each has the highest net benefit, at one value or at many."""
+        net = self._net(self._worth(willingness_to_pay))
+        winners = net == net.max(axis=-1, keepdims=True)
+        shares = self._weights @ (winners / np.maximum(winners.sum(axis=-1, keepdims=True), 1))
+        return dict(zip(self.strategies, np.moveaxis(shares, -1, 0), strict=True))
+
+    def evpi(self, willingness_to_pay: ArrayLike | None = None) -> Any:
+        """The expected value of perfect information: the most that certainty would be worth."""
+        net = self._net(self._worth(willingness_to_pay))
+        return np.min(self._weights @ (net.max(axis=-1, keepdims=True) - net), axis=-1)
+
+    def summary(self) -> dict[str, Any]:
+        table = self._main_table()
+        names = table.pop("strategy")
+        figures = {
+            "effect": self.effect,
+            "years": self.years,
+            "discount": self.discount,
+            "willingness_to_pay": self.willingness_to_pay,
+            "strategies": {
+                name: {column: values[row] for column, values in table.items()}
+                for row, name in enumerate(names)
+            },
+        }
+        if self.willingness_to_pay is not None:
+            figures["best"] = self.best()
+            if self._uncertain:
+                figures["evpi"] = float(self.evpi())
+        return figures
+
+    def describe(self) -> list[str]:
+        over = f", mean of {len(self._weights):,} members" if self._uncertain else ""
+        lines = [
+            f"Cost-effectiveness over {self.years:g} years, discounted at "
+            f"{percent(self.discount)}{over}"
+        ]
+        extra = self._weights @ self._extra_cost
+        averted, found = self._weights @ self._averted, self._frontier
+        for row in np.argsort(extra, kind="stable").tolist():
+            verdict = found.verdicts[row]
+            if verdict == EFFICIENT:
+                place = found.steps.index(row)
+                cheaper = self.strategies[found.steps[place - 1]]
+                ratio = f"ICER {number(found.icers[row])} against {cheaper}"
+                verdict = ratio if place else "the cheapest"
+            change = (
+                f"costs {number(abs(extra[row]))} {'less' if extra[row] < 0 else 'more'} and "
+                f"{'adds' if averted[row] < 0 else 'averts'} {number(abs(averted[row]))} "
+                f"{self._unit}"
+            )
+            lines.append(f"{self.strategies[row]}: {change if row else 'comparator'}; {verdict}")
+        if self.willingness_to_pay is not None and (best := self.best()):
+            line = f"At a willingness to pay of {number(self.willingness_to_pay)}, choose {best}"
+            if self._uncertain:
+                line += (
+                    f": the best with probability {percent(self.acceptability()[best])}. "
+                    f"Perfect information would be worth {number(self.evpi())}"
+                )
+            lines.append(line)
+        return lines
+
+    def cautions(self) -> list[str]:
+        return list(self._cautions)
+
+    def tables(self) -> dict[str, Table]:
+        outcomes: Table = {"strategy": self.strategies, "doses": self._weights @ self._totals.doses}
+        for name, values in self._totals.harms.items():
+            outcomes[name] = self._weights @ values
+            outcomes[f"{name}_averted"] = self._fall(values)
+            outcomes[f"number_needed_{name}"] = list(self.number_needed(name).values())
+        tables = {"cost_effectiveness": self._main_table(), "undiscounted_outcomes": outcomes}
+        if self._uncertain:
+            grid = self._grid()
+            chances = {f"probability_{n}": v for n, v in self.acceptability(grid).items()}
+            tables["acceptability"] = {
+                "willingness_to_pay": grid,
+                "evpi": self.evpi(grid),
+            } | chances
+        return tables
+
+    def labelled(self) -> Labelled:
+        values = {"cost": self._cost, "averted": self._averted, "doses": self._totals.doses}
+        if not self._uncertain:
+            variables = {name: (("strategy",), rows[0]) for name, rows in values.items()}
+            return Labelled(dict(variables), {"strategy": self.strategies})
+        by_member = {name: (("member", "strategy"), rows) for name, rows in values.items()}
+        return Labelled(
+            {**by_member, "weight": (("member",), self._weights)}, {"strategy": self.strategies}
+        )
+
+    def charts(self) -> list[Chart]:
+        averted, extra = self._weights @ self._averted, self._weights @ self._extra_cost
+        steps = self._frontier.steps
+        series = [
+            Series(averted[[row]], extra[[row]], name, "points")
+            for row, name in enumerate(self.strategies)
+        ]
+        series.append(Series(averted[steps], extra[steps], "Efficient frontier", "dashed"))
+        if self._uncertain:
+            places = (np.arange(_CLOUD_POINTS) + 0.5) / _CLOUD_POINTS
+            shown = np.unique(np.searchsorted(np.cumsum(self._weights), places))
+            series += [
+                Series(
+                    self._averted[shown, row], self._extra_cost[shown, row], "", "cloud", colour=n
+                )
+                for row, n in enumerate(self.strategies)
+            ]
+        title = f"Cost-effectiveness plane, against {self.strategies[0]}"
+        benefit = f"Discounted {self._unit} averted"
+        charts = [Chart("plane", title, benefit, "Extra discounted cost", series)]
+        if self._uncertain:
+            grid, worth = self._grid(), f"Willingness to pay for each of the {self._unit} averted"
+            curves = [Series(grid, chance, n) for n, chance in self.acceptability(grid).items()]
+            chance = "Probability of being the best"
+            value = [Series(grid, self.evpi(grid))]
+            charts += [
+                Chart("acceptability", "Acceptability curves", worth, chance, curves, percent=True),
+                Chart("evpi", "Expected value of perfect information", worth, "Money", value),
+            ]
+        return charts
+
+    @property
+    def _uncertain(self) -> bool:
+        return len(self._weights) > 1
+
+    @property
+    def _unit(self) -> str:
+        return "DALYs" if self.effect == "dalys" else spaced(self.effect)
+
+    @property
+    def _cost(self) -> np.ndarray:
+        return self._totals.vaccination_cost + self._totals.care_cost
+
+    @property
+    def _extra_cost(self) -> np.ndarray:
+        return self._cost - self._cost[:, :1]
+
+    @property
+    def _averted(self) -> np.ndarray:
+        return self._totals.burden[:, :1] - self._totals.burden
+
+    @property
+    def _frontier(self) -> Frontier:
+        return frontier(self._weights @ self._extra_cost, self._weights @ self._averted)
+
+    def _fall(self, values: np.ndarray) -> np.ndarray:
+        return self._weights @ (values[:, :1] - values)
+
+    def _worth(self, willingness_to_pay: ArrayLike | None) -> np.ndarray:
+        worth = self.willingness_to_pay if willingness_to_pay is None else willingness_to_pay
+        if worth is None or not np.all(np.asarray(worth) >= 0):
+            raise InputError(
+                "Give willingness_to_pay: the money, at least 0, that each unit averted is worth."
+            )
+        return np.asarray(worth, dtype=float)
+
+    def _net(self, worth: np.ndarray) -> np.ndarray:
+        """Net benefit, with axes of `worth`, member and strategy."""
+        return worth[..., None, None] * self._averted - self._extra_cost
+
+    def _grid(self) -> np.ndarray:
+        """Values of willingness to pay that span the changes of decision."""
+        icers = np.nan_to_num(self._frontier.icers)
+        usual = np.ptp(self._extra_cost) / (np.ptp(self._averted) or 1.0)
+        top = max(icers.max(), self.willingness_to_pay or 0) or usual or 1.0
+        return np.linspace(0, 2 * top, _CURVE_POINTS)
+
+    def _main_table(self) -> Table:
+        means = {
+            "vaccination_cost": self._totals.vaccination_cost,
+            "care_cost": self._totals.care_cost,
+            "extra_cost": self._extra_cost,
+            "averted": self._averted,
+        }
+        table: Table = {"strategy": self.strategies}
+        for name, values in means.items():
+            table[name] = (self._weights @ values).tolist()
+            if self._uncertain and name in ("extra_cost", "averted"):
+                bounds = quantiles(values, self._weights, BAND).tolist()
+                table[f"{name}_low"], table[f"{name}_high"] = bounds
+        columns: dict[str, dict[str, Any]] = {"icer": self.icers, "dominance": self.dominance}
+        columns["number_needed"] = self.number_needed()
+        if self.willingness_to_pay is not None:
+            columns["net_benefit"] = self.net_benefit()
+            if self._uncertain:
+                columns["probability_best"] = {n: float(p) for n, p in self.acceptability().items()}
+        return table | {name: list(column.values()) for name, column in columns.items()}
+
+    def _named(self, values: np.ndarray) -> dict[str, Any]:
+        plain = [None if np.isnan(value) else value for value in values.tolist()]
+        return dict(zip(self.strategies, plain, strict=True))
