@@ -91,6 +91,9 @@ class Lifecourse(Inputs):
         people = demography.people(self, jnp.maximum(jnp.floor(t), 0))[None, :, YOUNGEST:]
         return jnp.sum(vaccination.members(self) * people, axis=(1, 2))
 
+    def batch_size(self) -> int:
+        return 4
+
     def standing_doses(self, uptake: Uptake) -> Float[Array, " groups"]:
         round = vaccination.vaccination_round(self, uptake)
         unvaccinated = vaccination.standing_unvaccinated(round.reached)
