@@ -20,6 +20,7 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 
 State = Float[Array, "compartments *groups"]
+_EXTINCT = 1e-7
 
 
 class Flows(NamedTuple):
@@ -112,13 +113,18 @@ class CompartmentModel(Model):
 
         model, fixed_uptake, clear = jax.lax.stop_gradient((self, uptake, disease_free))
         imported = jnp.any(jnp.where(mask, field(model, fixed_uptake, clear.ravel()), 0.0) > 0)
-        endemic = (r0 > 1) | imported
-        guess = jnp.where(endemic, self._seeded(clear), clear).ravel()
-        root, converged = settle(lambda x: field(model, fixed_uptake, x), guess, mask)
+        # Searched for below R0 = 1 too, as infection can persist there once it is established.
+        certain = (r0 > 1) | imported
+        extinct = jnp.where(certain, 0.0, _EXTINCT * jnp.sum(clear))
+        root, converged = settle(
+            lambda x: field(model, fixed_uptake, x), model._seeded(clear).ravel(), mask, extinct
+        )
+        endemic = certain | (converged & (jnp.sum(jnp.where(mask, root, 0.0)) > extinct))
         root = jnp.where(endemic, root, clear.ravel())
         state = implicit_root(lambda x: field(self, uptake, x), root).reshape(shape)
         status = first_failure(
-            flag(~jnp.isfinite(r0), Status.NOT_FINITE), flag(~converged, Status.NOT_CONVERGED)
+            flag(~jnp.isfinite(r0), Status.NOT_FINITE),
+            flag(endemic & ~converged, Status.NOT_CONVERGED),
         )
         return self.steady_at(state, uptake, r0, status)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from hpvjax.core.linear import Vector
 from hpvjax.core.solver import by_precision
@@ -14,13 +14,14 @@ _MAX_STEPS = 300
 
 
 def settle(
-    field: Callable[[Vector], Vector], guess: Vector, positive: np.ndarray
+    field: Callable[[Vector], Vector], guess: Vector, positive: np.ndarray, extinct: ArrayLike = 0.0
 ) -> tuple[Vector, Bool[Array, ""]]:
     """A root of `field` by pseudo-transient continuation, and whether it converged.
 
     Implicit Euler steps lengthen until they are Newton's. Entries marked `positive` may fall at
     most tenfold a step, and convergence is judged relative to their sum: so an endemic root is
     approached from above, and sliding towards the disease-free root never counts as converged.
+    The search gives up once that sum is below `extinct`.
     Not differentiable: pass the root to `implicit_root`.
     """
     longest = by_precision(1e13, 1e6)
@@ -47,7 +48,8 @@ def settle(
 
     def unfinished(carry: PyTree) -> Array:
         x, _, converged, count = carry
-        return ~converged & (count < _MAX_STEPS) & jnp.all(jnp.isfinite(x))
+        alive = jnp.sum(jnp.where(positive, x, 0.0)) >= extinct
+        return alive & ~converged & (count < _MAX_STEPS) & jnp.all(jnp.isfinite(x))
 
     root, _, converged, _ = jax.lax.while_loop(
         unfinished, step, (guess, jnp.ones((), guess.dtype), jnp.array(False), 0)

@@ -202,7 +202,13 @@ class Calibration(Result):
             & (spread > _UNIDENTIFIED)
             & (np.where(two_sided, np.abs(self._z), -self._z) > -math.log(_ON_BOUND))
         )
-        unidentified = ~informed & ~on_bound & (spread > _UNIDENTIFIED)
+        # Near a bound the fitted scale stretches, so the natural one must be vague as well.
+        errors, values = (
+            np.array(list(d.values())) for d in (self.standard_errors, self.estimates)
+        )
+        unidentified = (
+            ~informed & ~on_bound & (spread > _UNIDENTIFIED) & (errors > 0.25 * np.abs(values))
+        )
         prior_precision = np.diag(self._at.curvature - self._at.information)
         from_prior = informed & (np.minimum(spread, 1e6) * np.sqrt(np.abs(prior_precision)) > 0.9)
         messages = (

@@ -17,6 +17,9 @@ def fit_charts(data: Observations, predicted: np.ndarray, predictive: Any) -> li
     `predictive` is the interval in which the model expects new data, if it is known.
     """
     table = data.table()
+    years: dict[Any, set[float | None]] = {}
+    for row in data.rows:
+        years.setdefault(row.selection, set()).add(row.year)
     panels: dict[tuple[Any, ...], list[int]] = {}
     for i, row in enumerate(data.rows):
         what = row.selection
@@ -24,7 +27,7 @@ def fit_charts(data: Observations, predicted: np.ndarray, predictive: Any) -> li
             continue
         if what.band is not None and what.quantity != "type_share":
             key = (what.quantity, "Age", what.group, what.type, row.year and f"{row.year:g}")
-        elif row.year is not None and _over_time(data, i):
+        elif row.year is not None and len(years[what]) > 1:
             key = (what.quantity, "Year", what.group, what.type, None)
         else:
             key = (what.quantity, "", None, None, None)
@@ -67,10 +70,3 @@ def fit_charts(data: Observations, predicted: np.ndarray, predictive: Any) -> li
             )
         )
     return charts
-
-
-def _over_time(data: Observations, index: int) -> bool:
-    own = data.rows[index]
-    return any(
-        row.selection == own.selection and row.year not in (None, own.year) for row in data.rows
-    )

@@ -5,8 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from hpvjax.core.compartments import State
 from hpvjax.core.model import Preset, Steady
 from hpvjax.core.parameters import Scalar, parameter
+from hpvjax.core.programme import Uptake
+from hpvjax.models.bistable import largest_steady_state, sustained
 from hpvjax.models.groups import ByGroup, GroupModel
 
 _PLACES = {
@@ -100,6 +103,12 @@ class TwoSex(GroupModel):
 
     def transmission(self) -> Float[Array, "2 2"]:
         return jnp.array([[0.0, self.beta_mf], [self.beta_fm, 0.0]])
+
+    def disease_free_state(self, uptake: Uptake) -> State:
+        return sustained(self, uptake, jnp.zeros(2))
+
+    def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
+        return largest_steady_state(self, uptake)
 
     def baseline(self, key: PRNGKeyArray) -> Steady:
         """The paper's closed form for the unvaccinated equilibrium (Theorem 3)."""

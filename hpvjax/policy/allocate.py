@@ -123,7 +123,7 @@ def allocate(
         store = Checkpoint(checkpoint, program, first, as_key(key), iterations)
         search = Search(program, as_key(key), store, iterations)
         members = search.measure(
-            Members.starting(first * scales, caps * scales, None, limited.size, 20.0)
+            Members.starting(first * scales, caps * scales, None, np.full(limited.size, 20.0))
         )
         size = np.nanmax(np.abs(np.where(np.isfinite(members.objective), members.objective, 0)))
         members = search.solve(members._replace(weight=members.weight / (size or 1)))

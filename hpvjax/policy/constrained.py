@@ -54,10 +54,10 @@ class Members(NamedTuple):
 
     @classmethod
     def starting(
-        cls, x: np.ndarray, upper: np.ndarray, variant: PyTree, constraints: int, penalty: float
+        cls, x: np.ndarray, upper: np.ndarray, variant: PyTree, penalty: np.ndarray
     ) -> "Members":
         dtype = jax.dtypes.canonicalize_dtype(float)
-        column, table = np.ones(len(x), dtype), np.zeros((len(x), constraints), dtype)
+        column, table = np.ones(len(x), dtype), np.zeros((len(x), penalty.size), dtype)
         upper = np.broadcast_to(upper, x.shape).astype(dtype)
         x = np.minimum(x, upper).astype(dtype)
         return cls(
@@ -67,7 +67,7 @@ class Members(NamedTuple):
             column,
             table,
             table,
-            table + penalty,
+            table + penalty.astype(dtype),
             np.nan * column,
             table,
             column < 0,
@@ -99,11 +99,12 @@ class Search:
         soft: np.ndarray | None = None,
         only: np.ndarray | None = None,
         warm: bool = False,
+        rivals: np.ndarray | None = None,
     ) -> Members:
         """Minimise from where the members stand: `only` some, and briefly if they are `warm`.
 
         A `soft` constraint keeps its penalty and gains no multiplier: it is met as well as the
-        others allow.
+        others allow. Members with the same number in `rivals` compete, and the beaten stop early.
         """
         hard = ~np.broadcast_to(False if soft is None else soft, members.shift.shape)
         done = np.zeros(len(members.x), bool) if only is None else ~only
@@ -125,9 +126,14 @@ class Search:
                 converged |= ~done & settled & (gap <= slack()) & (index > 0)
                 exhausted = members.penalty.max(axis=1, initial=0) > _HEAVIEST_PENALTY
                 done |= converged | exhausted | ~np.isfinite(members.objective)
+                if rivals is not None:
+                    done |= _beaten(members, rivals, gap)
                 if done.all():
                     break
-                slow = gap > np.maximum(0.1 * previous, slack())
+                # A heavier penalty makes the inner search harder, so only once that has ended.
+                slow = (gap > np.maximum(0.25 * previous, slack())) & (
+                    members.converged | (index > 10)
+                )
                 members, previous = _tightened(members, hard & ~done[:, None], 5.0, slow), gap
         return members._replace(converged=converged)
 
@@ -149,6 +155,14 @@ class Search:
         return members._replace(
             x=x, objective=objective, constraints=constraints, converged=converged
         )
+
+
+def _beaten(members: Members, rivals: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Those that have all but settled, clearly behind a rival that has too."""
+    steady = (gap < 1e-3) & members.converged
+    value = members.objective * members.weight
+    lead = np.where((rivals[:, None] == rivals[None, :]) & steady[None, :], value[None, :], np.inf)
+    return (gap < 0.05) & (value > lead.min(axis=1) + 0.03)
 
 
 def _gap(members: Members, hard: np.ndarray) -> np.ndarray:

@@ -51,12 +51,11 @@ class Brief:
     def periods(self) -> int:
         return len(self.edges) - 1
 
-    def soft(self) -> np.ndarray:
-        """Which constraints are targets, as against limits on supply."""
+    def families(self) -> tuple[list[int], list[int]]:
+        """How many constraints each target makes, and each limit on supply."""
         moments = len(self.times) if self.holding and self.minimise != "time" else 1
-        targets = min(len(self.targets), 1) if self.by_chance else len(self.targets) * moments
-        limits = sum(1 if name == "total_doses" else self.periods for name in self.limits)
-        return np.arange(targets + limits) < targets
+        targets = [1] if self.by_chance else [moments] * len(self.targets)
+        return targets, [1 if name == "total_doses" else self.periods for name in self.limits]
 
 
 class Variant(NamedTuple):

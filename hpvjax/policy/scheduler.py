@@ -52,7 +52,12 @@ class Scheduler:
         iterations: int,
         folder: Folder | None,
     ) -> None:
-        self.caps, self.afterwards, self.soft = caps, afterwards, planning.brief.soft()
+        self.caps, self.afterwards = caps, afterwards
+        targets, limits = planning.brief.families()
+        sizes = np.array(targets + limits, dtype=int)
+        self.soft = np.arange(sizes.sum()) < sum(targets)
+        # A family of constraints shares one penalty, or it would swamp the objective.
+        self.penalty = _PENALTY / np.repeat(sizes, sizes)
         self.judge = tightened(planning)
         self.judge_key = jax.random.fold_in(key, 2**20)
         subject = planning.subject
@@ -73,7 +78,7 @@ class Scheduler:
         x = np.stack([(coverage * scales).ravel() for own in starts for coverage in own])
         upper = np.tile(self.caps * scales, self.planning.brief.periods)
         stacked = jax.tree.map(lambda *parts: np.stack(parts)[owner], *variants)
-        members = Members.starting(x, upper, stacked, self.soft.size, _PENALTY)
+        members = Members.starting(x, upper, stacked, self.penalty)
         noisy = self.planning.stochastic
         margin = np.where(
             self.soft, _NOISY_TARGET_MARGIN if noisy else by_precision(2e-5, 1e-3), 2 * slack()
@@ -97,7 +102,7 @@ class Scheduler:
             )
             reachable = met & np.isfinite(nearest.objective)
         members = members._replace(weight=members.weight / size)
-        members = search.solve(members, only=reachable)
+        members = search.solve(members, only=reachable, rivals=owner)
         return self._verified(search, members, nearest, reachable, owner, margin)
 
     def _verified(

@@ -31,6 +31,8 @@ _AMOUNTS = {
 
 def input_spec(model: Model, name: str) -> Parameter:
     """The declaration of a parameter, or of a programme's amount such as `coverage.female`."""
+    if name in (declared := model.parameters()):
+        return declared[name]
     kind, dot, group = name.partition(".")
     if not dot:
         return model.spec(name)

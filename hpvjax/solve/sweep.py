@@ -250,9 +250,9 @@ class _Job:
 def _columns(model: Model, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     columns = {}
     for name in values:
-        input_spec(model, name)
+        spec = input_spec(model, name)
         column = np.asanyarray(values[name])
-        shape = () if "." in name else model.value(name).shape
+        shape = model.value(name).shape if spec.ndim else ()
         if column.dtype.kind not in "fiu" or column.ndim == 0 or column.shape[1:] != shape:
             raise InputError(
                 f"values['{name}'] must list a number{' array' * bool(shape)} for each set."
