@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from hpvjax.core.devices import each
 from hpvjax.core.ensemble import Batch, Ensemble, as_ensemble
@@ -29,6 +29,8 @@ from hpvjax.solve.simulate import report_times
 from hpvjax.solve.simulation import Simulation
 
 Strategy = Programme | tuple[Programme, Mapping[str, Any]]
+Shared = tuple[Programme, Any, ArrayLike, PRNGKeyArray]
+"""What all members have in common: the programme, its cost, the discount rate and the key."""
 _CARE = "care_cost"
 
 
@@ -152,7 +154,7 @@ def _alike(programmes: list[Programme]) -> list[Programme]:
     return [only(index) for index in range(len(programmes))]
 
 
-def _in_chunks(batch: Batch, shared: Any, times: tuple[float, ...], effect: str) -> list[Totals]:
+def _in_chunks(batch: Batch, shared: Shared, times: tuple[float, ...], effect: str) -> list[Totals]:
     """Every member's totals, a few members at a time, so that a posterior fits in memory."""
     width = min(batch.size, batch.model.batch_size() * jax.local_device_count())
     columns, found = jax.tree.map(np.asarray, batch.values), []
@@ -166,26 +168,19 @@ def _in_chunks(batch: Batch, shared: Any, times: tuple[float, ...], effect: str)
 
 @functools.partial(jax.jit, static_argnames=("times", "effect"))
 def _chunk_totals(
-    model: Model, values: dict[str, Array], shared: Any, times: tuple[float, ...], effect: str
+    model: Model, values: dict[str, Array], shared: Shared, times: tuple[float, ...], effect: str
 ) -> Totals:
     if not values:
-        return jax.tree.map(lambda leaf: leaf[None], _totals(model, *shared, times, effect))
+        return jax.tree.map(lambda leaf: leaf[None], _totals(model, shared, times, effect))
 
     def one(common: Any, own: dict[str, Array]) -> Totals:
-        return _totals(common[0].replace(**own), *common[1], times, effect)
+        return _totals(common[0].replace(**own), common[1], times, effect)
 
     return each(one, (model, shared), values)
 
 
-def _totals(
-    model: Model,
-    programme: Programme,
-    cost: Any,
-    discount: Array,
-    key: PRNGKeyArray,
-    times: tuple[float, ...],
-    effect: str,
-) -> Totals:
+def _totals(model: Model, shared: Shared, times: tuple[float, ...], effect: str) -> Totals:
+    programme, cost, discount, key = shared
     run = Simulation.of(model, times, model.trajectory(programme, times, None, Solver(), key))
     vaccination = present_value(run.times, spending(cost, model, programme, run), discount)
     care = run.total(_CARE, discount=discount) if _CARE in run.outputs else jnp.zeros(())

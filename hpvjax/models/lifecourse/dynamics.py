@@ -16,7 +16,7 @@ from hpvjax.core.linear import spectral_radius
 from hpvjax.models.lifecourse import cancer, demography, endemic, infection, mixing, vaccination
 from hpvjax.models.lifecourse.cancer import Cancer
 from hpvjax.models.lifecourse.endemic import Conditions, Exposure
-from hpvjax.models.lifecourse.grid import TYPES, YOUNGEST
+from hpvjax.models.lifecourse.grid import TYPES, YOUNGEST, added
 from hpvjax.models.lifecourse.infection import STATUSES, Flows, Infection
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.screening import eligible, screening_rate, screens
@@ -55,7 +55,7 @@ def snapshot(state: State) -> Snapshot:
 def steady_exposure(model: Inputs, reached: Reached | None, steps: int) -> tuple[Array, Array]:
     """Each type's endemic exposure, and the status of finding them."""
 
-    def solve(kind: Array) -> tuple[Exposure, Array]:
+    def solve(kind: Any) -> tuple[Exposure, Array]:
         return endemic.endemic_exposure(_conditions(model, kind, reached), steps)
 
     exposure, status = jax.vmap(solve)(_KINDS)
@@ -66,7 +66,7 @@ def steady(model: Inputs, reached: Reached | None, exposure: Array) -> tuple[Sta
     """The population that a standing programme and a fixed exposure to each type lead to."""
     maps = cancer.maps(model, screening_rate(model), exposure.shape[1])
 
-    def follow(kind: Array, exposure: Exposure) -> tuple[Infection, Cancer, Year]:
+    def follow(kind: Any, exposure: Exposure) -> tuple[Infection, Cancer, Year]:
         states, flows = endemic.follow_cohort(_conditions(model, kind, reached), exposure)
         cancers, events = march(
             lambda cell, state, *_: cancer.year(maps, state, *cell),
@@ -85,7 +85,7 @@ def steady(model: Inputs, reached: Reached | None, exposure: Array) -> tuple[Sta
 
 
 def reproduction_numbers(model: Inputs, reached: Reached | None) -> Float[Array, " types"]:
-    def radius(kind: Array) -> Array:
+    def radius(kind: Any) -> Array:
         given = _conditions(model, kind, reached)
         return spectral_radius(endemic.two_generations(given, model.steps_per_year))
 
@@ -110,7 +110,7 @@ def evolve(
     maps = jax.vmap(lambda year: cancer.maps(model, screening_rate(model, year), steps))(years)
     mixings = jax.vmap(lambda year: _mixing(model, year))(np.maximum(years, 0))
 
-    def infect(kind: Array, state: Infection, held: Exposure | None) -> tuple[Infection, Any]:
+    def infect(kind: Any, state: Infection, held: Exposure | None) -> tuple[Infection, Any]:
         usual = infection.rates(model, kind, screens(model), STATUSES)
         newcomers = infection.entrants(model, STATUSES)
 
@@ -127,7 +127,7 @@ def evolve(
             state = Infection(*(infection.vaccinate(x, reached, lapsing) for x in _staying(state)))
             state, flows = jax.lax.scan(jax.checkpoint(advance), state, held, length=steps)
             state = _aged(newcomers, state)
-            return state, (sum(state.infectious), flows)
+            return state, (added(state.infectious), flows)
 
         return jax.lax.scan(year, state, (reached, screening, mixings))
 
@@ -156,7 +156,7 @@ def evolve(
     )
 
 
-def _conditions(model: Inputs, kind: Array, reached: Reached | None) -> Conditions:
+def _conditions(model: Inputs, kind: Any, reached: Reached | None) -> Conditions:
     statuses = 1 if reached is None else STATUSES
     return Conditions(
         infection.rates(model, kind, screens(model), statuses),

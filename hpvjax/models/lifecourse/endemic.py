@@ -15,7 +15,7 @@ from hpvjax.core.parameters import Scalar
 from hpvjax.core.status import Status, flag
 from hpvjax.models.lifecourse import infection
 from hpvjax.models.lifecourse.descent import descend
-from hpvjax.models.lifecourse.grid import GRID
+from hpvjax.models.lifecourse.grid import GRID, added
 from hpvjax.models.lifecourse.infection import Flows, Infection, Rates
 from hpvjax.models.lifecourse.mixing import BANDS, ByClass, Mixing, by_age
 
@@ -110,7 +110,7 @@ def _chain(
 
     def advance(state: Array, step: Any) -> tuple[Array, Array]:
         images, push = step
-        later = sum(images[source] * state[source][None] for source in range(len(state)))
+        later = added(image * share[None] for image, share in zip(images, state, strict=True))
         return (later if push is None else later + push), state
 
     def cross(cell: Any, state: Array, *_: Any) -> tuple[Array, Array]:
@@ -163,7 +163,7 @@ def _outlook_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[O
 
     def under_conditions(*moved: Array) -> Outlook:
         changes = dict(zip(moving, moved, strict=True))
-        changed = tree.unflatten([changes.get(i, leaf) for i, leaf in enumerate(leaves)])
+        changed = jax.tree.unflatten(tree, [changes.get(i, leaf) for i, leaf in enumerate(leaves)])
         return _plain_outlook(changed, exposure)
 
     changes = []
@@ -176,7 +176,7 @@ def _outlook_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[O
             under_conditions, [leaves[i] for i in moving], [d_leaves[i] for i in moving]
         )
         changes.append(change)
-    return outlook, sum(changes[1:], changes[0])
+    return outlook, added(changes)
 
 
 _outlook.defjvp(_outlook_jvp, symbolic_zeros=True)  # type: ignore[attr-defined]

@@ -1,7 +1,9 @@
 """The model's fixed axes, and how a compartment is carried across a step."""
 
+import functools
 import itertools
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,11 @@ LIFE = AgeGrid(0, OLDEST, 1)
 """The ages that are reported."""
 GRID = AgeGrid(YOUNGEST, OLDEST, 1)
 """The ages that are followed. Nobody younger is infected or vaccinated."""
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """A sum written out. Over a short axis it fuses with its neighbours, as `jnp.sum` does not."""
+    return functools.reduce(operator.add, terms)
 
 
 def banded(grid: AgeGrid, edges: Sequence[float] | np.ndarray) -> Float[np.ndarray, "bands ages"]:

@@ -4,7 +4,7 @@ Arrays have axes of vaccination status, sex, activity and age. The statuses are 
 protected and no longer protected; where nobody is vaccinated, only the first is kept.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import Scalar
 from hpvjax.models.lifecourse import mixing, vaccination
-from hpvjax.models.lifecourse.grid import GRID, mean_weights, through
+from hpvjax.models.lifecourse.grid import GRID, added, mean_weights, through
 from hpvjax.models.lifecourse.inputs import INVASION_AGES, Inputs
 
 Cells = Float[Array, "#status #sex #activity *ages"]
@@ -71,8 +71,12 @@ class _Course(NamedTuple):
     cin3: Cells
     cleared: Cells
 
+    @property
+    def infectious(self) -> Cells:
+        return self.infected + self.cin2 + self.cin3
 
-def rates(model: Inputs, kind: Array, screens: Float[Array, " ages"], statuses: int) -> Rates:
+
+def rates(model: Inputs, kind: Any, screens: Float[Array, " ages"], statuses: int) -> Rates:
     """The rates at every age for the type at position `kind`."""
 
     def by_sex(values: Array) -> Cells:
@@ -127,8 +131,8 @@ def outlook(state: Infection, rates: Rates, step: float) -> Float[Array, "3 sex 
     """
     carried, fresh = _courses(state, rates, step)
     open_to_infection = rates.risk * (state.susceptible + rates.reinfection * state.immune)
-    parts = (state.infectious, sum(carried[:3]), sum(fresh[:3]) * open_to_infection)
-    return jnp.stack([sum(part) for part in parts])
+    parts = (state.infectious, carried.infectious, fresh.infectious * open_to_infection)
+    return jnp.stack([added(part) for part in parts])
 
 
 def advance(
@@ -182,7 +186,7 @@ def advance(
 
 
 def _by_sex(flow: Cells) -> Array:
-    by_activity = sum(flow)
+    by_activity = added(flow)
     return by_activity[:, 0] + by_activity[:, 1]
 
 

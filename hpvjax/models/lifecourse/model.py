@@ -128,14 +128,15 @@ class Lifecourse(Inputs):
         steps = self._steps(solver)
         history = self.history_years if initial is None else 0
         years = np.arange(-history, GRID.steps(times[-1]))
-        exposure, status = None, jnp.int32(Status.OK)
-        if initial is None or not self.herd_effects:
-            exposure, status = dynamics.steady_exposure(self, None, steps)
-        start = dynamics.steady(self, None, exposure)[0] if initial is None else initial
         self._check_state(initial)
+        if initial is not None and self.herd_effects:
+            start, held, status = initial, None, jnp.int32(Status.OK)
+        else:
+            exposure, status = dynamics.steady_exposure(self, None, steps)
+            start = dynamics.steady(self, None, exposure)[0] if initial is None else initial
+            held = None if self.herd_effects else exposure
 
         rounds = vaccination.rounds(self, programme, times, history)
-        held = None if self.herd_effects else exposure
         final, later, events = dynamics.evolve(self, start, years, rounds.reached, steps, held)
         seen = jax.tree.map(
             lambda first, rest: jnp.concatenate([first[None], rest])[history:],

@@ -28,7 +28,8 @@ class Round(NamedTuple):
 
 def targets(model: Inputs) -> dict[str, tuple[str, Band]]:
     """The sex and ages of each group."""
-    found = {sex: (sex, (model.routine_age, model.routine_age + 1.0)) for sex in SEXES}
+    routine: Band = (model.routine_age, model.routine_age + 1)
+    found = {sex: (sex, routine) for sex in SEXES}
     for sex in SEXES:
         for band in itertools.pairwise(model.catch_up_ages):
             found[f"{sex}_{band_label(band).replace('-', '_')}"] = (sex, band)
