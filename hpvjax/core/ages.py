@@ -36,6 +36,7 @@ Cross = Callable[[PyTree, PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 """`cross(cell, state, hazards, control)`: a cohort's state one cell later, and its tallies."""
 
 _NEWTON_ITERATIONS = 100
+_NEGLIGIBLE = 1e-6
 _BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-\N{EN DASH}]\s*(\d+(?:\.\d+)?))?")
 
 
@@ -254,49 +255,56 @@ def endemic_hazards(
     exerted: Callable[[Vector, Any], Vector],
     args: PyTree,
     ceiling: Float[Array, " n"],
-    endemic: ArrayLike,
+    invades: ArrayLike,
     linearised: Callable[[Vector, Any], tuple[Square, Vector]] | None = None,
 ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
-    """The positive solution of `hazards = exerted(hazards, args)`, and a status.
+    """The highest stable solution of `hazards = exerted(hazards, args)`, and a status.
 
-    Newton's method descends from above, where for a concave map it cannot pass the endemic root.
-    `vmap` it over infections that do not interact.
+    Newton's method descends from above, so it also finds an infection that persists although its
+    R0 is below 1. `vmap` it over infections that do not interact.
 
     Args:
         exerted: The hazards that the steady state under given hazards exerts. Everything to be
             differentiated should come through `args`.
         args: Any pytree.
         ceiling: Hazards above the solution, such as those if everyone were infected.
-        endemic: Whether R0 is above 1. If not, the result is zero.
+        invades: Whether R0 is above 1. If it is, zero is never the answer.
         linearised: The Jacobian and value of `exerted`, where its structure gives a cheaper way.
     """
     arrays, rest = eqx.partition(args, eqx.is_array)
     fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    ceiling = jax.lax.stop_gradient(ceiling)
     # Convergence is quadratic, so the error left is about the square of the last step.
     tolerance, rounding = by_precision(1e-6, 1e-3), by_precision(1e-14, 1e-6)
     linearise = linearised or jax.jacfwd(lambda x, args: (exerted(x, args),) * 2, has_aux=True)
 
+    def extinct(hazards: Vector) -> Array:
+        return ~jnp.asarray(invades) & (jnp.max(hazards) <= _NEGLIGIBLE * jnp.max(ceiling))
+
     def newton(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, hazards, _ = carried
         jacobian, value = linearise(hazards, fixed)
-        gap = value - hazards
-        step = jnp.linalg.solve(jnp.eye(gap.size) - jacobian, gap)
+        gap, system = value - hazards, jnp.eye(hazards.size) - jacobian
+        step = jnp.linalg.solve(system, gap)
+        # Here Newton would head for an unstable root, such as the disease-free one: turn back.
+        unstable = jnp.linalg.slogdet(system)[0] < 0
+        away = jnp.clip(-step, -hazards / 2, hazards)
+        step = jnp.where(unstable, jnp.where(away * gap > gap**2, away, gap), step)
+        step = jnp.where(jnp.all(jnp.isfinite(step)), step, gap)
         scale = hazards + tolerance * jnp.max(hazards)
-        done = jnp.all(jnp.abs(step) <= tolerance * scale)
+        done = ~unstable & jnp.all(jnp.abs(step) <= tolerance * scale)
         done |= jnp.all(jnp.abs(gap) <= rounding * scale)
-        # Where infection can still grow, Newton heads for the disease-free root: iterate instead.
-        growing = jnp.all(gap >= 0) & (jnp.sum(step) < 0)
-        step = jnp.where(growing | ~jnp.all(jnp.isfinite(step)), gap, step)
-        return count + 1, jnp.maximum(hazards + step, 0.1 * jnp.minimum(hazards, value)), done
+        hazards = jnp.maximum(hazards + step, 0.1 * jnp.clip(value, 0, hazards))
+        return count + 1, hazards, done | extinct(hazards)
 
     def unfinished(carried: tuple[Array, Array, Array]) -> Array:
         count, hazards, done = carried
         return ~done & (count < _NEWTON_ITERATIONS) & jnp.all(jnp.isfinite(hazards))
 
-    start = (jnp.int32(0), jax.lax.stop_gradient(ceiling), ~jnp.asarray(endemic))
-    _, found, done = jax.lax.while_loop(unfinished, newton, start)
+    _, found, done = jax.lax.while_loop(unfinished, newton, (jnp.int32(0), ceiling, False))
+    gone = extinct(found)
     root = implicit_root(
-        lambda x: jnp.where(endemic, exerted(x, args), 0.0) - x, jnp.where(endemic, found, 0.0)
+        lambda x: jnp.where(gone, 0.0, exerted(x, args)) - x, jnp.where(gone, 0.0, found)
     )
     return root, flag(~done, Status.NOT_CONVERGED)
 
