@@ -1,6 +1,7 @@
 """Calibration by rejection: keep the sampled parameter sets that meet every interval."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -194,6 +195,7 @@ def rejection_sample(
     replicates: int | None = None,
     key: Key = 0,
     checkpoint: Folder | None = None,
+    client: Any = None,
 ) -> Rejection:
     """Draw parameter sets, and keep those whose predictions lie in every row's interval.
 
@@ -212,6 +214,7 @@ def rejection_sample(
         replicates: Runs of a stochastic model for each set. Sets share their random numbers.
         key: A JAX key or a seed.
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
+        client: A Dask client, to run on a cluster.
     """
     subject = with_replicates(model, replicates)
     if isinstance(subject, Ensemble):
@@ -227,11 +230,12 @@ def rejection_sample(
     shared, kernel = (subject, predictor, key_data(key)), _Predict(tuple(drawn))
     block = block_size(subject.batch_size(), int(samples), 2**26 // subject.batch_size())
     rows = run_job(
-        lambda rows: evaluate(kernel, shared, rows, block),
+        functools.partial(evaluate, kernel, shared, block=block),
         list(drawn.values()),
         outputs=len(observations) + 1,
-        piece=4 * block * jax.local_device_count(),
+        piece=block * jax.local_device_count(),
         checkpoint=Checkpoint(checkpoint, shared, drawn),
+        client=client,
     )
     accepted, confirmed = _passed(observations, rows), None
     if subject.stochastic and accepted.any():

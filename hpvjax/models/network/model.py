@@ -171,7 +171,7 @@ class Network(Model):
                 Series([str(label) for label in labels], values, group, style="points")
                 for group, values in zip(self.groups, means, strict=True)
             ]
-            title = f"Prevalence by {axis}, second half of the run"
+            title = f"Prevalence by {axis}, at the later reported times"
             return Chart(
                 f"prevalence_by_{axis}", title, axis.title(), "Prevalence", series, percent=True
             )
