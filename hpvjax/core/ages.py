@@ -158,15 +158,13 @@ def evolve(
     observe: Callable[[PyTree], PyTree],
     controls: PyTree,
     times: Sequence[float],
-    reduce: Callable[[PyTree], PyTree] | None = None,
-    correct: bool = True,
-    vectorised: bool = False,
+    reduce: Callable[[PyTree], PyTree],
 ) -> tuple[PyTree, PyTree, PyTree]:
     """Step every cohort through time. Second order in the grid's step.
 
     Args:
         grid: The ages. Its step is the time step.
-        cross: As for `march`.
+        cross: As for `march`, but it is given every cohort at once, on a last axis.
         cells: As for `march`.
         entrants: As for `march`.
         initial: The state at every node at time 0.
@@ -174,39 +172,28 @@ def evolve(
         observe: What to report of a state at every node.
         controls: One control for each of `grid.steps(times[-1])` steps, on the first axis.
         times: When to report. Between steps, results are interpolated linearly.
-        reduce: What to keep of the tallies by cell; by default their sum over age.
-        correct: Find the mid-step hazards by a trial step. Otherwise extrapolate them from
-            earlier steps, which costs half but is less accurate when they change quickly.
-        vectorised: Whether `cross` itself accepts all cohorts on a last axis. That is faster than
-            `vmap`, which moves age to the front.
+        reduce: What to keep of the tallies by cell, such as their sum over age.
 
     Returns:
         The observations and the running totals of the tallies, with `times` on the first axis,
         and the state at the last time.
     """
-    cross_all = cross if vectorised else jax.vmap(cross, (-1, -1, None, None), -1)
-    keep = reduce or (lambda tallies: jax.tree.map(lambda leaf: leaf.sum(axis=-1), tallies))
     steps = grid.steps(times[-1])
     position = np.asarray(times) / grid.step
     before = np.minimum(np.floor(position + 1e-9).astype(int), steps - 1)
     share = np.clip(position - before, 0, 1)
 
-    def shifted(state: PyTree, held: PyTree, control: PyTree) -> tuple[PyTree, PyTree]:
-        staying = jax.tree.map(lambda leaf: leaf[..., :-1], state)
-        crossed, tallies = cross_all(cells, staying, held, control)
-        return _prepend(entrants, crossed), tallies
-
     @jax.checkpoint
     def advance(carried: PyTree, step: PyTree) -> tuple[PyTree, PyTree]:
         (state, last, earlier), (control, completed) = carried, step
         now = hazards(state)
-        if correct:
-            held = _between(now, hazards(shifted(state, now, control)[0]), 0.5)
-        else:
-            # The slope spans two steps: over one, it would amplify an alternation between sexes.
-            held = jax.tree.map(lambda h: jnp.where(h < 0, 0, h), _between(now, earlier, -0.25))
-        later, tallies = shifted(state, held, control)
-        report = (observe(later), keep(tallies))
+        # Extrapolated to mid-step along a slope that spans two steps. Over one, it would amplify
+        # an alternation between sexes or sites.
+        held = jax.tree.map(lambda h: jnp.where(h < 0, 0, h), _between(now, earlier, -0.25))
+        staying = jax.tree.map(lambda leaf: leaf[..., :-1], state)
+        crossed, tallies = cross(cells, staying, held, control)
+        later = _prepend(entrants, crossed)
+        report = (observe(later), reduce(tallies))
         if share[-1] < 1 - 1e-9:
             later = _between(state, later, completed)
         return (later, now, last), report

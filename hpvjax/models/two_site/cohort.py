@@ -21,9 +21,10 @@ from hpvjax.models.two_site.history import NaturalHistory
 Men = Float[Array, "states arms classes *ages"]
 Hazards = Float[Array, "3 classes"]
 """Penile only, anal only and both, a year, at the age of most partners."""
-Exposure = Float[Array, "moves arms classes *ages"]
+Exposure = Float[Array, "3 arms classes *ages"]
 
 _SQUARINGS = 20
+_FEW_STATES = 6
 _GAUSS = 1 - 3**-0.5
 # The three hazards as those of reaching the penile site, the anal site, and either.
 _REACHES = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 1]])
@@ -90,40 +91,62 @@ def propagator(generator: Square, years: ArrayLike) -> Square:
     return identity + jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + product(x, x), change)
 
 
-class Substep(NamedTuple):
-    """Progression before and after the moment in a substep at which infection is applied."""
+class Change(NamedTuple):
+    """A map of the infection states that is linear in three exposures.
 
-    whole: Float[Array, "*substeps states states"]
-    at_risk: Float[Array, "*substeps moves states"]
-    outcome: Float[Array, "*substeps states moves"]
+    It is `matrices[0] + sum(exposure[k] * matrices[1 + k])`, and `counts` gives the new infections.
+    """
+
+    matrices: Float[Array, "*substeps 4 states states"]
+    counts: Float[Array, "*substeps 3 states"]
+
+    def __call__(self, men: Men, exposure: Exposure) -> tuple[Men, Array]:
+        infections = jnp.sum(exposure * product(self.counts, men), axis=(0, 1))
+        if men.ndim == 3 and len(men) <= _FEW_STATES:
+            # One fused loop: for a single cohort, calling a matrix product costs more than it does.
+            fixed, *infecting = self.matrices[..., None, None]
+            whole = fixed + sum(m * exposure[k][None, None] for k, m in enumerate(infecting))
+            return jnp.sum(whole * men[None], axis=1), infections
+        fixed, *infecting = product(self.matrices, men)
+        return fixed + sum(m * exposure[k][None] for k, m in enumerate(infecting)), infections
 
 
-def splitting(history: NaturalHistory, generator: Square, years: float, count: int) -> Substep:
-    """An even `count` of substeps. Each pair applies infection at its two Gauss points."""
+def rates(history: NaturalHistory, generator: Square) -> Change:
+    """The equations themselves: rates of change, given the three hazards."""
+    return Change(jnp.concatenate([generator[None], history.infection]), jnp.asarray(history.hit))
+
+
+def splitting(history: NaturalHistory, generator: Square, years: float, count: int) -> Change:
+    """An even `count` of substeps: progression, infection, and progression again.
+
+    Each part is solved exactly, so no rate is too fast. A pair of substeps applies infection at
+    its two Gauss points.
+    """
     lengths = years / count * np.array([_GAUSS, 1 - _GAUSS])
     pair = jax.vmap(propagator, in_axes=(None, 0))(generator, lengths)
+    infection = np.tensordot(_EXCLUSIVE.T, history.infection, axes=1)
+    between = np.concatenate([np.eye(len(generator))[None], infection])
 
-    def substep(before: Square, after: Square) -> Substep:
-        moves = history.infections
-        return Substep(
-            product(after, before), product(moves.sources, before), product(after, moves.changes)
-        )
+    def substep(before: Square, after: Square) -> Change:
+        matrices = jnp.einsum("ij,kjl,lm->kim", after, between, before, precision="highest")
+        return Change(matrices, product(_EXCLUSIVE.T @ history.hit, before))
 
     both = jax.vmap(substep)(pair, pair[::-1])
-    return Substep(*(jnp.tile(part, (count // 2, 1, 1)) for part in both))
+    return Change(*(part[np.arange(count) % 2] for part in both))
 
 
 class Cohort(eqx.Module):
     """The rates that act on a cohort. `cross` is its `hpvjax.core.ages.Cross`."""
 
-    generator: Square
-    substeps: Substep
+    change: Change
+    """From `splitting`, or from `rates` for the `rk4` scheme."""
     take: Float[Array, " states"]
     take_boys: Scalar
     hazard_reduction: Scalar
-    history: NaturalHistory = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     years: float = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    """In each half of a cell."""
 
     def cross(
         self, cell: Cell, state: State, hazards: Hazards, uptake: Uptake | None
@@ -132,31 +155,28 @@ class Cohort(eqx.Module):
         return self.cross_exposed((cell, self.exposure(cell, hazards, uptake)), state, None, uptake)
 
     def exposure(self, cell: Cell, hazards: Hazards, uptake: Uptake | None) -> Exposure:
-        """Each infection move's chance in a substep, or its hazard for the `rk4` scheme."""
+        """The chances of being reached in a substep, or the hazards for the `rk4` scheme."""
         arms = jnp.ones(1) if uptake is None else jnp.stack([1.0, 1 - self.hazard_reduction, 1.0])
-        causes = self.history.infections.causes
 
         def by_age(hazards: Array) -> Array:
             return _outer(arms[None, :, None] * hazards[:, None, :], cell.activity)
 
         if self.scheme == "rk4":
-            return by_age(product(causes, hazards))
-        dose = by_age(product(_REACHES, hazards) * (self.years / len(self.substeps.whole)))
-        return product(-causes @ _EXCLUSIVE, jnp.expm1(-dose))
+            return by_age(hazards)
+        return -jnp.expm1(by_age(product(_REACHES, hazards) * (-self.years / 2 / self.substeps)))
 
     def cross_exposed(
         self, exposed: tuple[Cell, Exposure], state: State, _: None, uptake: Uptake | None
     ) -> tuple[State, Tallies]:
         """`cross` with the exposure given, so that a march can find every cell's at once."""
         cell, exposure = exposed
-        transmit = self._split if self.scheme == "splitting" else self._runge_kutta
-        men, early = transmit(state.men, exposure, 0)
+        men, early = self._transmit(state.men, exposure, 0)
 
-        entering = _outer(self.history.indicator("SS"), self._entrants(cell, state.boys, uptake))
+        entering = _outer(np.eye(len(men))[0], self._entrants(cell, state.boys, uptake))
         men = cell.survival[None, None, None] * men + entering[:, :, None]
         state, doses = self._vaccinate(cell, State(men, state.boys), uptake)
 
-        men, late = transmit(state.men, exposure, 1)
+        men, late = self._transmit(state.men, exposure, 1)
         # The first half was counted before any of the cell's exits, and the rest after all.
         mid_cell = jnp.sqrt(cell.survival)
         infections = early * mid_cell[None] + late / mid_cell[None]
@@ -169,33 +189,16 @@ class Cohort(eqx.Module):
         moved = _VACCINATED + self.take_boys * _PROTECTED
         return _outer(np.eye(3)[0], cell.entrants) + _outer(moved, boys * cell.entrants)
 
-    def _split(self, men: Men, risk: Exposure, half: int) -> tuple[Men, Array]:
-        """Progression and infection in turn, each solved exactly, so no rate is too fast."""
-
-        def advance(men: Men, step: Substep) -> tuple[Men, Array]:
-            infection = risk * product(step.at_risk, men)
-            men = product(step.whole, men) + product(step.outcome, infection)
-            return men, self._count(infection)
-
-        count = len(self.substeps.whole) // 2
+    def _transmit(self, men: Men, exposure: Exposure, half: int) -> tuple[Men, Array]:
+        """Infection and progression over half a cell, and the new infections in each class."""
+        count = self.substeps
+        if self.scheme == "rk4":
+            return follow(lambda _, men: self.change(men, exposure), men, self.years / 2, count)
         if count == 1:
-            return advance(men, Substep(*(part[half] for part in self.substeps)))
-        steps = Substep(*(part[half * count : (half + 1) * count] for part in self.substeps))
-        men, infections = jax.lax.scan(advance, men, steps)
+            return Change(*(part[half] for part in self.change))(men, exposure)
+        steps = Change(*(part[half * count : (half + 1) * count] for part in self.change))
+        men, infections = jax.lax.scan(lambda men, step: step(men, exposure), men, steps)
         return men, infections.sum(axis=0)
-
-    def _runge_kutta(self, men: Men, hazard: Exposure, half: int) -> tuple[Men, Array]:
-        moves = self.history.infections
-
-        def field(_: Scalar, men: Men) -> tuple[Men, Array]:
-            infection = hazard * product(moves.sources, men)
-            progression = product(self.generator, men)
-            return progression + product(moves.changes, infection), self._count(infection)
-
-        return follow(field, men, self.years / 2, len(self.substeps.whole) // 2)
-
-    def _count(self, infection: Float[Array, "moves arms classes *ages"]) -> Array:
-        return product(self.history.infections.sites, infection).sum(axis=0)
 
     def _vaccinate(
         self, cell: Cell, state: State, uptake: Uptake | None

@@ -43,19 +43,6 @@ class Transition(NamedTuple):
         return self.rate(model) if callable(self.rate) else self.rate
 
 
-class Infections(NamedTuple):
-    """Every move that infection can cause."""
-
-    sources: Float[np.ndarray, "moves states"]
-    """The state that each move leaves."""
-    changes: Float[np.ndarray, "states moves"]
-    """-1 at each move's source, and 1 at its target."""
-    causes: Float[np.ndarray, "moves 3"]
-    """Which of the three exposures cause each move."""
-    sites: Float[np.ndarray, " moves"]
-    """How many sites each move infects."""
-
-
 @dataclasses.dataclass(frozen=True)
 class NaturalHistory:
     """What happens after infection. Men start in `SS`, and infection turns a site's `S` into `I`.
@@ -133,16 +120,15 @@ class NaturalHistory:
         return np.array([penile, anal, penile & anal], dtype=float)
 
     @functools.cached_property
-    def infections(self) -> Infections:
-        moves: dict[tuple[str, str], np.ndarray] = {}
-        for state in self.states:
-            for kind, exposure in enumerate(EXPOSURES):
-                if (target := _infected(state, exposure)) != state:
-                    moves.setdefault((state, target), np.zeros(3))[kind] = 1
-        sources = np.array([self.indicator(source) for source, _ in moves])
-        targets = np.array([self.indicator(target) for _, target in moves])
-        sites = np.array([source.count("S") - target.count("S") for source, target in moves], float)
-        return Infections(sources, (targets - sources).T, np.array(list(moves.values())), sites)
+    def infection(self) -> Float[np.ndarray, "3 states states"]:
+        """How each of the three hazards moves men, from columns to rows."""
+        return np.array([self._flow([_infected(s, e) for s in self.states]) for e in EXPOSURES])
+
+    @functools.cached_property
+    def hit(self) -> Float[np.ndarray, "3 states"]:
+        """How many sites each hazard newly infects in each state."""
+        susceptible = np.array([[at == "S" for at in state] for state in self.states], dtype=float)
+        return np.array(EXPOSURES) @ susceptible.T
 
     @functools.cached_property
     def parameters(self) -> frozenset[str]:
@@ -157,13 +143,14 @@ class NaturalHistory:
 
     def generator(self, model: Any) -> Float[Array, "states states"]:
         """The rates between states apart from infection, from columns to rows."""
-        flows = np.zeros((len(self.transitions), len(self.states), len(self.states)))
-        for flow, move in zip(flows, self.transitions, strict=True):
-            for column, state in enumerate(self.states):
-                flow[:, column] = self.indicator(move.applied(state) or state)
-                flow[column, column] -= 1
+        flows = [self._flow([m.applied(s) or s for s in self.states]) for m in self.transitions]
         rates = jnp.array([move.value(model) for move in self.transitions], dtype=float)
-        return jnp.tensordot(rates, flows, axes=1, precision="highest")
+        shape = len(flows), len(self.states), len(self.states)
+        return jnp.tensordot(rates, np.reshape(flows, shape), axes=1, precision="highest")
+
+    def _flow(self, targets: Sequence[str]) -> np.ndarray:
+        """The matrix that takes each state to its target at a rate of 1."""
+        return np.transpose([self.indicator(target) for target in targets]) - np.eye(len(targets))
 
 
 class _Reader:

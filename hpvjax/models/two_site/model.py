@@ -19,7 +19,7 @@ from hpvjax.core.programme import Programme, Uptake
 from hpvjax.core.solver import Solver, by_precision
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.models.two_site import reporting
-from hpvjax.models.two_site.cohort import Cohort, Hazards, State, Tallies, product, splitting
+from hpvjax.models.two_site.cohort import Cohort, Hazards, State, Tallies, product, rates, splitting
 from hpvjax.models.two_site.histories import FAMILIES
 from hpvjax.models.two_site.parameters import TwoSiteParameters
 from hpvjax.models.two_site.population import POSSIBLE, Ages, ages, class_shares, hazards_from
@@ -136,8 +136,6 @@ class TwoSite(TwoSiteParameters):
             controls=uptake_by_step(self.grid, self, programme, times),
             times=times,
             reduce=lambda tallies: self._counts(by_age, tallies),
-            correct=False,
-            vectorised=True,
         )
         return Trajectory(seen | totals, final, first_failure(status, _soundness(final)))
 
@@ -183,15 +181,14 @@ class TwoSite(TwoSiteParameters):
         generator = self.history.generator(self)
         penile, anal, both = self.history.positive
         status = np.stack([1 - penile - anal + both, penile - both, anal - both, both], axis=1)
+        step = self.grid.step
+        if self.scheme == "rk4":
+            change = rates(self.history, generator)
+        else:
+            change = splitting(self.history, generator, step, 2 * self.substeps)
+        take = self.take * product(status, jnp.append(1.0, self.relative_take))
         return Cohort(
-            generator,
-            splitting(self.history, generator, self.grid.step, 2 * self.substeps),
-            self.take * product(status, jnp.append(1.0, self.relative_take)),
-            self.take_boys,
-            self.hazard_reduction,
-            self.history,
-            self.scheme,
-            self.grid.step,
+            change, take, self.take_boys, self.hazard_reduction, self.scheme, step, self.substeps
         )
 
     def _march(
