@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from hpvjax.io.store import load as load
     from hpvjax.policy.allocate import allocate as allocate
     from hpvjax.policy.allocation import Allocation as Allocation
+    from hpvjax.policy.appraisal import Appraisal as Appraisal
     from hpvjax.policy.costs import Cost as Cost
     from hpvjax.policy.economics import cost_effectiveness as cost_effectiveness
     from hpvjax.policy.marginal import marginal_benefit as marginal_benefit
@@ -105,6 +106,7 @@ _HOMES = {
     "front": "policy.optimise",
     "optimise": "policy.optimise",
     "Schedule": "policy.schedule",
+    "Appraisal": "policy.appraisal",
     "cost_effectiveness": "policy.economics",
     "read_observations": "io.observations",
     "read_coverage": "io.coverage",

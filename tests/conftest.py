@@ -1,8 +1,60 @@
+import os
+import tempfile
+import warnings
+
 import jax
+import pytest
 from hypothesis import settings
 
+import hpvjax as hpv
+
+# Workers and the commands that tests start share one compilation cache, and never the user's.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="hpvjax-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def guangxi():
+    return hpv.models.TwoSex.preset("guangxi")
+
+
+@pytest.fixture(scope="session")
+def liuzhou():
+    return hpv.models.TwoSex.preset("liuzhou")
+
+
+@pytest.fixture(scope="session")
+def survey():
+    return hpv.Observations.counts(
+        group=["female", "male"], positive=[107, 30], tested=[2344, 1937]
+    )
+
+
+@pytest.fixture
+def quiet():
+    """For tests that read a result's cautions instead of catching them as warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hpv.HpvjaxWarning)
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """The names of the functions that JAX compiles while the test runs."""
+    traced = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            traced.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield traced
+    jax.monitoring.unregister_event_duration_listener(listen)

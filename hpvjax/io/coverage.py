@@ -83,14 +83,8 @@ def coverage_with_table(
     first = min(min(years) for years in history.values())
     last = max(max(years) for years in history.values())
     start = first if start_year is None else start_year
-    if last < start:
-        raise InputError(
-            f"{table.name} ends in {last}, before start_year {start:g}. Start earlier."
-        )
     if first < start:
-        table.notes.append(
-            f"{table.name}: vaccination before {start:g} is left out. Start in {first} to include it."
-        )
+        table.facts.append(f"Years before {start:g} count only in a model with a run-in")
     for name, years in history.items():
         if gaps := [year for year in range(min(years), last + 1) if year not in years]:
             table.notes.append(

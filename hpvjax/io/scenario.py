@@ -16,7 +16,7 @@ from hpvjax.io.text import decode, find_file, read_bytes
 
 _ALIASES = {"optimize": "optimise", "minimize": "minimise"}
 # The keys inside these tables are the user's own words.
-_LABELLED = ("strategies", "keep", "drop")
+_LABELLED = ("strategies", "changes", "keep", "drop")
 # Inside these, `coverage.female = ...` is one name, although TOML reads it as two.
 _DOTTED = ("vary", "target")
 _EXPECTED = {

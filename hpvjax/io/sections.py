@@ -177,6 +177,7 @@ class Economics(Section):
     effect: Name | None = None
     discount: float | None = None
     willingness_to_pay: float | None = None
+    changes: dict[str, dict[str, Any]] = {}
     replicates: int | None = None
     members: Annotated[int, Field(gt=0)] = 200
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import hpvjax
 from hpvjax.core.ensemble import Ensemble, quantiles, resolve
-from hpvjax.core.errors import NotSupportedError
+from hpvjax.core.errors import NotSupportedError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import split_element
@@ -212,10 +212,13 @@ class Runner:
     def _economics(self, section: sections.Economics) -> Iterator[Step]:
         history = self.study.history
         rivals = self._rivals() or {"No vaccination": Programme()}
-        strategies = {name: history + rival for name, rival in rivals.items()}
+        strategies: dict[str, Any] = {name: history + rival for name, rival in rivals.items()}
         if self.decided or self.study.vaccination.parts:
             strategies["Optimum" if self.decided else "Programme"] = self.programme
-        options = section.given("members") | {"cost": self.study.cost, "key": self.key}
+        for name, changes in section.changes.items():
+            known = match_name("strategy", name, strategies)
+            strategies[known] = (strategies[known], changes)
+        options = section.given("members", "changes") | {"cost": self.study.cost, "key": self.key}
         yield Step(
             "economics",
             hpvjax.cost_effectiveness(self._some(section.members), strategies, **options),

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,7 @@ class Study:
         )
         self.scenario = given = read_scenario(self.path)
         self.readings: list[Reading] = []
+        self._notes: list[str] = []
         with self.blaming():
             kind = models.named(given.model)
             self.preset = match_name(
@@ -77,6 +79,7 @@ class Study:
                     lambda m, cost: cost(m, *m.no_uptake()), self.model, self.cost
                 )
         self.history = self._programme(given.history, "history")
+        self._run_in()
         self.vaccination = Programme.constant(**kind.presets[self.preset].vaccination)
         if given.vaccination is not None:
             self.vaccination = self._programme(given.vaccination, "vaccination")
@@ -113,7 +116,7 @@ class Study:
         return [step for step in order if getattr(self.scenario, step)] or ["simulate"]
 
     def notes(self) -> list[str]:
-        return [note for reading in self.readings for note in reading.table.notes]
+        return [note for reading in self.readings for note in reading.table.notes] + self._notes
 
     def _read(
         self,
@@ -155,6 +158,14 @@ class Study:
             "Give amounts with start and stop, or with edges, or with decline_by and every; or "
             "give data alone. To combine them, repeat the table in double brackets."
         )
+
+    def _run_in(self) -> None:
+        """Have the model begin early enough for a history before time 0, or say that it cannot."""
+        early = math.ceil(-min((float(part.jumps.min()) for part in self.history.parts), default=0))
+        if early > 0 and "history_years" in self.model.settings():
+            self.model = self.model.replace(history_years=early)
+        elif early > 0:
+            self._notes.append("The history before time 0 is left out. Give an earlier start_year.")
 
     def _start_year(self) -> float | None:
         """The calendar year of time 0, where the model or the calibration has one."""
@@ -270,6 +281,10 @@ class Study:
             section.hold or section.given().get("minimise", "doses") not in ("doses", "cost")
         ):
             raise InputError('front needs minimise = "doses" or "cost", and no hold.')
+
+    def _check_economics(self, section: sections.Economics) -> None:
+        for changes in section.changes.values():
+            _changed(self.model, changes)
 
     def _check_simulate(self, section: sections.Simulate) -> None:
         name = Layout.of(self.model).locate(section.output)[0]

@@ -41,6 +41,8 @@ def configure(*, device: str = "auto", precision: str = "float64", cache: bool =
     """
     device = match_name("device", device, DEVICES)
     precision = match_name("precision", precision, PRECISIONS)
+    # The matrices are tiny, and BLAS threads would only spin beside the devices' own.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
     jax.config.update("jax_enable_x64", precision == "float64")

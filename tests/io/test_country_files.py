@@ -1,0 +1,100 @@
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hpvjax as hpv
+
+# Published files that are not ours to commit. Set HPVJAX_TEST_DATA to a folder that holds them.
+DATA = Path(os.environ.get("HPVJAX_TEST_DATA", Path(__file__).parents[3] / "shared" / "data"))
+published = pytest.mark.skipif(not DATA.is_dir(), reason="the published data files are absent")
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def test_an_abridged_life_table_reads_alike_from_risks_survivors_or_rates():
+    rates, widths = np.array([0.02, 0.001, 0.005]), np.array([1, 4, 5])
+    ages, surviving = ["0", "1-4", "5-9", "10+"], np.exp(-rates * widths)
+    columns = {
+        "qx": [*(1 - surviving), 1],
+        "lx": 1e5 * np.cumprod([1, *surviving]),
+        "mx": [*rates, 0.005],
+    }
+    for name, values in columns.items():
+        table = hpv.read_life_table(pd.DataFrame({"Age": ages, name: values}))
+        assert table.ages.tolist() == [0, 1, 5, 10]
+        np.testing.assert_allclose(table.mortality["male"], [*rates, 0.005])
+
+
+def test_a_population_with_the_sexes_or_the_ages_across():
+    tall = pd.DataFrame(
+        {"Age": ["0-14", "15-64", "65+"], "Women": [3, 9, 2], "Men": [4, 8, 1], "Total": [7, 17, 3]}
+    )
+    wide = pd.DataFrame([["F", 3, 9, 2], ["M", 4, 8, 1]], columns=["sex", "0-14", "15-64", "65+"])
+    for frame in (tall, wide):
+        population = hpv.read_population(frame, scale=1000)
+        assert population.edges.tolist() == [0, 15, 65, math.inf]
+        assert {sex: people.tolist() for sex, people in population.people.items()} == {
+            "female": [3000, 9000, 2000],
+            "male": [4000, 8000, 1000],
+        }
+    with pytest.raises(hpv.InputError, match=r"row 3.*ages 15 to 65 are missing"):
+        hpv.read_population(tall.drop(1))
+    with pytest.raises(hpv.InputError, match="also in row 2"):
+        hpv.read_population(pd.concat([tall, tall]))
+
+
+def test_coverage_history_with_a_gap(guangxi, recwarn):
+    frame = pd.DataFrame({"Year": [2015, 2012, 2013], "Coverage": ["80%", "20%", "50%"]})
+    programme = hpv.read_coverage(frame, start_year=2010, carry_on=True)
+    found = [float(programme.uptake(guangxi, t).coverage[0]) for t in (1, 2, 3, 4, 5, 50)]
+    assert found == [0, 0.2, 0.5, 0, 0.8, 0.8]
+    assert "no female coverage for 2014" in str(recwarn[0].message)
+
+
+@published
+def test_mexican_prevalence():
+    rows = hpv.read_observations(DATA / "mexico_HPV_overall_prev_2023.csv", sex="female").rows
+    assert [(r.selection.band, r.size) for r in (rows[0], rows[-1])] == [
+        ((0, 25), 63147),
+        ((75, math.inf), 3167),
+    ]
+    assert rows[1].observed == pytest.approx(0.2998)
+
+
+@published
+def test_indian_files():
+    prevalence = hpv.read_observations(DATA / "india_hpv_prevalence.csv", cv=0.2).rows
+    assert [row.selection.band for row in prevalence[:2]] == [(15, 24), (24, 34)]
+    assert hpv.read_observations(DATA / "india_cancer_cases.csv").rows[8].value == 16024
+    shares = hpv.read_observations(DATA / "india_cancer_types.csv", sd=0.02).rows
+    assert {row.selection.type: row.value for row in shares} == {
+        "16": 0.697,
+        "18": 0.135,
+        "hi5": 0.125,
+        "ohr": 0.043,
+    }
+
+
+@published
+def test_canadian_life_table():
+    table = hpv.read_life_table(DATA / "canada_2020_lifetable_sex.csv")
+    for sex, printed in {"male": 79.34, "female": 83.84}.items():
+        alive = np.exp(-np.cumsum(np.append(0, table.mortality[sex])))
+        assert np.trapezoid(alive) == pytest.approx(printed, abs=0.02)
+
+
+@published
+def test_who_unicef_coverage(guangxi):
+    path = DATA / "wuenic2021rev_hpv-estimates.xlsx"
+    programme = hpv.read_coverage(path, country="mex")
+    assert [float(programme.uptake(guangxi, t).coverage[0]) for t in (0, 8, 9, 10)] == [
+        0.83,
+        0.05,
+        0.01,
+        0,
+    ]
+    with pytest.raises(hpv.InputError, match="Choose one, as country"):
+        hpv.read_coverage(path)
