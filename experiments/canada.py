@@ -104,6 +104,10 @@ def sensitivity(experiment: Experiment, model: hpv.Model) -> None:
     experiment.compare("Figure 5: the next", "protection", ranking[2], note)
     coverage = max(abs(indices[name]) for name in vary if name.startswith("coverage"))
     experiment.compare("Figure 5: largest PRCC of a coverage", "not significant", coverage)
+    vary.remove("waning")
+    lasting = hpv.sensitivity(model.replace(waning=0), outputs="threshold", vary=vary)
+    leaders = ", ".join(f"{n} {lasting['threshold'][n]:.2f}" for n in lasting.ranking()[:4])
+    experiment.compare("Figure 5 with no waning", None, None, leaders)
 
 
 def eradication(experiment: Experiment, model: hpv.Model) -> None:

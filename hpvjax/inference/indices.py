@@ -65,6 +65,6 @@ def sobol_indices(blocks: np.ndarray, rng: np.random.Generator) -> tuple[Estimat
         return np.stack([np.atleast_1d(found.first_order), np.atleast_1d(found.total_order)])
 
     value = both(np.arange(samples))
-    resampled = [both(rng.integers(samples, size=samples)) for _ in range(_RESAMPLES)]
+    resampled = [both(rng.integers(0, samples, (samples,))) for _ in range(_RESAMPLES)]
     low, high = np.quantile(resampled, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2], axis=0)
     return Estimate(value[0], low[0], high[0]), Estimate(value[1], low[1], high[1])

@@ -29,7 +29,7 @@ def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range
         raise InputError(
             "There is nothing to vary: give parameters and ranges, as vary={'name': (low, high)}."
         )
-    ranges = {}
+    ranges: dict[str, Range | None] = {}
     for name, given in (vary if isinstance(vary, Mapping) else dict.fromkeys(vary)).items():
         spec = declared.get(name) or input_spec(model, name)
         ends = spec.range if given is None else _checked(spec, name, given)
