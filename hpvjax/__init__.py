@@ -13,11 +13,16 @@ if TYPE_CHECKING:
     from hpvjax.core.errors import InputError as InputError
     from hpvjax.core.errors import NotSupportedError as NotSupportedError
     from hpvjax.core.model import Model as Model
+    from hpvjax.core.model import Output as Output
     from hpvjax.core.model import Preset as Preset
+    from hpvjax.core.model import Selection as Selection
+    from hpvjax.core.model import Steady as Steady
+    from hpvjax.core.model import Trajectory as Trajectory
     from hpvjax.core.parameters import parameter as parameter
     from hpvjax.core.parameters import setting as setting
     from hpvjax.core.programme import Programme as Programme
     from hpvjax.core.programme import Uptake as Uptake
+    from hpvjax.core.result import Result as Result
     from hpvjax.core.solver import Solver as Solver
     from hpvjax.core.status import Status as Status
     from hpvjax.inference import priors as priors
@@ -25,6 +30,7 @@ if TYPE_CHECKING:
     from hpvjax.inference.calibrate import calibrate_each as calibrate_each
     from hpvjax.inference.calibration import Calibration as Calibration
     from hpvjax.inference.observations import Observations as Observations
+    from hpvjax.inference.posterior import Posterior as Posterior
     from hpvjax.inference.profile import profile as profile
     from hpvjax.inference.rejection import rejection_sample as rejection_sample
     from hpvjax.inference.sensitivity import Sensitivity as Sensitivity
@@ -36,6 +42,7 @@ if TYPE_CHECKING:
     from hpvjax.io.demography import read_population as read_population
     from hpvjax.io.observations import read_observations as read_observations
     from hpvjax.io.run import run as run
+    from hpvjax.io.store import Run as Run
     from hpvjax.io.store import load as load
     from hpvjax.policy.allocate import allocate as allocate
     from hpvjax.policy.allocation import Allocation as Allocation
@@ -68,6 +75,13 @@ _HOMES = {
     "InputError": "core.errors",
     "NotSupportedError": "core.errors",
     "Model": "core.model",
+    "Output": "core.model",
+    "Selection": "core.model",
+    "Steady": "core.model",
+    "Trajectory": "core.model",
+    "Result": "core.result",
+    "Posterior": "inference.posterior",
+    "Run": "io.store",
     "Preset": "core.model",
     "CompartmentModel": "core.compartments",
     "Flows": "core.compartments",
