@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.integrate import integrate
-from hpvjax.core.linear import Square, Vector, implicit_root, spectral_radius
+from hpvjax.core.linear import Square, Vector, implicit_root, solve, spectral_radius
 from hpvjax.core.model import Model, Outputs, Steady, Trajectory
 from hpvjax.core.parameters import Scalar, as_floats
 from hpvjax.core.programme import Programme, Uptake
@@ -203,7 +203,7 @@ class CompartmentModel(Model):
             return jnp.ravel(flows.infections), flows.change[rows].ravel()
 
         new, net = jax.jacfwd(infected_flows)(disease_free[rows].ravel())
-        return jnp.linalg.solve((new - net).T, new.T).T
+        return solve((new - net).T, new.T).T
 
     def _seeded(self, state: State) -> State:
         """`state` with half of everyone moved into the infected compartments."""

@@ -1,5 +1,6 @@
-"""Linear algebra that runs on any device and differentiates: Perron roots and implicit roots."""
+"""Linear algebra that runs on any device and differentiates."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,48 @@ from hpvjax.core.solver import by_precision
 Square = Float[Array, "n n"]
 Vector = Float[Array, " n"]
 _SQUARINGS = 40
+
+
+def solve(matrix: Square, target: Float[Array, " n *columns"]) -> Float[Array, " n *columns"]:
+    """`matrix⁻¹ @ target`, differentiable in both modes.
+
+    Not `jnp.linalg.solve`: batched LAPACK calls wait on the thread pool that they run in, and
+    deadlock when every CPU device makes one at once.
+    """
+    inverse = _inverse(jax.lax.stop_gradient(matrix))
+    product = functools.partial(jnp.matmul, precision="highest")
+    return jax.lax.custom_linear_solve(
+        lambda x: product(matrix, x),
+        target,
+        solve=lambda _, b: product(inverse, b),
+        transpose_solve=lambda _, b: product(inverse.T, b),
+    )
+
+
+def _inverse(matrix: Square) -> Square:
+    """Gauss-Jordan elimination with partial pivoting."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(k: Array, both: Array) -> Array:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(both[:, k]), -1.0))
+        pivot = both[best] / both[best, k]
+        both = jnp.where((index == best)[:, None], both[k][None, :], both)
+        return jnp.where((index == k)[:, None], pivot[None, :], both - jnp.outer(both[:, k], pivot))
+
+    both = jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
+    return jax.lax.fori_loop(0, len(matrix), eliminate, both)[:, len(matrix) :]
+
+
+def inverse_root(matrix: Square) -> Square:
+    """The triangular `B` with `B @ B.T = matrix⁻¹`, for a positive definite matrix."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(k: Array, both: Array) -> Array:
+        return both - jnp.outer(jnp.where(index > k, both[:, k] / both[k, k], 0.0), both[k])
+
+    both = jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
+    upper, lower = jnp.split(jax.lax.fori_loop(0, len(matrix), eliminate, both), 2, axis=1)
+    return lower.T / jnp.sqrt(jnp.diag(upper))[None, :]
 
 
 def perron_projector(matrix: Square) -> Square:
@@ -51,7 +94,7 @@ def implicit_root(residual: Callable[[Vector], Vector], root: Vector) -> Vector:
         jacobian = jax.jacfwd(linear)(jnp.zeros_like(target))
         # The tiny shift picks the conserving solution when a closed population makes it singular.
         shift = by_precision(1e-13, 1e-8) * jnp.eye(target.size)
-        return jnp.linalg.solve(jacobian - shift, target)
+        return solve(jacobian - shift, target)
 
     return jax.lax.custom_root(
         residual, jax.lax.stop_gradient(root), lambda _, found: found, tangent_solve

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from hpvjax.core.linear import Vector
+from hpvjax.core.linear import Vector, solve
 from hpvjax.core.solver import by_precision
 
 _MAX_STEPS = 300
@@ -32,7 +32,7 @@ def settle(
         x, span, _, count = carry
         slope, linear = jax.linearize(field, x)
         jacobian = jax.vmap(linear, out_axes=1)(jnp.eye(x.size))
-        move = jnp.linalg.solve(jnp.eye(x.size) / span - jacobian, slope)
+        move = solve(jnp.eye(x.size) / span - jacobian, slope)
         floor = jnp.where(positive, 0.1 * x, jnp.minimum(x, 0.0) - 1e-3 * jnp.max(jnp.abs(x)))
         blocked = (x + move < floor) & (x > rounding * jnp.sum(jnp.where(positive, x, 0.0)))
         share = jnp.min(jnp.where(blocked, (floor - x) / move, 1.0))

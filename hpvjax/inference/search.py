@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hpvjax.core.devices import each
-from hpvjax.core.linear import Square, Vector
+from hpvjax.core.linear import Square, Vector, inverse_root
 from hpvjax.core.solver import by_precision
 from hpvjax.inference.problem import Linearised, Problem
 from hpvjax.runtime.checkpoint import Checkpoint
@@ -111,9 +111,7 @@ def _whitening(curvature: Square, gradient: Vector, free: Array) -> Square:
     curvature = jnp.where(free[:, None] & free[None, :], curvature, 0.0)
     pull = jnp.max(jnp.abs(jnp.where(free, gradient, 0.0)))
     damping = pull / _LONGEST_STEP + by_precision(1e-12, 1e-6) * jnp.max(curvature) + 1e-9
-    root = jnp.linalg.cholesky(curvature + damping * jnp.eye(free.size))
-    inverse = jax.scipy.linalg.solve_triangular(root.T, jnp.eye(free.size))
-    return jnp.where(free[:, None], inverse, 0.0)
+    return jnp.where(free[:, None], inverse_root(curvature + damping * jnp.eye(free.size)), 0.0)
 
 
 def _own(problem: Problem, start: Starts) -> Problem:

@@ -1,0 +1,71 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import hpvjax as hpv
+from hpvjax.core.ensemble import quantiles
+
+
+def test_importing_changes_no_jax_setting_and_loads_nothing_heavy():
+    code = (
+        "import sys, hpvjax, hpvjax.cli.main\n"
+        "assert not {'jax', 'pandas', 'numpy'} & set(sys.modules)\n"
+        "import jax\n"
+        "before = dict(jax.config.values)\n"
+        "hpvjax.simulate, hpvjax.sweep, hpvjax.calibrate, hpvjax.optimise, hpvjax.models.TwoSex\n"
+        "assert not {'pandas', 'xarray', 'matplotlib', 'pydantic'} & set(sys.modules)\n"
+        "assert all(jax.config.values[name] == value for name, value in before.items())\n"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_replace_copies_and_the_model_is_a_pytree_of_its_parameters(guangxi):
+    changed = guangxi.replace(efficacy=0.95)
+    assert (float(changed.efficacy), float(guangxi.efficacy)) == (0.95, 0.899)
+    assert len(jax.tree.leaves(changed)) == len(changed.parameters()) == 8
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"eficacy": 0.9}, "Did you mean 'efficacy'"),
+        ({"efficacy": 90}, r"For 90%, write 0\.9"),
+        ({"beta_mf": -1}, "beta_mf is -1, but must be at least 0"),
+        ({"exit_rate": 0}, "must be above 0"),
+        ({"beta_mf": float("nan")}, "beta_mf is nan"),
+        ({"beta_mf": "high"}, "must be a number"),
+        ({"beta_mf[2]": 1.0}, "There is no beta_mf"),
+    ],
+)
+def test_bad_values_name_the_fix(guangxi, changes, message):
+    with pytest.raises(hpv.InputError, match=message):
+        guangxi.replace(**changes)
+
+
+def test_presets_ignore_case_and_list_their_choices(liuzhou):
+    assert hpv.models.TwoSex.preset(" Liuzhou").values() == liuzhou.values()
+    with pytest.raises(hpv.InputError, match="Did you mean 'guangxi'"):
+        hpv.models.TwoSex.preset("guanxi")
+
+
+def test_an_ensemble_keeps_its_members_through_replace_take_and_thinning(guangxi):
+    ensemble = hpv.Ensemble.from_values(guangxi, {"beta_mf": [3, 4, 5, 6]}, weights=[0, 1, 1, 2])
+    carried = ensemble.replace(efficacy=0.5)
+    assert (float(carried[2].beta_mf), float(carried[2].efficacy)) == (5, 0.5)
+    np.testing.assert_allclose(ensemble.take([1, 3]).weights, [1 / 3, 2 / 3])
+    assert [float(member.beta_mf) for member in ensemble.thinned(3)] == [4, 5, 6]
+    assert float(ensemble.typical().beta_mf) == pytest.approx(5.25)
+    assert len(ensemble.replace(beta_mf=2.0).map(lambda member: member.beta_mf)) == 4
+    with pytest.raises(hpv.InputError, match="one length"):
+        hpv.Ensemble.from_values(guangxi, {"beta_mf": [3, 4], "beta_fm": [1]})
+
+
+def test_weighted_quantiles_match_numpy_and_skip_failed_members():
+    rng = np.random.default_rng(0)
+    values, weights = rng.normal(size=200), rng.random(200)
+    expected = np.quantile(values, [0.1, 0.9], weights=weights, method="inverted_cdf")
+    found = quantiles(np.append(values, np.nan), np.append(weights, 50), [0.1, 0.9])
+    np.testing.assert_array_equal(found, expected)
