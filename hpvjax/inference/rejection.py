@@ -125,9 +125,7 @@ class Rejection(Result):
                 "sets met. Draw more samples, change the ranges, or fit by gradient."
             )
         elif kept < _FEW:
-            found.append(
-                f"Only {kept} sets were accepted: draw more samples, or narrow the ranges."
-            )
+            found.append(f"Only {kept} set(s) passed: draw more samples, or narrow the ranges.")
         if self.confirmed is not None and self.confirmed.sum() < kept / 2:
             found.append(
                 "Most accepted sets fail on fresh runs, so chance decided what was kept. "

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Float32, Int32, PRNGKeyArray, UInt32
-from scipy.stats import poisson
+from jaxtyping import Array, Float, Float32, Int32, PRNGKeyArray, UInt32
+from scipy import special
 
 from hpvjax.models.network.behaviour import AGES, BLOCK, LEVELS, Behaviour, Range, class_of, within
 from hpvjax.models.network.draws import Purpose, Seed, bits, positions, uniform, year_seeds
@@ -321,8 +321,8 @@ def _squeezed(rate: Array) -> Array:
 
 def _poisson_limits(mean: float) -> UInt32[np.ndarray, " slots"]:
     """A 32-bit draw exceeds a Poisson number of these. No draw can need more slots."""
-    slots = 15 * math.ceil((poisson.isf(2.0**-33, mean) + 1) / 15)
-    return np.minimum(poisson.cdf(np.arange(slots), mean) * 2.0**32, _TOP).astype(np.uint32)
+    slots = 15 * math.ceil((special.pdtrik(1 - 2.0**-33, mean) + 2) / 15)
+    return np.minimum(special.pdtr(np.arange(slots), mean) * 2.0**32, _TOP).astype(np.uint32)
 
 
 def _halves(seed: Seed, position: Array) -> tuple[Array, Array]:
@@ -331,7 +331,9 @@ def _halves(seed: Seed, position: Array) -> tuple[Array, Array]:
     return both >> 16, both & 0xFFFF
 
 
-def _in_year(amounts: Float[Array, "lanes years 2"], year: ArrayLike) -> Float[Array, "2 lanes"]:
+def _in_year(
+    amounts: Float[Array, "lanes years 2"], year: Array | np.ndarray
+) -> Float[Array, "2 lanes"]:
     return jnp.where(year < 0, 0, amounts[:, jnp.clip(year, 0, amounts.shape[1] - 1)].T)
 
 

@@ -4,6 +4,7 @@ Every lane sees the same random draw and differs only in the threshold that the 
 below. So a lane's result does not depend on which other lanes run beside it.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -21,7 +22,8 @@ NEVER = 2**16
 """Draws are 16-bit. This one, just past their range, succeeds in no lane."""
 
 
-class Packing(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Packing:
     """How `lanes` flags are laid out in a row of words."""
 
     lanes: int

@@ -70,8 +70,9 @@ class Network(Model):
     efficacy: Scalar = parameter(
         1.0, unit="proportion", description="Vaccinated people who are protected", bounds=(0, 1)
     )
+    # No range, or sensitivity would vary it by default, and each value needs its own networks.
     formation_scale: Scalar = parameter(
-        1.5, unit="factor", description="Scales the rate of forming partnerships", range=(1, 2)
+        1.5, unit="factor", description="Scales the rate of forming partnerships"
     )
     external_prevalence: Scalar = parameter(
         0.12,
@@ -305,7 +306,8 @@ class Network(Model):
         return weights / weights.sum()
 
     def _inputs(self, uptake: Uptake) -> Inputs:
-        return Inputs(*(getattr(self, name) for name in Inputs._fields[:-2]), *uptake)
+        own = {name: getattr(self, name) for name in Inputs._fields if name not in Uptake._fields}
+        return Inputs(**own, **uptake._asdict())
 
     def _behaviour(self) -> Behaviour:
         return Behaviour(*(getattr(self, name) for name in Behaviour._fields))

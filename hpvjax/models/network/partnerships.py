@@ -4,8 +4,9 @@ A year's partnerships form one list: those carried over, then each step's new on
 One that ends keeps its place until the turnover, so the list is also the year's history.
 """
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -120,7 +121,7 @@ def _females_acting(
     points = (ticks.astype(jnp.float32) + 0.5) / _TICKS
     lengths = hazard * sizes[None, None].astype(jnp.float32)
     ends = jnp.cumsum(lengths, axis=-1)
-    passed = sum((points >= ends[..., c, None]).astype(jnp.int32) for c in range(CLASSES))
+    passed = _how_many(points >= ends[..., c, None] for c in range(CLASSES))
     inside = passed < CLASSES
     classes = jnp.minimum(passed, CLASSES - 1)
 
@@ -202,7 +203,12 @@ def _choose_males(
 
 def _pick(draw: Array, cumulative: Sequence[Array]) -> Array:
     """The category that a uniform draw selects, given running totals of their weights."""
-    return sum((draw * cumulative[-1] >= limit).astype(jnp.int32) for limit in cumulative[:-1])
+    return _how_many(draw * cumulative[-1] >= limit for limit in cumulative[:-1])
+
+
+def _how_many(flags: Iterable[Array]) -> Array:
+    # Added one by one, which vectorises where a sum over a short axis does not.
+    return functools.reduce(jnp.add, (flag.astype(jnp.int32) for flag in flags))
 
 
 def _form(edges: Edges, females: Array, males: Array, start: Array, size: int) -> Edges:

@@ -111,7 +111,7 @@ def _totals(plan: Plan, generator: Any, shared: tuple, numbers: Int32[Array, "1 
 
     legs, lanes = len(plan.timetable.legs.year), len(inputs.clearance)
     shapes = (2, len(AGES), lanes), (2, len(LEVELS), lanes), (2, len(LEVELS)), (lanes,)
-    blank = Reading(*(jax.ShapeDtypeStruct((legs, *shape), jnp.int32) for shape in shapes))
+    blank = Reading._make(jax.ShapeDtypeStruct((legs, *shape), jnp.int32) for shape in shapes)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_counts, plan), blank))
     totals, _ = jax.lax.scan(include, (zeros, zeros, jnp.zeros(())), numbers.ravel())
     return jax.tree.map(lambda values: values[None], totals)

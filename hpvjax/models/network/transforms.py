@@ -16,9 +16,11 @@ from hpvjax.models.network.epidemic import FASTEST_CLEARANCE, Inputs
 from hpvjax.models.network.replicates import Averages, Plan, average
 
 _PROPORTIONS = ("efficacy", "coverage")
-# Steps are relative, so these keep them from vanishing where a value is near zero.
-_SMALLEST = {"catch_up": 0.2, "external_prevalence": 0.1}
-_LARGEST = {"clearance": FASTEST_CLEARANCE, "external_prevalence": 1.0}
+# Other steps are relative, so they stop shrinking with the value at 0.1, or at these.
+_SMALLEST = {"catch_up": 0.2}
+_LARGEST = {"clearance": FASTEST_CLEARANCE} | dict.fromkeys(
+    (*_PROPORTIONS, "external_prevalence"), 1.0
+)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -104,13 +106,8 @@ def _is_perturbed(tangent: Any) -> bool:
 
 def _bracket(name: str, values: Array, step: float) -> tuple[Array, Array]:
     """A point on each side of `values`, kept within their bounds."""
-    if name in _PROPORTIONS:
-        reach, top = step / 2, 1.0
-    else:
-        reach, top = (
-            step * jnp.maximum(values, _SMALLEST.get(name, 0.1)),
-            _LARGEST.get(name, math.inf),
-        )
+    scale = 0.5 if name in _PROPORTIONS else jnp.maximum(values, _SMALLEST.get(name, 0.1))
+    reach, top = step * scale, _LARGEST.get(name, math.inf)
     return jnp.clip(values - reach, 0, top), jnp.clip(values + reach, 0, top)
 
 
