@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from hpvjax.core.linear import Square, Vector
 from hpvjax.core.solver import by_precision
@@ -16,33 +15,49 @@ _EXTINCT = 1e-12
 Search = tuple[Array, Vector, Bool[Array, ""]]
 
 
-def descend(exerted: Callable[[Vector], Vector], ceiling: Vector) -> tuple[Vector, Array]:
-    """A solution of `x = exerted(x)`, zero if there is no other, and whether it was found.
+def fixed_point(
+    exerted: Callable[[PyTree, Vector], Vector], given: PyTree, ceiling: Vector
+) -> tuple[Vector, Bool[Array, ""]]:
+    """A solution of `x = exerted(given, x)`, zero if there is no other, and whether it was found.
 
-    Plain iteration comes first, then rounds of Newton steps that share one Jacobian. From above,
-    neither can pass the endemic root on the way to the disease-free one. Not differentiable.
+    Its derivatives are implicit.
     """
-    identity = jnp.eye(ceiling.size)
+    fixed, ceiling = jax.lax.stop_gradient((given, ceiling))
+    found, converged = _descend(lambda x: exerted(fixed, x), ceiling)
+
+    def tangent_solve(linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+        return _times(_inverse(jax.jacfwd(linear)(jnp.zeros_like(target))), target)
+
+    root = jax.lax.custom_root(
+        lambda x: x - exerted(given, x), found, lambda _, x: x, tangent_solve
+    )
+    return root, converged
+
+
+def _descend(exerted: Callable[[Vector], Vector], ceiling: Vector) -> tuple[Vector, Array]:
+    """Plain iteration, then rounds of Newton steps that share one Jacobian.
+
+    From above, neither can pass the endemic root on the way to the disease-free one.
+    """
     tolerance, rounding = by_precision(1e-11, 1e-5), by_precision(2e-15, 1e-6)
 
-    def steps(x: Vector, factors: tuple[Square, Array] | None) -> Search:
+    def steps(x: Vector, inverse: Square | None) -> Search:
         def step(search: Search) -> Search:
             count, x, _ = search
-            gap = exerted(x) - x
-            move = gap if factors is None else lu_solve(factors, gap)
+            gap, size = exerted(x) - x, jnp.max(x)
+            move = gap if inverse is None else _times(inverse, gap)
+            done = (size < _EXTINCT) | (jnp.max(jnp.abs(move)) <= tolerance * size)
+            # Near R0 = 1 rounding keeps the move large although the gap cannot shrink.
+            done |= jnp.max(jnp.abs(gap)) <= rounding * size
             # Where infection can still grow, Newton heads for the disease-free root.
             move = jnp.where(jnp.all(gap >= 0) & (jnp.sum(move) < 0), gap, move)
-            size = jnp.max(x)
-            done = (size < _EXTINCT) | (jnp.max(jnp.abs(gap)) <= rounding * size)
-            if factors is not None:
-                done |= jnp.max(jnp.abs(move)) <= tolerance * size
             return count + 1, jnp.maximum(x + move, 0.1 * jnp.minimum(x, x + gap)), done
 
         return _until_done(step, x, _STEPS_PER_ROUND)
 
     def round(search: Search) -> Search:
         count, x, _ = search
-        return count + 1, *steps(x, lu_factor(identity - jax.jacfwd(exerted)(x)))[1:]
+        return count + 1, *steps(x, _inverse(jnp.eye(x.size) - jax.jacfwd(exerted)(x)))[1:]
 
     _, found, done = _until_done(round, steps(ceiling, None)[1], _ROUNDS)
     return jnp.where(jnp.max(found) < _EXTINCT, 0.0, found), done
@@ -54,3 +69,22 @@ def _until_done(step: Callable[[Search], Search], x: Vector, limit: int) -> Sear
         return ~done & (count < limit) & jnp.all(jnp.isfinite(x))
 
     return jax.lax.while_loop(unfinished, step, (jnp.int32(0), x, jnp.array(False)))
+
+
+def _inverse(matrix: Square) -> Square:
+    """By Gauss-Jordan elimination, which needs no pivoting where the fixed point is stable.
+
+    Not LAPACK, whose batched calls can deadlock when every core makes one at once.
+    """
+
+    def eliminate(matrix: Square, k: Array) -> tuple[Square, None]:
+        here = jnp.arange(len(matrix)) == k
+        row = jnp.where(here, 1.0, matrix[k]) / matrix[k, k]
+        others = jnp.where(here[None], 0.0, matrix) - matrix[:, k, None] * row[None]
+        return jnp.where(here[:, None], row[None], others), None
+
+    return jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[0]
+
+
+def _times(matrix: Square, vector: Vector) -> Vector:
+    return jnp.matmul(matrix, vector, precision="highest")

@@ -10,11 +10,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from hpvjax.core.ages import march
-from hpvjax.core.linear import Square, Vector, implicit_root
+from hpvjax.core.linear import Square, Vector
 from hpvjax.core.parameters import Scalar
 from hpvjax.core.status import Status, flag
 from hpvjax.models.lifecourse import infection
-from hpvjax.models.lifecourse.descent import descend
+from hpvjax.models.lifecourse.descent import fixed_point
 from hpvjax.models.lifecourse.grid import GRID, added
 from hpvjax.models.lifecourse.infection import Flows, Infection, Rates
 from hpvjax.models.lifecourse.mixing import BANDS, ByClass, Mixing, by_age
@@ -58,10 +58,8 @@ def endemic_exposure(given: Conditions, steps: int) -> tuple[Exposure, Int[Array
         outlook = _outlook(given, exposure.reshape(shape))
         return jax.vmap(anticipate, (None, 0))(given.mixing, outlook).ravel()
 
-    fixed = jax.lax.stop_gradient(given)
-    ceiling = jnp.broadcast_to(fixed.mixing.exposure(jnp.ones(shape[1:])), shape).ravel()
-    found, converged = descend(lambda exposure: exerted(fixed, exposure), ceiling)
-    exposure = implicit_root(lambda exposure: exerted(given, exposure) - exposure, found)
+    ceiling = jnp.broadcast_to(given.mixing.exposure(jnp.ones(shape[1:])), shape).ravel()
+    exposure, converged = fixed_point(exerted, given, ceiling)
     return exposure.reshape(shape), flag(~converged, Status.NOT_CONVERGED)
 
 
