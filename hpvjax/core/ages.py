@@ -10,7 +10,6 @@ shift and never smears a cohort.
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from hpvjax.core.errors import InputError
-from hpvjax.core.linear import Square, Vector, implicit_root
+from hpvjax.core.linear import Square, Vector, implicit_root, solve
 from hpvjax.core.parameters import Scalar
 from hpvjax.core.programme import Programme, Uptake
 from hpvjax.core.solver import by_precision, rk4_step
@@ -37,7 +36,6 @@ Cross = Callable[[PyTree, PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 
 _NEWTON_ITERATIONS = 100
 _NEGLIGIBLE = 1e-6
-_BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-\N{EN DASH}]\s*(\d+(?:\.\d+)?))?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,16 +89,6 @@ def band_label(band: Band) -> str:
     if math.isinf(high):
         return f"{low:g}+"
     return f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"
-
-
-def parse_band(label: str) -> Band:
-    """The inverse of `band_label`."""
-    if found := _BAND.fullmatch(label.strip()):
-        low, open_ended, last = found.groups()
-        band = (float(low), math.inf if open_ended else float(last or low) + 1)
-        if band[1] > band[0]:
-            return band
-    raise InputError(f"'{label}' is not an age band. Write it as 12, 15-26 or 55+.")
 
 
 def follow(
@@ -271,14 +259,14 @@ def endemic_hazards(
     def newton(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, hazards, _ = carried
         jacobian, value = linearise(hazards, fixed)
-        gap, system = value - hazards, jnp.eye(hazards.size) - jacobian
-        step = jnp.linalg.solve(system, gap)
-        # Here Newton would head for an unstable root, such as the disease-free one: turn back.
-        unstable = jnp.linalg.slogdet(system)[0] < 0
+        gap, scale = value - hazards, hazards + tolerance * jnp.max(hazards)
+        step, echo = solve(jnp.eye(gap.size) - jacobian, jnp.stack([gap, hazards], axis=1)).T
+        # The sum of all generations turns negative where they grow. There Newton would head for
+        # an unstable root, such as the disease-free one, so turn back.
+        unstable = jnp.sum(echo / scale) < 0
         away = jnp.clip(-step, -hazards / 2, hazards)
         step = jnp.where(unstable, jnp.where(away * gap > gap**2, away, gap), step)
         step = jnp.where(jnp.all(jnp.isfinite(step)), step, gap)
-        scale = hazards + tolerance * jnp.max(hazards)
         done = ~unstable & jnp.all(jnp.abs(step) <= tolerance * scale)
         done |= jnp.all(jnp.abs(gap) <= rounding * scale)
         hazards = jnp.maximum(hazards + step, 0.1 * jnp.clip(value, 0, hazards))

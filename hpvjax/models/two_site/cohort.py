@@ -31,7 +31,7 @@ _REACHES = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 1]])
 # The chances of those, as the chances of reaching the penile site only, the anal only, and both.
 _EXCLUSIVE = np.array([[0.0, -1, 1], [-1, 0, 1], [1, 1, -1]])
 # How the three arms change when a man is vaccinated, and again when the vaccine takes.
-_VACCINATED, _PROTECTED = np.array([[-1.0, 0, 1], [0, 1, -1]])
+_VACCINATED, _PROTECTED = (-1.0, 0.0, 1.0), (0.0, 1.0, -1.0)
 
 
 class State(NamedTuple):
@@ -72,6 +72,7 @@ class Tallies(NamedTuple):
 
 def product(matrix: ArrayLike, array: ArrayLike) -> Array:
     """`matrix` applied along the first axis of `array`."""
+    matrix, array = (jnp.asarray(part, dtype=float) for part in (matrix, array))
     return jnp.tensordot(matrix, array, axes=1, precision="highest")
 
 
@@ -172,22 +173,23 @@ class Cohort(eqx.Module):
         cell, exposure = exposed
         men, early = self._transmit(state.men, exposure, 0)
 
-        entering = _outer(np.eye(len(men))[0], self._entrants(cell, state.boys, uptake))
-        men = cell.survival[None, None, None] * men + entering[:, :, None]
+        # Half enter on each side of vaccination, as on average they have half the cell's chance.
+        men = cell.survival[None, None, None] * men + self._half_entrants(cell, state.boys, uptake)
         state, doses = self._vaccinate(cell, State(men, state.boys), uptake)
+        men = state.men + self._half_entrants(cell, state.boys, uptake)
 
-        men, late = self._transmit(state.men, exposure, 1)
+        men, late = self._transmit(men, exposure, 1)
         # The first half was counted before any of the cell's exits, and the rest after all.
         mid_cell = jnp.sqrt(cell.survival)
         infections = early * mid_cell[None] + late / mid_cell[None]
         return State(men, state.boys), Tallies(infections, doses[0] / mid_cell, doses[1])
 
-    def _entrants(self, cell: Cell, boys: Array, uptake: Uptake | None) -> Array:
-        """By arm."""
-        if uptake is None:
-            return cell.entrants[None]
-        moved = _VACCINATED + self.take_boys * _PROTECTED
-        return _outer(np.eye(3)[0], cell.entrants) + _outer(moved, boys * cell.entrants)
+    def _half_entrants(self, cell: Cell, boys: Array, uptake: Uptake | None) -> Array:
+        by_arm = cell.entrants[None]
+        if uptake is not None:
+            moved = jnp.array(_VACCINATED) + _outer(_PROTECTED, self.take_boys)
+            by_arm = _outer((1.0, 0.0, 0.0), cell.entrants) + _outer(moved, boys * cell.entrants)
+        return _outer(np.eye(len(self.take))[0] / 2, by_arm)[:, :, None]
 
     def _transmit(self, men: Men, exposure: Exposure, half: int) -> tuple[Men, Array]:
         """Infection and progression over half a cell, and the new infections in each class."""
@@ -219,6 +221,6 @@ class Cohort(eqx.Module):
         return State(men, state.boys + boys), (of_men * state.men[:, 0, 0].sum(axis=0), boys)
 
 
-def _outer(first: ArrayLike, second: Array) -> Array:
-    first = jnp.asarray(first)
+def _outer(first: ArrayLike | tuple[float, ...], second: Array) -> Array:
+    first = jnp.asarray(first, dtype=float)
     return first[..., *(None,) * second.ndim] * second[*(None,) * first.ndim, ...]
