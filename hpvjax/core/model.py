@@ -109,6 +109,9 @@ class Model(eqx.Module):
     undefined: ClassVar[Mapping[str, str]] = {}
     """For each of `quantities` that can be NaN, a clause saying where it exists."""
 
+    # Plain bound methods: wrapping each in a pytree, as equinox does, slows every trace.
+    __getattribute__ = object.__getattribute__
+
     # What a model describes
 
     @property

@@ -43,6 +43,8 @@ def first_failure(*statuses: Int[Array, "..."]) -> Int[Array, "..."]:
 def explain(statuses: ArrayLike) -> list[str]:
     """One sentence for each kind of failure among `statuses`."""
     codes = np.asarray(statuses)
+    if not codes.any():
+        return []
     return [
         (f"{count:,} of {codes.size:,} members failed: " if codes.ndim else "The run failed: ")
         + f"{advice}."

@@ -22,5 +22,6 @@ def percents(shares: Mapping[str, float]) -> str:
 
 
 def spaced(name: str) -> str:
-    """An output's name as words."""
-    return name.replace("_", " ").replace(".", ", ")
+    """An output's name as words: `prevalence.female` is `female prevalence`."""
+    output, *labels = name.split(".")
+    return " ".join([*labels, output]).replace("_", " ")

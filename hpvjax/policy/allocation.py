@@ -125,6 +125,10 @@ class Allocation(Result):
             given = {group: share for group, share in option.coverage.items() if share > 0}
             return f"{percents(given) or 'nobody'}: {self._name} {option.objective:.5g}{error}"
 
+        if not math.isfinite(self.objective):
+            return [
+                f"No allocation for the least {self._name}: it is undefined for all that is affordable"
+            ]
         priced = f", costing {number(self.cost)}" if not math.isclose(self.cost, self.doses) else ""
         return [
             f"Allocation for the least {self._name}",

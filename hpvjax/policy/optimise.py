@@ -115,7 +115,8 @@ def optimise(
     guesses = _guesses(planning, free, caps, starts) + [
         _sampled(planning, r) for r in rivals.values()
     ]
-    level = [np.broadcast_to(caps / 2, guesses[0].shape)]
+    # A constant schedule follows its first period, so each start suggests one.
+    levels = [np.broadcast_to(guess.max(axis=0), guess.shape) for guess in guesses[:starts]]
 
     def scheduler(planning: Planning, name: str) -> Scheduler:
         return _scheduler(planning, request, key, iterations, within(checkpoint, name))
@@ -125,9 +126,9 @@ def optimise(
         # The point estimate's schedule: what safety is measured against, and a good start.
         alone = dataclasses.replace(request, probability=None).planning(subject.typical(), [years])
         (estimate,) = scheduler(alone, "estimate").solve([free], [guesses])
-        guesses = [0.9 * alone.coverage(estimate.x, free) + 0.1 * caps]
+        guesses, levels = [0.9 * alone.coverage(estimate.x, free) + 0.1 * caps], levels[:1]
     main = scheduler(planning, "search")
-    best, steady = main.solve([free, constant], [guesses, level])
+    best, steady = main.solve([free, constant], [guesses, levels])
     if steady.feasible and (not best.feasible or steady.objective < best.objective):
         best = steady
     best = _trimmed(main, best)

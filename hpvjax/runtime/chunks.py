@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import psutil
 from jaxtyping import Array, Float, PyTree
@@ -54,32 +55,66 @@ def block_size(preferred: int, members: int, bytes_each: int) -> int:
     return max(1, min(preferred, needed, 2 ** int(math.log2(max(fits, 1)))))
 
 
-def evaluate(kernel: Kernel, shared: PyTree, rows: Rows, block: int) -> Rows:
-    """`kernel` over all `rows`, `block` members to a device at a time, compiled once."""
-    width = block * jax.local_device_count()
+def evaluate(kernel: Kernel, shared: PyTree, rows: Rows, block: int, depth: int = 1) -> Rows:
+    """`kernel` over all `rows`, `block` members to a device at a time, compiled once.
+
+    Each call works through up to `depth` blocks a device. For a quick kernel that matters, as
+    every call and every array sent costs about as much as a hundred members.
+    """
+    devices = jax.local_device_count()
+    threads = max(cores() // devices, 1) if jax.default_backend() == "cpu" else 1
+    width, (form, packed), float64 = block * devices, _pack(shared), is_float64()
     padded = np.pad(rows, ((0, -len(rows) % width), (0, 0)), mode="edge")
-    blocks = np.split(padded, len(padded) // width)
-    call = functools.partial(_sharded, kernel, shared)
-    threads = cores() // jax.local_device_count() if jax.default_backend() == "cpu" else 1
-    results = [call(blocks[0])]
-    if threads > 1 and len(blocks) > 2:
-        # One CPU device runs one call on about one core, so threads fill the others.
-        float64 = is_float64()
+    blocks = padded.reshape(-1, devices, block, rows.shape[1])
 
-        def threaded(part: Rows) -> np.ndarray:
-            with jax.enable_x64(float64):
-                return np.asarray(call(part))
+    def call(part: np.ndarray) -> Rows:
+        stack = np.empty((devices, depth, *blocks.shape[2:]), rows.dtype)
+        stack[:, : len(part)] = part.swapaxes(0, 1)
+        with jax.enable_x64(float64):
+            done = np.asarray(_sharded(kernel, form, packed, np.int32(len(part)), stack))
+        return done[:, : len(part)].swapaxes(0, 1).reshape(len(part) * width, -1)
 
-        with ThreadPoolExecutor(threads) as pool:
-            results += pool.map(threaded, blocks[1:])
-    else:
-        results += map(call, blocks[1:])
-    return np.concatenate([np.asarray(result) for result in results])[: len(rows)]
+    parts = np.array_split(blocks, max(math.ceil(len(blocks) / depth), min(threads, len(blocks))))
+    if threads == 1 or len(parts) == 1:
+        return np.concatenate(list(map(call, parts)))[: len(rows)]
+    # One CPU device runs one call on about one core, so threads fill the others. An empty
+    # call comes first, or each thread would compile for itself.
+    _sharded(
+        kernel, form, packed, np.int32(0), np.empty((devices, depth, *blocks.shape[2:]), rows.dtype)
+    )
+    with ThreadPoolExecutor(threads) as pool:
+        return np.concatenate(list(pool.map(call, parts)))[: len(rows)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _sharded(kernel: Kernel, shared: PyTree, block: Array) -> Array:
-    return shard(kernel, shared, block)
+def _pack(tree: PyTree) -> tuple[Hashable, dict[str, np.ndarray]]:
+    """A tree's leaves as one vector for each type, and what is needed to rebuild it."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    kinds = dict.fromkeys(array.dtype.char for array in arrays)
+    packed = {k: np.concatenate([a.ravel() for a in arrays if a.dtype.char == k]) for k in kinds}
+    return (structure, tuple((array.dtype.char, array.shape) for array in arrays)), packed
+
+
+def _unpack(form: Any, packed: dict[str, Array]) -> PyTree:
+    leaves, rest = [], dict(packed)
+    for kind, shape in form[1]:
+        leaf, rest[kind] = jnp.split(rest[kind], [math.prod(shape)])
+        leaves.append(leaf.reshape(shape))
+    return jax.tree.unflatten(form[0], leaves)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sharded(kernel: Kernel, form: Hashable, packed: PyTree, count: Array, stack: Array) -> Array:
+    def on_device(shared: PyTree, own: Array) -> Array:
+        traced_once = jax.jit(lambda block: kernel(shared[0], block))
+
+        def run(index: Array, done: Array) -> Array:
+            return done.at[0, index].set(traced_once(own[0, index]))
+
+        empty = jnp.zeros((*own.shape[:2], *traced_once.eval_shape(own[0, 0]).shape), own.dtype)
+        return jax.lax.fori_loop(0, shared[1], run, empty)
+
+    return shard(on_device, (_unpack(form, packed), count), stack)
 
 
 def run_job(

@@ -28,8 +28,9 @@ from hpvjax.solve.kernels import General, Shared, Stepped
 from hpvjax.solve.members import Key, as_programme, key_data, stable_step, with_replicates
 
 # Members to a core at a time: few enough that a step's arrays stay in its cache.
-_STEPPED_BLOCK = 1024
-_BLOCKS_PER_PIECE = 32
+_STEPPED_BLOCK = 256
+_BLOCKS_PER_CALL = 32
+_BLOCKS_PER_PIECE = 128
 _HALVINGS = 3
 # Beyond this the unrolled equations take longer to compile than they save.
 _LARGEST_UNROLLED_STATE = 100
@@ -227,12 +228,20 @@ class _Job:
                 if todo.size:
                     shared = self.shared._replace(step=step / 2**halvings)
                     part = rows if todo.size == len(rows) else rows[todo]
-                    found = evaluate(Stepped(self.inputs, self.figures), shared, part, self.block)
+                    found = evaluate(
+                        Stepped(self.inputs, self.figures),
+                        shared,
+                        part,
+                        self.block,
+                        _BLOCKS_PER_CALL,
+                    )
                     allowed = self.tolerance * np.maximum(np.abs(found[:, :count]), 1)
                     results[todo] = found
                     todo = todo[~np.all((found[:, count:-1] <= allowed) & np.isfinite(allowed), 1)]
         if todo.size:
-            solver = Solver(rtol=max(self.tolerance / 100, by_precision(0, 1e-6)))
+            # A sweep reports one time, so the whole run may be a single piece.
+            steps = 4096 * math.ceil(self.figures.years or 1)
+            solver = Solver(rtol=max(self.tolerance / 100, by_precision(0, 1e-6)), max_steps=steps)
             block = min(self.block, self.shared.model.batch_size()) if self.stepped else self.block
             kernel = General(self.inputs, self.figures, solver)
             results[todo] = evaluate(kernel, self.shared, rows[todo], block)
