@@ -42,3 +42,17 @@ def shard(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batch: P
 def each(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batch: PyTree) -> PyTree:
     """`function(shared, member)` for every member of `batch`, vectorised on each device."""
     return shard(jax.vmap(function, in_axes=(None, 0)), shared, batch)
+
+
+def each_in_turn(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batch: PyTree
+) -> PyTree:
+    """As `each`, for members whose loops end at different times.
+
+    A core takes them one by one, so that those which have finished cost nothing.
+    """
+    if jax.default_backend() != "cpu":
+        return each(function, shared, batch)
+    return shard(
+        lambda common, part: jax.lax.map(lambda one: function(common, one), part), shared, batch
+    )

@@ -121,7 +121,7 @@ def allocate(
             standing, as_floats(scales), as_floats(limits[limited]), tuple(limited.tolist())
         )
         store = Checkpoint(checkpoint, program, first, as_key(key), iterations)
-        search = Search(program, as_key(key), store, iterations)
+        search = Search(program, as_key(key), store, iterations, 1e-6)
         members = search.measure(
             Members.starting(first * scales, caps * scales, None, np.full(limited.size, 20.0))
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from hpvjax.core.devices import each
+from hpvjax.core.devices import device_count, each_in_turn
 from hpvjax.core.linear import Vector
 from hpvjax.core.parameters import Scalar
 from hpvjax.core.solver import by_precision
@@ -75,22 +75,31 @@ class Members(NamedTuple):
 
 
 def slack() -> float:
-    """How closely a constraint is met. Shift by at least this for one that really holds."""
+    """The closest that a constraint can be met."""
     return by_precision(1e-7, 1e-4)
 
 
 class Search:
-    """Runs batches of searches on one program, saving each round so that it can resume."""
+    """Runs batches of searches on one program, saving each round so that it can resume.
+
+    A search ends once its constraints are met within `accuracy`.
+    """
 
     def __init__(
-        self, program: Program, key: PRNGKeyArray, store: Checkpoint, evaluations: int
+        self,
+        program: Program,
+        key: PRNGKeyArray,
+        store: Checkpoint,
+        evaluations: int,
+        accuracy: float,
     ) -> None:
+        self.accuracy = max(accuracy, slack())
         self.program, self.key, self.store, self.evaluations = program, key, store, evaluations
         self._rounds = 0
 
     def measure(self, members: Members) -> Members:
         """The objective and constraints where the members stand."""
-        return self._round(members, np.zeros(len(members.x), int), 0.0)
+        return self._round(members, np.full(len(members.x), int(not self.program.stochastic)), 0.0)
 
     def solve(
         self,
@@ -114,6 +123,7 @@ class Search:
             if self.program.stochastic:
                 return self._solve_noisy(members, hard & ~done[:, None], warm)
             previous, converged = np.full(len(done), np.inf), members.converged & done
+            beaten = np.zeros(len(done), bool)
             for index in range(2 * warm, _ROUNDS):
                 before = members.objective
                 tolerance = max(1e-4 * 0.1**index, by_precision(1e-6, 1e-4))
@@ -121,21 +131,28 @@ class Search:
                 advance(1)
                 gap = _gap(members, hard)
                 with np.errstate(invalid="ignore"):
-                    change = np.abs(members.objective - before) * members.weight
-                settled = members.converged | (change < by_precision(1e-6, 1e-4))
-                converged |= ~done & settled & (gap <= slack()) & (index > 0)
+                    change = np.nan_to_num(
+                        np.abs(members.objective - before) * members.weight, nan=np.inf
+                    )
+                settled = members.converged | (change < max(self.accuracy / 10, slack()))
+                converged |= (
+                    ~done & settled & (gap <= self.accuracy) & (index > 0 or not hard.any())
+                )
                 exhausted = members.penalty.max(axis=1, initial=0) > _HEAVIEST_PENALTY
                 done |= converged | exhausted | ~np.isfinite(members.objective)
                 if rivals is not None:
-                    done |= _beaten(members, rivals, gap)
-                if done.all():
+                    beaten |= ~done & _beaten(
+                        members, rivals, gap, change, ~beaten & (converged | ~done)
+                    )
+                if (done := done | beaten).all():
                     break
-                # A heavier penalty makes the inner search harder, so only once that has ended.
-                slow = (gap > np.maximum(0.25 * previous, slack())) & (
-                    members.converged | (index > 10)
-                )
+                # A heavier penalty makes the inner search harder, so only once that has settled.
+                slow = gap > np.maximum(0.25 * previous, self.accuracy)
+                slow &= members.converged | (change < 1e-4) | (index > 10)
                 members, previous = _tightened(members, hard & ~done[:, None], 5.0, slow), gap
-        return members._replace(converged=converged)
+        return members._replace(
+            converged=converged, objective=np.where(beaten, np.inf, members.objective)
+        )
 
     def _solve_noisy(self, members: Members, hard: np.ndarray, warm: bool) -> Members:
         steps = np.full(len(members.x), max(self.evaluations // _NOISY_ROUNDS, 1))
@@ -148,21 +165,40 @@ class Search:
 
     def _round(self, members: Members, budget: np.ndarray, tolerance: float) -> Members:
         self._rounds += 1
-        x, objective, constraints, converged = self.store.remember(
+        # Dealt out in turn, so that the members still searching spread over the devices.
+        size, devices = len(budget), device_count()
+        places = np.argsort(np.arange(size) % -(-size // devices), kind="stable")
+        order = np.argsort(-budget, kind="stable")[np.argsort(places)]
+        dealt = jax.tree.map(lambda leaf: leaf[order], (members, budget))
+        found = self.store.remember(
             f"round-{self._rounds}",
-            lambda: _descend(self.program, self.key, self._rounds, tolerance, members, budget),
+            lambda: [
+                np.asarray(part)[np.argsort(order)]
+                for part in _descend(self.program, self.key, self._rounds, tolerance, *dealt)
+            ],
         )
         return members._replace(
-            x=x, objective=objective, constraints=constraints, converged=converged
+            **dict(zip(("x", "objective", "constraints", "converged"), found, strict=True))
         )
 
 
-def _beaten(members: Members, rivals: np.ndarray, gap: np.ndarray) -> np.ndarray:
-    """Those that have all but settled, clearly behind a rival that has too."""
-    steady = (gap < 1e-3) & members.converged
-    value = members.objective * members.weight
-    lead = np.where((rivals[:, None] == rivals[None, :]) & steady[None, :], value[None, :], np.inf)
-    return (gap < 0.05) & (value > lead.min(axis=1) + 0.03)
+def _beaten(
+    members: Members, rivals: np.ndarray, gap: np.ndarray, change: np.ndarray, running: np.ndarray
+) -> np.ndarray:
+    """Those that repeat a rival, or that have all but settled clearly behind one."""
+    # The Lagrangian, so that a small breach of a constraint does not look like a better value.
+    pushed = np.sum(members.multiplier * (members.constraints + members.shift), axis=1)
+    value = np.nan_to_num(members.objective * members.weight + pushed, nan=np.inf)
+    rank = np.argsort(np.argsort(np.where(running, value, np.inf), kind="stable"))
+    ahead = (
+        (rivals[:, None] == rivals[None, :]) & (rank[None, :] < rank[:, None]) & running[None, :]
+    )
+    close = (gap < 0.05) & (change < 0.01)
+    with np.errstate(invalid="ignore"):
+        lead = value[:, None] - value[None, :]
+    alike = (lead < 1e-4) & (change < 1e-3)[:, None]
+    clear = (lead > 0.002 + 10 * change[:, None]) & (gap < 0.01)[None, :]
+    return close & np.any(ahead & close[None, :] & (alike | clear), axis=1)
 
 
 def _gap(members: Members, hard: np.ndarray) -> np.ndarray:
@@ -227,4 +263,4 @@ def _descend(
 
     if program.stochastic:
         return jax.vmap(noisy)(members)
-    return each(exact, (program, key, tolerance), (members, budget))
+    return each_in_turn(exact, (program, key, tolerance), (members, budget))

@@ -112,9 +112,8 @@ def optimise(
     rivals = {name: as_programme(rival) for name, rival in (compare or {}).items()}
     free, constant = (request.variant(planning, years, constant=flag) for flag in (False, True))
     caps = request.caps(representative(subject))
-    guesses = _guesses(planning, free, caps, starts) + [
-        _sampled(planning, r) for r in rivals.values()
-    ]
+    named = [_sampled(planning, rival) for rival in rivals.values() if rival.parts]
+    guesses = _guesses(planning, free, caps, starts) + named
     # A constant schedule follows its first period, so each start suggests one.
     levels = [np.broadcast_to(guess.max(axis=0), guess.shape) for guess in guesses[:starts]]
 
@@ -130,7 +129,12 @@ def optimise(
     main = scheduler(planning, "search")
     best, steady = main.solve([free, constant], [guesses, levels])
     if steady.feasible and (not best.feasible or steady.objective < best.objective):
-        best = steady
+        best = steady._replace(converged=best.converged)
+    for coverage in named:
+        x = (np.minimum(coverage, caps) * np.asarray(planning.scales)).ravel().astype(best.x.dtype)
+        rival = main.judged(main.judge, x, free)
+        if rival.feasible and (not best.feasible or rival.objective < best.objective):
+            best = rival._replace(converged=best.converged)
     best = _trimmed(main, best)
 
     judge = (

@@ -19,6 +19,7 @@ from hpvjax.solve.members import for_checking
 # The most members that gradients run through. All of them set the final level of the target.
 _SEARCHED_MEMBERS = 128
 _CORRECTIONS = 6
+_SCALINGS = 4
 _PENALTY = 3.0
 _NOISY_TARGET_MARGIN = 0.03
 
@@ -80,11 +81,12 @@ class Scheduler:
         stacked = jax.tree.map(lambda *parts: np.stack(parts)[owner], *variants)
         members = Members.starting(x, upper, stacked, self.penalty)
         noisy = self.planning.stochastic
-        margin = np.where(
-            self.soft, _NOISY_TARGET_MARGIN if noisy else by_precision(2e-5, 1e-3), 2 * slack()
-        )
+        # A limit alone can be met roughly and then exactly by scaling; that would spoil a target.
+        accuracy = 1e-5 if self.soft.any() else 3e-4
+        room = by_precision(2 * accuracy, 1e-3) * self.soft.any()
+        margin = np.where(self.soft & noisy, _NOISY_TARGET_MARGIN, room)
         members = members._replace(shift=(members.shift + margin).astype(members.shift.dtype))
-        search = Search(self.planning, self._key, self._store(members), self._iterations)
+        search = Search(self.planning, self._key, self._store(members), self._iterations, accuracy)
 
         nearest = search.measure(members)
         size = np.abs(np.where(np.isfinite(nearest.objective), nearest.objective, 0)).max() or 1.0
@@ -174,12 +176,11 @@ class Scheduler:
         variant = jax.tree.map(lambda leaf: leaf[row], members.variant)
         x = members.x[row]
         checked = self.judged(self.judge, x, variant)
-        over = checked.constraints[~self.soft].max(initial=0)
-        if over > 0:
-            # A little less everywhere keeps to the limits exactly.
-            checked = self.judged(
-                self.judge, (x * (1 - 4 * slack()) / (1 + over)).astype(x.dtype), variant
-            )
+        for attempt in range(_SCALINGS):
+            if (over := checked.constraints[~self.soft].max(initial=0)) > 0:
+                # A little less everywhere keeps to the limits exactly.
+                less = checked.x * (1 - 4 * slack()) / (1 + over * 1.5**attempt)
+                checked = self.judged(self.judge, less.astype(x.dtype), variant)
         return checked._replace(converged=bool(members.converged[row]))
 
     def judged(self, judge: Planning, x: np.ndarray, variant: Variant) -> Checked:

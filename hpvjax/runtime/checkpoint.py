@@ -10,7 +10,7 @@ import re
 import types
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -80,7 +80,7 @@ class Checkpoint:
     def names(self) -> list[str]:
         return [] if self.folder is None else sorted(p.stem for p in self.folder.glob("*.npz"))
 
-    def remember(self, name: str, compute: Callable[[], tuple[Any, ...]]) -> list[np.ndarray]:
+    def remember(self, name: str, compute: Callable[[], Sequence[Any]]) -> list[np.ndarray]:
         """The arrays that `compute` returns, worked out only if they were not saved before."""
         arrays = self.load(name)
         if arrays is None:

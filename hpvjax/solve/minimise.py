@@ -49,7 +49,7 @@ def lbfgs(
     """Projected L-BFGS. Gives the best point, and whether no better one could be found nearby.
 
     The line search shares the main loop, so members of a batch never wait for each other's
-    backtracking. `aux` shows the shape of the objective's second result. No step moves a
+    backtracking. `aux` is the objective's second result until it is evaluated. No step moves a
     coordinate further than `reach`, and a step to an undefined value is taken back.
     """
     quasi_newton = optax.scale_by_lbfgs(_MEMORY)
@@ -118,9 +118,8 @@ def lbfgs(
 
     def unfinished(search: _Search) -> Array:
         alive = jnp.isfinite(search.best.value) & jnp.all(jnp.isfinite(search.best.gradient))
-        return (search.evaluations == 0) | (
-            alive & ~search.converged & (search.evaluations < evaluations)
-        )
+        onward = (search.evaluations == 0) | (alive & ~search.converged)
+        return onward & (search.evaluations < evaluations)
 
     zero, count = jnp.zeros_like(start), jnp.zeros((), int)
     origin = Point(project(start), jnp.full((), jnp.inf, start.dtype), zero, aux)
