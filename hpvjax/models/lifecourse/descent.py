@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from hpvjax.core.linear import Square, Vector
+from hpvjax.core.linear import Square, Vector, implicit_root, solve
 from hpvjax.core.solver import by_precision
 
 _ROUNDS = 60
@@ -24,14 +24,7 @@ def fixed_point(
     """
     fixed, ceiling = jax.lax.stop_gradient((given, ceiling))
     found, converged = _descend(lambda x: exerted(fixed, x), ceiling)
-
-    def tangent_solve(linear: Callable[[Vector], Vector], target: Vector) -> Vector:
-        return _times(_inverse(jax.jacfwd(linear)(jnp.zeros_like(target))), target)
-
-    root = jax.lax.custom_root(
-        lambda x: x - exerted(given, x), found, lambda _, x: x, tangent_solve
-    )
-    return root, converged
+    return implicit_root(lambda x: exerted(given, x) - x, found), converged
 
 
 def _descend(exerted: Callable[[Vector], Vector], ceiling: Vector) -> tuple[Vector, Array]:
@@ -45,7 +38,7 @@ def _descend(exerted: Callable[[Vector], Vector], ceiling: Vector) -> tuple[Vect
         def step(search: Search) -> Search:
             count, x, _ = search
             gap, size = exerted(x) - x, jnp.max(x)
-            move = gap if inverse is None else _times(inverse, gap)
+            move = gap if inverse is None else jnp.matmul(inverse, gap, precision="highest")
             done = (size < _EXTINCT) | (jnp.max(jnp.abs(move)) <= tolerance * size)
             # Near R0 = 1 rounding keeps the move large although the gap cannot shrink.
             done |= jnp.max(jnp.abs(gap)) <= rounding * size
@@ -57,7 +50,8 @@ def _descend(exerted: Callable[[Vector], Vector], ceiling: Vector) -> tuple[Vect
 
     def round(search: Search) -> Search:
         count, x, _ = search
-        return count + 1, *steps(x, _inverse(jnp.eye(x.size) - jax.jacfwd(exerted)(x)))[1:]
+        identity = jnp.eye(x.size)
+        return count + 1, *steps(x, solve(identity - jax.jacfwd(exerted)(x), identity))[1:]
 
     _, found, done = _until_done(round, steps(ceiling, None)[1], _ROUNDS)
     return jnp.where(jnp.max(found) < _EXTINCT, 0.0, found), done
@@ -69,22 +63,3 @@ def _until_done(step: Callable[[Search], Search], x: Vector, limit: int) -> Sear
         return ~done & (count < limit) & jnp.all(jnp.isfinite(x))
 
     return jax.lax.while_loop(unfinished, step, (jnp.int32(0), x, jnp.array(False)))
-
-
-def _inverse(matrix: Square) -> Square:
-    """By Gauss-Jordan elimination, which needs no pivoting where the fixed point is stable.
-
-    Not LAPACK, whose batched calls can deadlock when every core makes one at once.
-    """
-
-    def eliminate(matrix: Square, k: Array) -> tuple[Square, None]:
-        here = jnp.arange(len(matrix)) == k
-        row = jnp.where(here, 1.0, matrix[k]) / matrix[k, k]
-        others = jnp.where(here[None], 0.0, matrix) - matrix[:, k, None] * row[None]
-        return jnp.where(here[:, None], row[None], others), None
-
-    return jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[0]
-
-
-def _times(matrix: Square, vector: Vector) -> Vector:
-    return jnp.matmul(matrix, vector, precision="highest")
