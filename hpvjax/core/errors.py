@@ -1,6 +1,7 @@
 """What hpvjax raises and warns about. Imports nothing heavy, so the command starts quickly."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -33,6 +34,6 @@ def match_name(kind: str, name: object, valid: Iterable[str]) -> str:
     if name in options:
         return str(name)
     for option in options:
-        if option.lower() == str(name).strip().lower():
+        if option.lower() == unicodedata.normalize("NFKC", str(name)).strip().lower():
             return option
     raise unknown(kind, name, options)

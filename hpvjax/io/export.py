@@ -15,6 +15,12 @@ from hpvjax.runtime.checkpoint import replacing
 # A spreadsheet runs a CSV cell that begins with one of these, unless an apostrophe comes first.
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r", "'")
 _SHEET_ROWS = 1_048_575
+# From 3.1, pandas reads floats exactly without being asked.
+_EXACT = (
+    {}
+    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    else {"float_precision": "round_trip"}
+)
 
 
 def plain(value: Any) -> Any:
@@ -58,9 +64,7 @@ def read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
         return cell.removeprefix("'") if isinstance(cell, str) else cell
 
     kinds = {form: str for name in text for form in (name, f"'{name}")}
-    frame = pd.read_csv(
-        path, dtype=kinds, keep_default_na=False, na_values=[""], float_precision="round_trip"
-    )
+    frame = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=[""], **_EXACT)
     frame = frame.rename(columns=restored)
     for name in text:
         frame[name] = frame[name].map(restored)

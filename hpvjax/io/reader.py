@@ -1,5 +1,6 @@
 """The one reader of users' tables: it finds the header and the columns, and makes the rows long."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ from hpvjax.io import cells, headers
 from hpvjax.io.grid import HEADER_ROWS, Cell, Grid, Source, read_grid
 from hpvjax.io.table import DataTable, Entry, Form, Record, row_list
 
-_FOOTNOTE = re.compile(r"(sources?|notes?|data from|fuente)\b|[*#†©]", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"(sources?|notes?|data from|fuente)\b|[*#†©`]", re.IGNORECASE)
 
 
 def read_table(
@@ -36,6 +37,15 @@ def read_table(
     if top:
         facts.append(f"Above the header, not read: {row_list([n for n, _ in filled[:top]])}")
     body = _body(grid, header, filled[top + 1 :], notes)
+    if len(body) > 1 and _gives_units(body[0][1], body[1][1]):
+        notes.append(f"{grid.name}: row {body[0][0]} is read as the columns' units.")
+        units = [
+            f" ({cells.text(unit).strip('()[]')})" * (not cells.is_missing(unit))
+            for unit in body.pop(0)[1]
+        ]
+        header = [cells.text(heading) + unit for heading, unit in zip(header, units, strict=True)]
+    if len(body) > 2 and _adds_up(body[-1][1], [row for _, row in body[:-1]]):
+        notes.append(f"{grid.name}: left out row {body.pop()[0]}, which adds up the others.")
     places = _places(grid.name, header, roles, named, optional)
     filters = _filters(grid.name, header, places, form)
     spread = _spread(header, roles, places, {column for column, _, _ in filters})
@@ -100,6 +110,31 @@ def _body(grid: Grid, header: list[Cell], rows: Rows, notes: list[str]) -> Rows:
                 'heading, and put a value that contains the separator in quotes, as "2,344".'
             )
     return [(n, row) for n, row in rows[:end] if row != header]
+
+
+def _gives_units(row: list[Cell], below: list[Cell]) -> bool:
+    """Whether `row` has only words, and only above numbers."""
+    filled = [
+        (cell, under) for cell, under in zip(row, below, strict=True) if not cells.is_missing(cell)
+    ]
+    return all(
+        isinstance(cell, str) and not any(map(str.isdigit, cell)) and cells.decimal_marks(under)
+        for cell, under in filled
+    )
+
+
+def _adds_up(row: list[Cell], above: list[list[Cell]]) -> bool:
+    """Whether `row` is called a total, and one of its numbers is its column's sum."""
+
+    def is_sum(column: int, decimal: str) -> bool:
+        try:
+            parts = sum(cells.number(other[column], decimal) for other in above)
+            return parts > 0 and math.isclose(cells.number(row[column], decimal), parts)
+        except cells.CellError:
+            return False
+
+    named = any(cells.plain(cell) in ("total", "all", "sum", "allages") for cell in row)
+    return named and any(is_sum(column, mark) for column in range(len(row)) for mark in ".,")
 
 
 def _is_remark(rows: Rows, index: int) -> bool:

@@ -53,7 +53,7 @@ def locate(scenario: str | Path) -> Path:
 
 
 def read_scenario(path: Path) -> Scenario:
-    text = decode(read_bytes(path), str(path))[0]
+    text = decode(read_bytes(path), str(path))[0].replace("\xa0", " ")
     try:
         raw = _normalised(tomllib.loads(text), "", str(path))
     except tomllib.TOMLDecodeError as error:

@@ -1,6 +1,8 @@
 """Reading a user's file as text, whichever way it was saved."""
 
 import codecs
+import re
+import unicodedata
 from pathlib import Path
 
 from hpvjax.core.errors import InputError, unknown
@@ -64,15 +66,21 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     """The text in `data` with plain line ends, and the encoding that it was read as."""
     chosen = encoding or _detect(data)
     try:
-        text = data.decode(chosen)
+        text = data.decode(
+            chosen, "surrogateescape" if chosen == "utf-8" and not encoding else "strict"
+        )
     except (UnicodeError, LookupError):
         raise InputError(
             f"{name} cannot be read as {chosen} text. Save it as UTF-8, or give its encoding."
         ) from None
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Save it as CSV, or as an .xlsx workbook.")
-    # DOS programs end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), chosen
+    # A stray byte in UTF-8 was typed in a Windows editor. DOS programs end a file with Ctrl-Z.
+    text = re.sub(
+        "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text
+    )
+    text = unicodedata.normalize("NFC", text).lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), chosen
 
 
 def _detect(data: bytes) -> str:
@@ -82,16 +90,17 @@ def _detect(data: bytes) -> str:
     head = data[:4096]
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return _code_page(data)
-    return "utf-8"
+    foreign = re.sub("[\0-\x7f]+", "", data.decode("utf-8", "replace"))
+    return "utf-8" if 4 * foreign.count("\ufffd") <= len(foreign) else _code_page(data)
 
 
 def _code_page(data: bytes) -> str:
     import charset_normalizer
 
+    # Too few bytes for statistics, but only one page makes them the signs of an age band.
+    for page in _CODE_PAGES:
+        if re.fullmatch("[\0-\x7f≥≤≧≦–—]*", data.decode(page, "replace")):
+            return page
     matches = charset_normalizer.from_bytes(
         data, cp_isolation=_CODE_PAGES, preemptive_behaviour=False
     )

@@ -242,6 +242,24 @@ def test_nothing_is_left_out_in_silence(read):
     ]
 
 
+def test_a_row_of_units_and_a_closing_total_are_noted(read):
+    with pytest.warns(
+        hpv.HpvjaxWarning, match="row 2 is read as the columns' units|row 5, which adds up"
+    ):
+        data = read("sex,prevalence,n\n,(%),people\nF,0.5,200\nM,0.25,400\nTotal,0.33,600")
+    assert counts(data) == [("female", 1, 200), ("male", 1, 400)]
+
+
+def test_signs_and_accents_survive_the_encoding(read, tmp_path):
+    assert bands(read("age,positive,tested\n≥75,1,9", "gbk")) == [(75, math.inf)]
+    mixed = (
+        "city,positive,tested\nMe\u0301rida,1,9\nLeón,1,9\nCancún,1,9\n".encode()
+        + "Mérida,2,9".encode("cp1252")
+    )
+    (tmp_path / "mixed.csv").write_bytes(mixed)
+    assert len(hpv.read_observations(tmp_path / "mixed.csv", keep={"city": "Mérida"})) == 2
+
+
 def test_columns_and_rows_can_be_chosen(read):
     text = "City,Who,Hits,Asked\nLiuzhou,F,107,2344\nNanning,F,1,2\nliuzhou,M,30,1937"
     assert (
@@ -287,7 +305,7 @@ def test_columns_and_rows_can_be_chosen(read):
         ("age,positive,tested\nOct-14,1,9", "turned into a date"),
         ("age,positive,tested\n45579,1,9", "turned into a date"),
         ("age,positive,tested\n?75,1,9", "save it as UTF-8"),
-        ("sex,positive,tested\nF,1,9\nM,1,9\nTotal,2,18", "row 4.*count twice"),
+        ("sex,positive,tested\nTotal,2,18\nF,1,9\nM,1,9", "row 2.*count twice"),
         ("group,positive,positive,tested\nfemale,1,2,9", "could be the positive column"),
         ("group,hits,asked\nfemale,1,9", "no column for the number positive.*group, hits, asked"),
         ("group,positive,tested\n", "no rows of data"),
