@@ -86,7 +86,7 @@ def single_models(experiment: Experiment) -> None:
         runs = {name: hpv.simulate(model, strategy(name), years=YEARS) for name in STRATEGIES}
         for category, printed in zip(CATEGORIES, prevalences, strict=True):
             ours = float(runs["to 26"].prevalence[category][0])
-            note = f"{ours / printed - 1:+.1%}; the authors' steps are first order"
+            note = f"{ours / printed - 1:+.1%}; probably because the authors' steps are first order"
             experiment.compare(f"{model.natural_history}, {category}", printed, ours, note)
         for (name, run), printed in zip(runs.items(), cuts, strict=True):
             ours = cut(np.asarray(run.prevalence["anal"]))[-1]

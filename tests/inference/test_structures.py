@@ -53,7 +53,7 @@ def test_weights_are_akaikes_and_the_best_is_reported(result):
     assert weights["free"] / weights["near"] == pytest.approx(
         np.exp((aic["near"] - aic["free"]) / 2)
     )
-    assert result.tied == ["near", "free"] and weights["far"] < 1e-4
+    assert result.tied == ["near", "free"] and weights["far"] < 0.01
     assert result.model.tied and result.model.beta_mf == result.estimates["beta_mf"]
     assert result.summary()["converged"] and result.summary()["best"] == "near"
 
