@@ -15,7 +15,6 @@ import numpy as np
 
 import hpvjax as hpv
 from experiments.common import Experiment
-from hpvjax.core.ages import band_label
 from hpvjax.core.charts import Chart, Series
 from hpvjax.core.ensemble import Batch
 from hpvjax.core.errors import HpvjaxWarning
@@ -29,7 +28,7 @@ CATEGORIES = ("penile_only", "anal_only", "both")
 STATUS = {"negative": 388, "penile_only": 10, "anal_only": 51, "both": 9}
 # The same men by age: tested, penile, anal.
 BY_AGE = {
-    (9, 25): (13, 1, 1),
+    (18, 25): (13, 1, 1),
     (25, 35): (141, 2, 14),
     (35, 45): (236, 11, 35),
     (45, 55): (42, 2, 7),
@@ -158,9 +157,7 @@ def report_weights(experiment: Experiment, result: StructureComparison) -> None:
     ]
     charts = [
         Chart("weights", "Akaike weight by history", "", "Weight", [bars], percent=True),
-        Chart(
-            "betas", "Fitted transmission", "Penile to anal", "Anal to penile", points, log_y=True
-        ),
+        Chart("betas", "Fitted transmission", "Penile to anal", "Anal to penile", points),
     ]
     experiment.figure("structures", charts)
     experiment.compare("Fits that converged", None, sum(f.converged for f in result.fits.values()))
@@ -190,14 +187,12 @@ def age_chart(site: int, prevalence: np.ndarray, weights: np.ndarray) -> Chart:
     """The ensemble's prevalence by age, beside counts that it was not fitted to."""
     name, counts = TwoSite.strata[site], np.array(list(BY_AGE.values()))
     seen = hpv.Observations.counts(positive=counts[:, 1 + site], tested=counts[:, 0]).table()
-    middles = [(max(low, 18) + min(high, 65)) / 2 for low, high in BY_AGE]
-    mean, low, high = spread(prevalence, weights)
-    bands = ", ".join(map(band_label, BY_AGE))
+    middles = [(low + min(high, 65)) / 2 for low, high in BY_AGE]
+    age = np.asarray(TwoSite().axes()["age"]) + 0.5
+    mean, low, high = spread(prevalence[:, age > 18], weights)
     series = [
-        Series(
-            np.asarray(TwoSite().axes()["age"]) + 0.5, mean, "weighted models", low=low, high=high
-        ),
-        Series(middles, seen["observed"], f"H2M, {bands}", "points", seen["low"], seen["high"]),
+        Series(age[age > 18], mean, "weighted models", low=low, high=high),
+        Series(middles, seen["observed"], "H2M", "points", seen["low"], seen["high"]),
     ]
     return Chart(name, f"{name.title()} HPV16", "Age", "Prevalence", series, percent=True)
 

@@ -276,7 +276,8 @@ def endemic_hazards(
         count, hazards, done = carried
         return ~done & (count < _NEWTON_ITERATIONS) & jnp.all(jnp.isfinite(hazards))
 
-    _, found, done = jax.lax.while_loop(unfinished, newton, (jnp.int32(0), ceiling, False))
+    start = (jnp.array(0), ceiling, jnp.array(False))
+    _, found, done = jax.lax.while_loop(unfinished, newton, start)
     gone = extinct(found)
     root = implicit_root(
         lambda x: jnp.where(gone, 0.0, exerted(x, args)) - x, jnp.where(gone, 0.0, found)

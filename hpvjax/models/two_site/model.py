@@ -72,13 +72,12 @@ class TwoSite(TwoSiteParameters):
         """This model with its history chosen by a parameter, so that a family compiles once."""
         for family in FAMILIES:
             if type(self) is TwoSite and self.natural_history in family.members:
-                fields = {
+                fields: dict[str, Any] = {
                     name: getattr(self, name) for name in (*self.parameters(), *self.settings())
                 }
                 variant = family.members.index(self.natural_history)
-                return _OneOfFamily(
-                    **fields | {"natural_history": family.history, "variant": variant}
-                )
+                fields |= {"natural_history": family.history, "variant": variant}
+                return _OneOfFamily(**fields)
         return self
 
     def cohorts(self, t: ArrayLike = 0.0) -> Float[Array, " groups"]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hpvjax.core.ages import AgeGrid
 from hpvjax.core.parameters import Scalar
@@ -119,5 +119,5 @@ def _acts(model: TwoSiteParameters) -> tuple[Array, Array, Array]:
     return _ratio(one_way, own), _ratio(one_way.T, own), _ratio(two_way, own)
 
 
-def _ratio(part: ArrayLike, whole: Array) -> Array:
+def _ratio(part: Array, whole: Array) -> Array:
     return part / jnp.where(whole > 0, whole, 1.0)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from hpvjax.core.ages import AgeGrid, band_label
 from hpvjax.core.charts import Chart, Series, Surface
@@ -36,6 +36,7 @@ _CATEGORIES = {
     "both": "both",
 }
 YEARS = tuple(range(YOUNGEST, OLDEST))
+_ADULT = 18
 _YEARLY = AgeGrid(YOUNGEST, OLDEST, 1.0)
 
 
@@ -121,9 +122,9 @@ def _cleared(model: TwoSiteParameters, rows: Sequence[Selection]) -> Float[Array
     starts = np.array([history.indicator("IS"), history.indicator("SI")])
     generator = history.generator(model)
 
-    def still_positive(positive: Array, start: Array, years: Array) -> Array:
+    def still_positive(positive: ArrayLike, start: ArrayLike, years: ArrayLike) -> Array:
         # Nobody leaves a negative state, so that reactivation does not undo a clearance.
-        spread = product(propagator(generator * positive[None, :], years), start)
+        spread = product(propagator(generator * jnp.expand_dims(positive, 0), years), start)
         return jnp.sum(positive * spread)
 
     lasting = jax.vmap(still_positive)(history.positive[site], starts[site], distinct[:, 1])
@@ -132,8 +133,8 @@ def _cleared(model: TwoSiteParameters, rows: Sequence[Selection]) -> Float[Array
 
 
 def charts(times: np.ndarray, outputs: Mapping[str, np.ndarray]) -> list[Chart]:
-    age = np.asarray(YEARS) + 0.5
-    by_age = outputs["prevalence_by_age"]
+    age = np.asarray(YEARS[_ADULT - YOUNGEST :]) + 0.5
+    by_age = outputs["prevalence_by_age"][..., _ADULT - YOUNGEST :]
     lines = []
     for index, site in enumerate(STRATA[:3]):
         lines.append(Series(age, by_age[0, index], f"{site}, year 0", "dashed", colour=site))
