@@ -218,6 +218,9 @@ class Programme(eqx.Module):
         coverage = totals["coverage"]
         if any(part.kind == "doses" for part in self.parts):
             coverage += totals["doses"] / model.cohorts(t)
+        if all(part.kind != "catch_up" for part in self.parts):
+            # Known while compiling, so that a model can skip what catch-up would need.
+            return Uptake(_clip(coverage, 1.0), as_floats([0.0] * len(model.groups)))
         return Uptake(_clip(coverage, 1.0), _clip(totals["catch_up"], math.inf))
 
     def standing(self, model: "Model") -> Uptake:

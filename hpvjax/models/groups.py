@@ -4,10 +4,11 @@ import abc
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.compartments import CompartmentModel, Flows, State
-from hpvjax.core.parameters import Scalar
+from hpvjax.core.parameters import Scalar, is_traced
 from hpvjax.core.programme import Uptake
 
 ByGroup = Float[Array, " groups"]
@@ -41,6 +42,11 @@ class GroupModel(CompartmentModel):
         people, infected = self.population(), state[2]
         contact = self.transmission() * people[None, :] / people[:, None]
         return jnp.sum(contact * infected[None, :], axis=1)
+
+    def standing_doses(self, uptake: Uptake) -> ByGroup:
+        if is_traced(uptake.catch_up) or np.any(np.asarray(uptake.catch_up)):
+            return super().standing_doses(uptake)
+        return uptake.coverage * self.cohorts()
 
     def flows(self, state: State, uptake: Uptake) -> Flows:
         susceptible, vaccinated, infected = state

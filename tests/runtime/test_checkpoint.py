@@ -1,0 +1,147 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import hpvjax as hpv
+from hpvjax.inference import search
+from hpvjax.policy import constrained
+from hpvjax.runtime import chunks
+from hpvjax.runtime.checkpoint import Checkpoint, fingerprint
+
+COLUMN = [np.arange(10.0)]
+
+
+class Doubling:
+    def __init__(self):
+        self.seen = []
+
+    def __call__(self, rows):
+        self.seen += rows[:, 0].tolist()
+        return 2 * rows
+
+
+def run(folder, piece=3, column=COLUMN):
+    job = Doubling()
+    results = chunks.run_job(
+        job, column, outputs=1, piece=piece, checkpoint=Checkpoint(folder, column)
+    )
+    np.testing.assert_array_equal(results[:, 0], 2 * column[0])
+    return job.seen, results
+
+
+def test_only_damaged_or_missing_pieces_are_redone_whatever_the_new_chunking(tmp_path):
+    run(tmp_path)
+    (tmp_path / "members-0-3.npz").unlink()
+    damaged = tmp_path / "members-6-9.npz"
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    (tmp_path / "checkpoint.json").write_text('{"form')
+    assert run(tmp_path, piece=2)[0] == [0, 1, 2, 6, 7, 8]
+    assert run(tmp_path)[0] == []
+
+
+def test_another_job_s_checkpoint_is_refused(tmp_path):
+    run(tmp_path)
+    with pytest.raises(hpv.InputError, match="belongs to other work"):
+        run(tmp_path, column=[np.arange(1.0, 11)])
+
+
+def test_a_full_disk_loses_no_finished_work(tmp_path, monkeypatch):
+    real, calls = os.fsync, iter(range(100))
+
+    def filling(descriptor):
+        if next(calls) > 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(descriptor)
+
+    with monkeypatch.context() as patch, pytest.warns(hpv.HpvjaxWarning, match="No space left"):
+        patch.setattr(os, "fsync", filling)
+        run(tmp_path)
+    assert run(tmp_path)[0] == [6, 7, 8, 9]
+
+
+def test_results_too_large_for_memory_stream_to_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "_MEMORY_SHARE", 1e-9)
+    column = [np.arange(1.3e6)]
+    with pytest.raises(hpv.InputError, match="Give checkpoint="):
+        run(None, column=column)
+    assert isinstance(run(tmp_path, piece=500_000, column=column)[1], np.memmap)
+
+
+def test_fingerprints_follow_content_not_identity(guangxi):
+    def scaled(factor):
+        return lambda x: factor * x
+
+    assert fingerprint([guangxi, scaled(2)]) == fingerprint([guangxi.replace(), scaled(2)])
+    assert fingerprint(scaled(2)) != fingerprint(scaled(3))
+    assert fingerprint(guangxi) != fingerprint(guangxi.replace(efficacy=0.9))
+
+
+@pytest.mark.parametrize("verb", ["calibrate", "optimise"])
+def test_an_interrupted_search_resumes_to_the_same_result(
+    verb, guangxi, survey, tmp_path, monkeypatch, quiet
+):
+    module, name, options = {
+        "calibrate": (search, "_rounds", {"data": survey, "fit": ["beta_mf", "beta_fm"]}),
+        "optimise": (constrained, "_descend", {"years": 58, "prevalence_below": 0.0005}),
+    }[verb]
+    real, calls = getattr(module, name), []
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    expected = getattr(hpv, verb)(guangxi, **options).summary()
+    monkeypatch.setattr(module, name, counted)
+    with pytest.raises(KeyboardInterrupt):
+        getattr(hpv, verb)(guangxi, checkpoint=tmp_path, **options)
+    assert getattr(hpv, verb)(guangxi, checkpoint=tmp_path, **options).summary() == expected
+    assert len(calls) - 1 == len(list(tmp_path.rglob("*.npz")))
+
+
+SWEEP = 'model = "two-sex"\n[sweep]\nyears = 300\nsamples = 140000\nvary = { beta_mf = [2.5, 4], coverage.female = [0, 0.2] }\n'
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+def test_a_run_survives_ctrl_c_and_kill_and_gives_the_same_result_on_other_devices(tmp_path):
+    (tmp_path / "s.toml").write_text(SWEEP)
+    saved = tmp_path / "out.checkpoint" / "sweep"
+
+    def start(devices, *flags):
+        words = [sys.executable, "-m", "hpvjax", "run", "s.toml", "--out", "out", *flags]
+        return subprocess.Popen(
+            words,
+            cwd=tmp_path,
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)},
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+
+    for how, flags in ((signal.SIGINT, ()), (signal.SIGKILL, ("--resume",))):
+        before, process = len(list(saved.glob("*.npz"))), start(1, *flags)
+        while len(list(saved.glob("*.npz"))) == before and process.poll() is None:
+            time.sleep(0.005)
+        process.send_signal(how)
+        errors = process.communicate()[1]
+        assert process.returncode == (130 if how == signal.SIGINT else -how), errors
+        assert not (tmp_path / "out").exists()
+    with pytest.raises(hpv.InputError, match="--resume"):
+        hpv.run(tmp_path / "s.toml", out=tmp_path / "out")
+    (tmp_path / "other.toml").write_text("seed = 1\n" + SWEEP)
+    with pytest.raises(hpv.InputError, match="belongs to other work"):
+        hpv.run(tmp_path / "other.toml", out=tmp_path / "out", resume=True)
+    finishing = start(3, "--resume")
+    assert not finishing.communicate()[1] and finishing.returncode == 0
+
+    found = hpv.load(tmp_path / "out").tables["sweep-sweep"].iloc[::100]
+    expected = hpv.sweep(hpv.models.TwoSex(), found[["beta_mf", "coverage.female"]], years=300)
+    np.testing.assert_allclose(found["prevalence"], expected["prevalence"], rtol=1e-10, atol=1e-15)
+    assert not saved.parent.exists()

@@ -1,0 +1,120 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hpvjax as hpv
+from hpvjax import Programme
+from hpvjax.solve import lanes
+from tests.two_sex_reference import replay
+
+OUTPUTS = ["prevalence.female", "prevalence.male", "prevalence", "doses", "infections"]
+BOYS = Programme.piecewise([0, 7.3, 30], male=[0.6, 0.1])
+
+
+@pytest.fixture(scope="module")
+def values():
+    rng = np.random.default_rng(0)
+    # The last is too stiff for any fixed step, and the one before needs shorter ones.
+    return {
+        "beta_mf": np.append(rng.uniform(2.8, 5, 30), [25, 3000]),
+        "coverage.female": rng.random(32),
+    }
+
+
+def sweep(model, values, **options):
+    return hpv.sweep(model, values, BOYS, years=30, outputs=OUTPUTS, **{"chunk": 16} | options)
+
+
+def test_every_member_is_within_the_tolerance_of_scipy(guangxi, values):
+    found = sweep(guangxi, values)
+    assert found.ok.all()
+    assert found.errors["prevalence"][-1] == 0 < found.errors["prevalence"][0]
+    for i in (0, 1, 2, 30, 31):
+        girls = values["coverage.female"][i]
+        prevalence, doses, infections = replay(
+            guangxi.replace(beta_mf=values["beta_mf"][i]),
+            [0, 7.3, 30],
+            [(girls, 0.6), (girls, 0.1)],
+        )
+        expected = [*prevalence[-1], doses[-1], infections[-1]]
+        assert [found[name][i] for name in OUTPUTS] == pytest.approx(expected, rel=1e-6, abs=1e-6)
+
+
+def test_results_do_not_depend_on_chunks_or_neighbours(guangxi, values, compilations):
+    whole = sweep(guangxi, values)
+    compilations.clear()
+    some = sweep(guangxi, {name: column[:4:-1] for name, column in values.items()})
+    assert not compilations
+    small = sweep(guangxi, {name: column[:30] for name, column in values.items()}, chunk=7)
+    for name in OUTPUTS:
+        np.testing.assert_allclose(some[name], whole[name][:4:-1], rtol=1e-12)
+        np.testing.assert_allclose(small[name], whole[name][:30], rtol=1e-12)
+
+
+def test_an_impossible_member_fails_alone(guangxi):
+    with pytest.warns(hpv.HpvjaxWarning, match="2 of 3 members failed"):
+        found = sweep(guangxi, {"beta_mf": [3, -1, 3], "coverage.female": [0.5, 0.5, 30]})
+    assert found.status.tolist() == [hpv.Status.OK, *[hpv.Status.OUT_OF_BOUNDS] * 2]
+    assert np.isfinite(found["doses"]).tolist() == [True, False, False]
+
+
+def test_equilibrium_outputs_and_functions(guangxi):
+    outputs = {
+        "r0": "r0",
+        "women": "prevalence.female",
+        "twice": lambda model, _: 2 * model.beta_mf,
+    }
+    found = hpv.sweep(guangxi, {"beta_mf": [2.8693, 1.0]}, outputs=outputs).to_dataframe()
+    np.testing.assert_allclose(found.loc[0, list(outputs)], [1.033294, 0.048514, 5.7386], atol=1e-6)
+    assert found.loc[1, "women"] == 0
+
+
+def test_a_programme_that_is_a_function(guangxi):
+    ramp = Programme.from_function(lambda t: {"female": 1 - jnp.exp(-t / 5)})
+    expected = hpv.simulate(guangxi, ramp, times=[20]).final_prevalence["total"]
+    assert hpv.sweep(guangxi, {"beta_mf": [2.8693]}, ramp, years=20)["prevalence"][
+        0
+    ] == pytest.approx(float(expected), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.at[1].add(x[0] ** 2) * jnp.where(x > 0.5, x, 0.0),
+        lambda x: (
+            jnp.array([[0.0, 2, 1], [1, 0, 0], [0, 3, 0]]) @ jnp.tanh(x) + jnp.outer(x, x).T.sum(0)
+        ),
+        lambda x: (
+            jnp.cumsum(x[::-1]) + jnp.roll(x, 1) + x[np.array([2, 2, 0])] + jnp.pad(x[1:], (1, 0))
+        ),
+        lambda x: jnp.linalg.solve(jnp.eye(3) + jnp.diag(x), x) + jax.nn.relu(x - 0.5) + x.max(),
+        lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y * x, x) + jnp.zeros(3).at[0].set(x[2]),
+    ],
+)
+def test_replaying_on_lanes_equals_vmap(function):
+    x = jnp.asarray(np.random.default_rng(0).random((3, 5)))
+
+    @jax.jit
+    def replayed(x):
+        (found,) = lanes.Replay(5).run(
+            jax.make_jaxpr(function)(x[:, 0]), [lanes.split(x, batched=True)]
+        )
+        return lanes.join(found, 5)
+
+    np.testing.assert_allclose(replayed(x), jax.jit(jax.vmap(function, -1, -1))(x), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        ({"beta": [1]}, {}, "Unknown parameter"),
+        ({"beta_mf": [1], "beta_fm": [1, 2]}, {}, "equal length"),
+        ({"beta_mf": 3.0}, {}, "for each set"),
+        ({"coverage.girls": [1]}, {}, "Unknown group"),
+        ({"beta_mf": [1]}, {"outputs": ["prevalance"]}, "Did you mean 'prevalence'"),
+    ],
+)
+def test_bad_requests_name_the_fix(guangxi, values, options, message):
+    with pytest.raises(hpv.InputError, match=message):
+        hpv.sweep(guangxi, values, **options)
