@@ -3,7 +3,10 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+from jax import Array
 
 import hpvjax as hpv
 from experiments.common import Experiment
@@ -18,12 +21,13 @@ from hpvjax.runtime.machine import configure
 RATES = ("beta_fm", "beta_mf", "clearance")
 NARROWER = {"beta_fm": (80, 187), "beta_mf": (40, 187), "clearance": (0.75, 1.0)}
 TRUE_CLEARANCE = 0.9
+ADAM_STEPS = 40
 
 
 class AfterTurnover(Network):
     """The same runs, read once a year at the bottom of the sawtooth."""
 
-    def steady_state(self, uptake: hpv.Uptake, key: jax.Array) -> Steady:
+    def steady_state(self, uptake: hpv.Uptake, key: Array) -> Steady:
         coverage = dict(zip(self.groups, uptake.coverage, strict=True))
         years = tuple(map(float, range(self.horizon + 1)))
         programme = hpv.Programme.constant(coverage=coverage)
@@ -69,7 +73,7 @@ def printed_sets(experiment: Experiment, model: Network) -> None:
     """How many of Table 8's sets meet Table 7, on average and just after the turnover."""
     sets = hpv.Ensemble.from_values(model, POSTERIOR_SETS)
 
-    def run(coverage: jax.Array) -> hpv.Simulation:
+    def run(coverage: Array) -> hpv.Simulation:
         return hpv.simulate(
             sets, hpv.Programme.constant(female=coverage), times=np.arange(31), key=1
         )
@@ -109,31 +113,33 @@ def by_gradient(experiment: Experiment, model: Network) -> None:
 
 
 def best_strategies(experiment: Experiment, model: Network) -> None:
-    """The gradient optimum of each curve for λ = 0, beside a grid along it on fresh runs."""
+    """Adam along every cost curve at once, for λ = 0, judged beside a grid on fresh runs."""
     sets = hpv.Ensemble.from_values(model, POSTERIOR_SETS)
+    fine = [curve.along(201) for curve in CURVES.values()]
+    females, males = (np.array([path[sex] for path in fine]) for sex in model.groups)
 
-    def burden(coverage: dict[str, jax.Array]) -> jax.Array:
-        found = hpv.equilibrium(sets, hpv.Programme.constant(coverage=coverage), key=4)
+    def burden(male: Array, along: tuple[Array, Array], key: Array, replicates: int) -> Array:
+        programme = hpv.Programme.constant(female=jnp.interp(male, *along), male=male)
+        found = hpv.equilibrium(sets, programme, replicates=replicates, key=key)
         return found.prevalence["female"].mean()
 
-    for name, curve in CURVES.items():
-        best = hpv.allocate(
-            sets,
-            minimise="prevalence.female",
-            budget=curve.budget(model),
-            cost=curve.cost(),
-            starts=3,
-            replicates=4,
-        )
-        grid = curve.along(15)
-        points = {sex: np.append(grid[sex], best.coverage[sex]) for sex in model.groups}
-        *along, found = np.asarray(jax.vmap(burden)(points))
+    slopes = jax.jit(jax.vmap(jax.grad(burden), (0, 0, None, None)), static_argnums=3)
+    adam = optax.adam(optax.linear_schedule(0.02, 0.002, ADAM_STEPS), b1=0.5)
+    best = np.full(len(CURVES), 0.1)
+    state = adam.init(best)
+    for key in jax.random.split(jax.random.key(3), ADAM_STEPS):
+        update, state = adam.update(slopes(best, (males, females), key, 2), state)
+        best = np.clip(best + np.asarray(update), 0, males[:, -1])
+
+    points = np.column_stack([males[:, ::25], best])
+    judge = jax.vmap(jax.vmap(burden, (0, None, None, None)), (0, 0, None, None))
+    fresh = np.asarray(judge(points, (males, females), jax.random.key(4), 50))
+    for name, male, (*along, found) in zip(CURVES, points, fresh, strict=True):
         note = (
-            f"girls {best.coverage['female']:.3f}; prevalence {found:.4f}, grid's best "
-            f"{min(along):.4f} at {grid['male'][np.argmin(along)]:.3f}, girls only {along[0]:.4f}; "
-            f"converged: {best.converged}"
+            f"prevalence {found:.4f}; the grid's best is {min(along):.4f} at "
+            f"{male[np.argmin(along)]:.3f}; girls only {along[0]:.4f}"
         )
-        experiment.compare(f"Curve {name}: best male coverage", None, best.coverage["male"], note)
+        experiment.compare(f"Curve {name}: best male coverage", None, male[-1], note)
 
 
 def main() -> None:
