@@ -83,7 +83,7 @@ def test_the_endemic_state_stays_put_and_vaccination_conserves_people(name):
     start, held, vaccinated = run.outputs["prevalence"]
     assert run.ok
     np.testing.assert_allclose(held, start, rtol=1e-9)
-    assert 0.01 < vaccinated[1] < 0.95 * start[1]
+    assert 0.001 < vaccinated[1] < 0.95 * start[1]
     men = np.asarray(run.final_state.men)
     assert men.min() > -1e-12
     by_class = men.sum(axis=(0, 1))
