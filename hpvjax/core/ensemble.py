@@ -68,7 +68,7 @@ class Ensemble(eqx.Module):
             )
         runs: list[list[Model]] = []
         for model in models:
-            if runs and _structure(runs[-1][0]) == _structure(model):
+            if runs and structure_of(runs[-1][0]) == structure_of(model):
                 runs[-1].append(model)
             else:
                 runs.append([model])
@@ -185,8 +185,9 @@ def quantiles(values: ArrayLike, weights: ArrayLike, levels: Sequence[float]) ->
     return np.stack([pick(np.argmax(below >= q * below[-1], axis=0)[None])[0] for q in levels])
 
 
-def _structure(model: Model) -> Any:
-    return jax.tree.structure(model), [leaf.shape for leaf in jax.tree.leaves(model)]
+def structure_of(model: Model) -> Any:
+    """What two models must share to share compiled code."""
+    return jax.tree.structure(model), tuple(leaf.shape for leaf in jax.tree.leaves(model))
 
 
 def _stacked(models: Sequence[Model]) -> Batch:

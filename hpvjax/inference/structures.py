@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from hpvjax.core.charts import Chart, Series, Table
-from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.ensemble import Ensemble, structure_of
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import split_element
@@ -194,7 +193,9 @@ def compare_structures(
     forms = _shared_forms(models)
     alike: dict[Any, list[str]] = {}
     for label, model in models.items():
-        alike.setdefault((_structure(forms[label]), _used(label, model, wanted)), []).append(label)
+        alike.setdefault((structure_of(forms[label]), _used(label, model, wanted)), []).append(
+            label
+        )
 
     fits: dict[str, Calibration] = {}
     for index, ((_, names), labels) in enumerate(alike.items()):
@@ -222,6 +223,9 @@ def compare_structures(
         label: dataclasses.replace(fits[label], model=model.replace(**fits[label].estimates))
         for label, model in models.items()
     }
+    ensemble = dataclasses.replace(
+        ensemble, centre=own[max(members, key=weights.__getitem__)].model
+    )
     result = StructureComparison(tuple(models), own, members, ensemble)
     warn_about(result)
     return result
@@ -250,18 +254,14 @@ def _reports(model: Model) -> Any:
     return model.groups, model.strata, model.outputs()
 
 
-def _structure(model: Model) -> Any:
-    return jax.tree.structure(model), tuple(leaf.shape for leaf in jax.tree.leaves(model))
-
-
 def _shared_forms(models: Mapping[str, Model]) -> dict[str, Model]:
     """Each model, generalised where that lets it share compiled code with another structure."""
     general = {label: model.generalised() for label, model in models.items()}
     sharing: dict[Any, set[Any]] = {}
     for label, model in models.items():
-        sharing.setdefault(_structure(general[label]), set()).add(_structure(model))
+        sharing.setdefault(structure_of(general[label]), set()).add(structure_of(model))
     return {
-        label: form if len(sharing[_structure(form)]) > 1 else models[label]
+        label: form if len(sharing[structure_of(form)]) > 1 else models[label]
         for label, form in general.items()
     }
 

@@ -18,12 +18,25 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.core.solver import Solver
 from hpvjax.core.wording import number, percent, spaced
+from hpvjax.inference.problem import entry_for
 from hpvjax.io import sections
 from hpvjax.io.study import Study
 from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import seeded
 from hpvjax.solve.thresholds import undefined_reason
+
+_PASSED_TO_FITS = (
+    "fit",
+    "starts",
+    "iterations",
+    "posterior",
+    "draws",
+    "chains",
+    "warmup",
+    "samples",
+    "replicates",
+)
 
 
 @dataclasses.dataclass
@@ -74,38 +87,28 @@ class Runner:
 
     def _calibrate(self, section: sections.Calibrate) -> Iterator[Step]:
         study = self.study
-        options = section.given(
-            "data",
-            "method",
-            "parameters",
-            "priors",
-            "bounds",
-            "structures",
-            "vaccination",
-            "profile",
-            "start_year",
-        )
+        options = {
+            name: value for name, value in section.given().items() if name in _PASSED_TO_FITS
+        }
         options |= {
+            "priors": study.priors,
             "programme": study.survey_programme or None,
             "start_year": study.start_year,
-        } | self._saving("calibrate")
+        }
+        options |= self._saving("calibrate")
         bounds: Any = {name: tuple(pair) for name, pair in section.bounds.items()}
         result: Any
         if section.method == "rejection":
-            options["fit"] = {
-                name: bounds.get(name) or study.model.spec(name).range for name in study.fitted
-            }
+            options["fit"] = {name: entry_for(name, bounds) for name in study.fitted}
             result = hpvjax.rejection_sample(
                 study.surveyed, study.data, client=self.client, **options
             )
         elif study.structures:
             result = hpvjax.compare_structures(
-                study.structures, study.data, priors=study.priors, bounds=bounds, **options
+                study.structures, study.data, bounds=bounds, **options
             )
         else:
-            result = hpvjax.calibrate(
-                study.surveyed, study.data, priors=study.priors, bounds=bounds, **options
-            )
+            result = hpvjax.calibrate(study.surveyed, study.data, bounds=bounds, **options)
         yield Step("calibrate", result)
         if result.converged:
             # What held for the surveyed population only is put back; what was fitted carries over.

@@ -37,6 +37,13 @@ from hpvjax.policy.request import Request
 from hpvjax.solve.inputs import Figures, input_spec
 from hpvjax.solve.members import with_replicates
 
+_POSTERIOR_KEYS = {"posterior", "draws", "chains", "warmup", "profile"}
+_UNSUITED = {
+    "gradient": {"samples"},
+    "rejection": {"structures", "starts", "iterations", *_POSTERIOR_KEYS},
+    "structures": {"samples", "replicates", *_POSTERIOR_KEYS},
+}
+
 
 @dataclasses.dataclass
 class Reading:
@@ -183,15 +190,12 @@ class Study:
             )
             self.start_year = self._start_year()
             Predictor.of(self.data, self.survey_programme or None, self.start_year)
-            unsuited = (
-                {"posterior", "profile", "structures"}
-                if section.method == "rejection"
-                else {"samples"}
+            method = (
+                "structures"
+                if section.structures and section.method == "gradient"
+                else section.method
             )
-            unsuited |= (
-                {"priors", "starts", "iterations"} if section.method == "rejection" else set()
-            )
-            unsuited |= {"posterior", "profile"} if section.structures else set()
+            unsuited = _UNSUITED[method]
             for key in sorted(unsuited & section.model_fields_set):
                 raise InputError(f"{key} does not go with this method of calibration. Remove it.")
         with self.blaming("calibrate.priors"):

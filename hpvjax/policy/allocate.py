@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -32,11 +33,14 @@ from hpvjax.solve.members import (
     for_checking,
     representative,
     seeded,
+    unused_key,
     with_replicates,
 )
 
 _SAME_COVERAGE = 0.02
 _RUNNERS_UP = 5
+# Heavy from the start, or every search would slide into the same corner.
+_PENALTY = 20.0
 _MOST_MEMBERS = 500
 
 
@@ -51,9 +55,25 @@ class _Program(Program):
         return self.standing.model.stochastic
 
     def evaluate(self, x: Vector, variant: PyTree, key: PRNGKeyArray) -> tuple[Scalar, Array]:
-        objective = self.standing.expected(self.standing.objectives(x / self.scales, key)[0])
-        used = self.standing.expected(self.standing.uses(x / self.scales))
-        return objective, used[np.array(self.limited)] / self.limits - 1
+        coverage = x / self.scales
+        if self.stochastic:
+            coverage = self._scaled_to_limits(coverage)
+        objective = self.standing.expected(self.standing.objectives(coverage, key)[0])
+        # A penalty's pull would drown a noisy gradient, and scaling has made it needless.
+        return objective, self._excess(coverage) - self.stochastic
+
+    def _excess(self, coverage: Vector) -> Array:
+        used = self.standing.expected(self.standing.uses(coverage))
+        return used[np.array(self.limited)] / self.limits - 1
+
+    def _scaled_to_limits(self, coverage: Vector) -> Vector:
+        def newton(_: int, share: Scalar) -> Scalar:
+            over, slope = jax.jvp(
+                lambda s: self._excess(s * coverage).max(), (share,), (jnp.ones_like(share),)
+            )
+            return jnp.clip(share - over / jnp.maximum(slope, 1e-9), share / 4, 1.0)
+
+        return coverage * jax.lax.fori_loop(0, 8, newton, jnp.ones((), coverage.dtype))
 
 
 def allocate(
@@ -103,72 +123,85 @@ def allocate(
         subject = subject.thinned(_MOST_MEMBERS)
     example = representative(subject)
     chosen = chosen_groups(example, groups)
-    caps, scales = coverage_caps(example, chosen, max_coverage), step_scales(example, chosen)
+    caps = coverage_caps(example, chosen, max_coverage)
     starts = min(math.factorial(len(chosen)), 12) + 2 if starts is None else starts
     iterations = (32 if example.stochastic else 100) if iterations is None else iterations
     check_size("starts", starts)
     check_size("draws", iterations, name="iterations")
     standing = Standing.of(subject, minimise, as_programme(programme), cost, chosen)
     limits = np.array([np.inf if limit is None else float(limit) for limit in (doses, budget)])
-    limited = np.flatnonzero(np.isfinite(limits))
 
     first = _corners(standing, caps, limits, starts, seeded(key))
     # With nothing to spend, only what is free can be chosen, and the corners have found it.
-    searching = bool(np.all(limits > 0))
     found, converged = first, np.ones(starts, bool)
-    if searching:
-        program = _Program(
-            standing, as_floats(scales), as_floats(limits[limited]), tuple(limited.tolist())
+    if np.all(limits > 0):
+        found, converged = _search(
+            standing, first, caps, limits, as_key(key), iterations, checkpoint
         )
-        store = Checkpoint(checkpoint, program, first, as_key(key), iterations)
-        search = Search(program, as_key(key), store, iterations, 1e-6)
-        members = search.measure(
-            Members.starting(first * scales, caps * scales, None, np.full(limited.size, 20.0))
-        )
-        size = np.nanmax(np.abs(np.where(np.isfinite(members.objective), members.objective, 0)))
-        members = search.solve(members._replace(weight=members.weight / (size or 1)))
-        found = _affordable(standing, _snapped(members.x / scales, caps), caps, limits)
-        converged = members.converged
-
     # Judged afresh, and beside the corners themselves, which a noisy search may have left.
     corners = np.sum((first > 1e-6) & (first < caps), axis=1, keepdims=True) <= 1
-    candidates = np.concatenate([found, np.where(corners, first, found)])
-    judge = dataclasses.replace(standing, subject=for_checking(subject))
-    values, errors, used = map(
-        np.asarray, _judge(judge, candidates, jax.random.fold_in(as_key(key), 2**20))
+    options = _judged(
+        standing, np.concatenate([found, np.where(corners, first, found)]), as_key(key)
     )
-    within = np.all(used <= limits * (1 + 10 * slack()), axis=1)
-    options = [
-        Option(
-            dict(zip(chosen, coverage.tolist(), strict=True)),
-            float(value),
-            float(error),
-            *use.tolist(),
-        )
-        for coverage, value, error, use in zip(candidates, values, errors, used, strict=True)
-    ]
-    ranked = _distinct(options, within, example.stochastic)
+    within = np.array([[option.doses, option.cost] for option in options]) <= limits * (
+        1 + 10 * slack()
+    )
+    ranked = _distinct(options, within.all(axis=1), example.stochastic)
+    best = options[ranked[0]]
+    as_good = best.objective + 4 * best.error + 1e-4 * abs(best.objective) + 1e-12
     result = Allocation.of(
         standing,
         [options[i] for i in ranked[: _RUNNERS_UP + 1]],
         caps,
         limits,
-        feasible=bool(within[ranked[0]] and np.isfinite(values[ranked[0]])),
-        converged=bool(
-            np.any(
-                converged
-                & (
-                    values[:starts]
-                    <= values[ranked[0]]
-                    + 4 * errors[:starts]
-                    + 1e-4 * abs(values[ranked[0]])
-                    + 1e-12
-                )
-            )
+        feasible=bool(within[ranked[0]].all()) and math.isfinite(best.objective),
+        converged=any(
+            ended and o.objective <= as_good for ended, o in zip(converged, options, strict=False)
         ),
     )
     warn_about(result)
     return result
+
+
+def _search(
+    standing: Standing,
+    first: np.ndarray,
+    caps: np.ndarray,
+    limits: np.ndarray,
+    key: PRNGKeyArray,
+    iterations: int,
+    checkpoint: Folder | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coverage that each start leads to, and whether its search converged."""
+    scales, limited = (
+        step_scales(standing.model, standing.groups),
+        np.flatnonzero(np.isfinite(limits)),
+    )
+    program = _Program(
+        standing, as_floats(scales), as_floats(limits[limited]), tuple(limited.tolist())
+    )
+    search = Search(
+        program, key, Checkpoint(checkpoint, program, first, key, iterations), iterations, 1e-6
+    )
+    members = search.measure(
+        Members.starting(first * scales, caps * scales, None, np.full(limited.size, _PENALTY))
+    )
+    members = search.solve(members.normalised())
+    reached = members.x / scales
+    if program.stochastic:
+        reached = _furthest(
+            standing, lambda share: members.x / scales * share[:, None], len(first), limits
+        )
+    return _affordable(standing, _snapped(reached, caps), caps, limits), members.converged
+
+
+def _judged(standing: Standing, candidates: np.ndarray, key: PRNGKeyArray) -> list[Option]:
+    judge = dataclasses.replace(standing, subject=for_checking(standing.subject))
+    figures = (np.asarray(part).tolist() for part in _judge(judge, candidates, unused_key(key)))
+    return [
+        Option(dict(zip(standing.groups, coverage, strict=True)), value, error, *used)
+        for coverage, value, error, used in zip(candidates.tolist(), *figures, strict=True)
+    ]
 
 
 @jax.jit

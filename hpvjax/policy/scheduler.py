@@ -14,7 +14,7 @@ from hpvjax.policy.constrained import Members, Search, slack
 from hpvjax.policy.planning import Outcome, Planning, Variant
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.progress import track
-from hpvjax.solve.members import for_checking
+from hpvjax.solve.members import for_checking, unused_key
 
 # The most members that gradients run through. All of them set the final level of the target.
 _SEARCHED_MEMBERS = 128
@@ -60,7 +60,7 @@ class Scheduler:
         # A family of constraints shares one penalty, or it would swamp the objective.
         self.penalty = _PENALTY / np.repeat(sizes, sizes)
         self.judge = tightened(planning)
-        self.judge_key = jax.random.fold_in(key, 2**20)
+        self.judge_key = unused_key(key)
         subject = planning.subject
         self.thinned = isinstance(subject, Ensemble) and len(subject) > _SEARCHED_MEMBERS
         if isinstance(subject, Ensemble) and self.thinned:
@@ -88,8 +88,7 @@ class Scheduler:
         members = members._replace(shift=(members.shift + margin).astype(members.shift.dtype))
         search = Search(self.planning, self._key, self._store(members), self._iterations, accuracy)
 
-        nearest = search.measure(members)
-        size = np.abs(np.where(np.isfinite(nearest.objective), nearest.objective, 0)).max() or 1.0
+        members = nearest = search.measure(members).normalised()
         reachable = np.ones(len(x), bool)
         if self.soft.any():
             # First only seek the targets, with room to spare, to learn whether they can be met.
@@ -103,7 +102,6 @@ class Scheduler:
                 | self.planning.brief.by_chance
             )
             reachable = met & np.isfinite(nearest.objective)
-        members = members._replace(weight=members.weight / size)
         members = search.solve(members, only=reachable, rivals=owner)
         return self._verified(search, members, nearest, reachable, owner, margin)
 

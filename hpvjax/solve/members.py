@@ -30,6 +30,11 @@ def as_key(key: Key) -> PRNGKeyArray:
     )
 
 
+def unused_key(key: Key) -> PRNGKeyArray:
+    """A key that no search draws, to judge its answer on."""
+    return jax.random.fold_in(as_key(key), 2**20)
+
+
 def as_programme(programme: Any) -> Programme:
     """A programme, from one, from nothing, or from a result that holds one."""
     found = Programme() if programme is None else getattr(programme, "programme", programme)
