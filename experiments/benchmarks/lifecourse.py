@@ -31,15 +31,16 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
             return hpv.calibrate(india.model, india.data, **options)
 
     ours = timed(calibrate, repeats=2)
-    problem, key = ours.result._problem, jax.random.key(0)
-    loss, names, place = jax.jit(problem.loss), problem.names, problem.scale.from_natural
-    best, loss_compile_seconds = once(lambda: float(loss(ours.result._z, key)))
+    problem = ours.result._problem
+    names, place = problem.names, problem.scale.from_natural
+    loss = jax.jit(lambda z: problem.loss(z, jax.random.key(0)))
+    best, loss_compile_seconds = once(lambda: float(loss(ours.result._z)))
     low, high = place(np.array([p.to_scipy().interval(0.99) for p in problem.priors]).T)
     first = place(np.array([india.model.value(name) for name in names]))
 
     def objective(trial: optuna.Trial) -> float:
         z = [trial.suggest_float(*span) for span in zip(names, low, high, strict=True)]
-        value = float(loss(np.array(z), key))
+        value = float(loss(np.array(z)))
         if value <= best + CLOSE_ENOUGH:
             trial.study.stop()
         return value
