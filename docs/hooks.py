@@ -1,4 +1,4 @@
-"""Fills in the manual's generated tables, and turns its maths into MathML, which needs no script."""
+"""Fills in the manual's generated tables, and turns its maths into MathML."""
 
 import html
 import re

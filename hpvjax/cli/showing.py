@@ -73,7 +73,8 @@ def show_study(scenario: str) -> None:
 
     study = Study(scenario)
     print(
-        f"{study.path}: the {study.model.name} model, preset {study.preset}, seed {study.scenario.seed}"
+        f"{study.path}: the {study.model.name} model, preset {study.preset}, seed"
+        f" {study.scenario.seed}"
     )
     for name, value in study.scenario.parameters.items():
         print(f"  {name} = {brief(value)}")

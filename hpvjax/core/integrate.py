@@ -54,19 +54,20 @@ def integrate(
     cuts, grid_places, jump_places = cut(grid, programme.jumps)
     begins, lengths = cuts[:-1], jnp.diff(cuts)
 
-    def uptake_in(index: Array, begin: Array, length: Array, clock: Any) -> Uptake:
+    def uptake_in(piece: PyTree, clock: Any) -> Uptake:
+        index, begin, length = piece
         middle = begin + 0.5 * length
         return programme.uptake(model, begin + clock * length, middle, jump_places <= index)
 
     pieces = (jnp.arange(lengths.size), begins, lengths)
-    held = jax.vmap(lambda *piece: uptake_in(*piece, 0.5))(*pieces) if programme.stepwise else None
+    held = jax.vmap(lambda piece: uptake_in(piece, 0.5))(pieces) if programme.stepwise else None
 
     def advance(carry: PyTree, inputs: PyTree) -> tuple[PyTree, Array]:
         y, failed = carry
         piece, uptake = inputs
 
         def slope(clock: Any, y: Array) -> Array:
-            return piece[2] * field(y, uptake or uptake_in(*piece, clock))
+            return piece[2] * field(y, uptake or uptake_in(piece, clock))
 
         if solver.step is None:
             y, failed = _adaptive(slope, y, failed, solver)

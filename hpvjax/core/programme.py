@@ -64,7 +64,7 @@ class _Curve(eqx.Module):
     ) -> Float[Array, " groups"]:
         # Nudged into the period, so that a step ending on a jump reads the value before it.
         nudge = 8 * jnp.finfo(jnp.result_type(float)).eps * jnp.maximum(jnp.abs(t), 1.0)
-        values = self.function(jnp.asarray(t + jnp.sign(period_at - t) * nudge))
+        values = self.function(jnp.asarray(t + jnp.sign(jnp.subtract(period_at, t)) * nudge))
         return jnp.stack([as_floats(values[group]) for group in self.groups])
 
 

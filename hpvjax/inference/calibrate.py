@@ -22,7 +22,7 @@ from hpvjax.inference.calibration import Calibration
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior
+from hpvjax.inference.priors import Prior, Uniform
 from hpvjax.inference.problem import Problem, entry_for, scale_of, shapes_the_estimate
 from hpvjax.inference.search import Found, Starts, search
 from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
@@ -100,7 +100,7 @@ def calibrate(
 
 
 def calibrate_each(
-    models: Ensemble,
+    models: Model | Ensemble,
     data: Observations | Sequence[Observations],
     *,
     fit: str | Sequence[str],
@@ -235,8 +235,9 @@ def _starts(problem: Problem, batch: Batch, count: int, rng: np.random.Generator
         outside = own[:, column][(own[:, column] < low[column]) | (own[:, column] > high[column])]
         if outside.size and prior is not None:
             raise InputError(
-                f"The prior for {name} allows only {low[column]:g} to {high[column]:g}, which "
-                f"excludes its starting value {outside[0]:g}. Widen the prior, or set {name} inside it."
+                f"The prior for {name} allows only {low[column]:g} to {high[column]:g}, which"
+                f" excludes its starting value {outside[0]:g}. Widen the prior, or set {name}"
+                " inside it."
             )
     shares = stats.qmc.LatinHypercube(len(names), rng=rng).random(count)
     z = scale.from_natural(own)[:, None, :] + 0.7 * stats.norm.ppf(shares)[None]
@@ -244,7 +245,7 @@ def _starts(problem: Problem, batch: Batch, count: int, rng: np.random.Generator
         span = batch.model.spec(name).range
         if prior is None and (span is None or span[0] < low[column] or span[1] > high[column]):
             continue
-        spread = prior.to_scipy() if prior else stats.uniform(span[0], span[1] - span[0])
+        spread = (prior or Uniform(*span or ())).to_scipy()
         drawn = np.tile(own[0], (count, 1))
         inside = spread.cdf([low[column], high[column]])
         drawn[:, column] = spread.ppf(inside[0] + (0.1 + 0.8 * shares[:, column]) * np.diff(inside))

@@ -164,8 +164,8 @@ class Calibration(Result):
             )
         if self._conflict:
             found.append(
-                f"The prior for {_listed(self._conflict)} excludes what the data need: they fit "
-                "far better without it. Do not rely on this fit. Widen the prior, or check the data."
+                f"The prior for {_listed(self._conflict)} excludes what the data need: they fit far"
+                " better without it. Do not rely on this fit. Widen the prior, or check the data."
             )
         if self.fits_poorly:
             worst = np.argsort(-self._row_misses())[:3]
@@ -175,7 +175,7 @@ class Calibration(Result):
                 for i in worst
             )
             found.append(
-                f"The model misses the data by more than sampling error (deviance "
+                "The model misses the data by more than sampling error (deviance "
                 f"{number(self.deviance)} on {len(self.data)} rows), so its intervals are too "
                 f"narrow. The largest misses: {rows}."
             )
@@ -214,7 +214,10 @@ class Calibration(Result):
         messages = (
             (
                 unidentified,
-                "The data cannot identify {}: other values fit about as well. Fit fewer parameters, add data, or give priors.",
+                (
+                    "The data cannot identify {}: other values fit about as well. Fit fewer"
+                    " parameters, add data, or give priors."
+                ),
             ),
             (on_bound, "The best fit puts {} on a bound, where a standard error has no meaning."),
             (from_prior, "The data say little about {}: the estimate mostly repeats the prior."),

@@ -147,10 +147,9 @@ class Observations:
 
         def sample(where: tuple[Selection, float | None]) -> Any:
             selection, year = where
-            within = selection._replace(
-                **{"type" if selection.quantity == "type_share" else "group": None}
-            )
-            return within, year
+            if selection.quantity == "type_share":
+                return selection._replace(type=None), year
+            return selection._replace(group=None), year
 
         totals: dict[Any, float] = {}
         for where, (k,) in found:
@@ -217,7 +216,7 @@ class Observations:
         """A row for each observation, with only the labels that are used."""
         bands = [row.selection.band or (None, None) for row in self.rows]
         bounds = np.array([row.bounds() for row in self.rows]).reshape(-1, 2)
-        labels = {
+        labels: Table = {
             "quantity": [row.selection.quantity for row in self.rows],
             "group": [row.selection.group for row in self.rows],
             "from": [band[0] for band in bands],
@@ -289,7 +288,7 @@ def _rows(
         raise InputError(
             f"Unknown label {sorted(strange)[0]}=. Choose from: {', '.join(defaults)}."
         )
-    given = defaults | labels | numbers
+    given: dict[str, Any] = defaults | labels | numbers
     listed = {name: list(v) for name, v in given.items() if _is_column(name, v)}
     lengths = {name: len(column) for name, column in listed.items()}
     if len(set(lengths.values())) > 1:

@@ -151,7 +151,7 @@ class Posterior(Result):
 
     def tables(self) -> dict[str, Table]:
         chain, draw = np.indices(next(iter(self.draws.values())).shape)
-        columns = {"chain": chain, "draw": draw, **self.draws}
+        columns: Table = {"chain": chain, "draw": draw, **self.draws}
         return {"draws": {name: values.ravel() for name, values in columns.items()}}
 
     def labelled(self) -> Labelled:
@@ -176,7 +176,7 @@ class Posterior(Result):
 
         def entanglement(pair: tuple[str, str]) -> float:
             ranks = [np.argsort(np.argsort(columns[name])) for name in pair]
-            return abs(np.corrcoef(*ranks)[0, 1])
+            return abs(float(np.cov(ranks[0], ranks[1])[0, 1]))
 
         pairs = sorted(itertools.combinations(columns, 2), key=entanglement, reverse=True)
         return [

@@ -72,7 +72,7 @@ class Predictor(eqx.Module):
     def __call__(
         self, model: Model, key: PRNGKeyArray, solver: Solver
     ) -> tuple[Float[Array, " rows"], Int[Array, ""]]:
-        parts, order, statuses = [], [], []
+        parts, statuses, order = [], [], list[int]()
         settled = [occasion for occasion in self.occasions if occasion.time is None]
         for occasion, steady in zip(settled, self._steady_states(model, settled, key), strict=True):
             # Where infection cannot persist every prediction is 0, and flat. This trace of R0

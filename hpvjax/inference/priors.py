@@ -9,12 +9,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.stats as density
 import numpy as np
+from jaxtyping import Float
 from scipy import optimize, stats
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import Scalar, as_floats, is_traced
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Uniform"]
+
+Number = Float[Any, ""]
 
 
 class Prior(eqx.Module):
@@ -56,8 +59,8 @@ class Prior(eqx.Module):
 class Normal(Prior):
     """A normal distribution."""
 
-    mean: Scalar = eqx.field(converter=as_floats)
-    sd: Scalar = eqx.field(converter=as_floats)
+    mean: Number = eqx.field(converter=as_floats)
+    sd: Number = eqx.field(converter=as_floats)
 
     def __check_init__(self) -> None:
         self._require_positive("sd")
@@ -76,8 +79,8 @@ class Normal(Prior):
 class LogNormal(Prior):
     """A distribution whose logarithm is normal, with standard deviation `sigma`."""
 
-    median: Scalar = eqx.field(converter=as_floats)
-    sigma: Scalar = eqx.field(converter=as_floats)
+    median: Number = eqx.field(converter=as_floats)
+    sigma: Number = eqx.field(converter=as_floats)
 
     def __check_init__(self) -> None:
         self._require_positive("median", "sigma")
@@ -98,8 +101,8 @@ class LogNormal(Prior):
 class Uniform(Prior):
     """Equal belief between two limits, and none outside."""
 
-    low: Scalar = eqx.field(converter=as_floats)
-    high: Scalar = eqx.field(converter=as_floats)
+    low: Number = eqx.field(converter=as_floats)
+    high: Number = eqx.field(converter=as_floats)
 
     def __check_init__(self) -> None:
         if not is_traced(self) and not -math.inf < float(self.low) < float(self.high) < math.inf:
@@ -121,8 +124,8 @@ class Uniform(Prior):
 class Beta(Prior):
     """A beta distribution, for a probability."""
 
-    a: Scalar = eqx.field(converter=as_floats)
-    b: Scalar = eqx.field(converter=as_floats)
+    a: Number = eqx.field(converter=as_floats)
+    b: Number = eqx.field(converter=as_floats)
 
     def __check_init__(self) -> None:
         self._require_positive("a", "b")
@@ -147,8 +150,8 @@ class Beta(Prior):
 class Gamma(Prior):
     """A gamma distribution, for a rate or a duration."""
 
-    shape: Scalar = eqx.field(converter=as_floats)
-    rate: Scalar = eqx.field(converter=as_floats)
+    shape: Number = eqx.field(converter=as_floats)
+    rate: Number = eqx.field(converter=as_floats)
 
     def __check_init__(self) -> None:
         self._require_positive("shape", "rate")

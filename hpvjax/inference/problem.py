@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -106,7 +106,7 @@ class Problem(eqx.Module):
     scale: Scale
     priors: tuple[Prior | None, ...]
     prior_weight: Scalar
-    with_slope: Bool[Array, " fitted"]
+    with_slope: Bool[Any, " fitted"]
     """Where the density is that of the fitted scale, not of the natural one."""
     names: tuple[str, ...] = eqx.field(static=True)
     solver: Solver = eqx.field(static=True)
@@ -174,7 +174,7 @@ class Problem(eqx.Module):
         return jnp.where(usable, loss, jnp.inf)
 
 
-def entry_for(name: str, entries: Mapping[str, object]) -> object:
+def entry_for(name: str, entries: Mapping[str, Any]) -> Any:
     """The entry for one element, or else for the whole parameter."""
     return entries.get(name, entries.get(split_element(name)[0]))
 
@@ -199,7 +199,8 @@ def scale_of(
         low, high = max(span[0] for span in spans), min(span[1] for span in spans)
         if not low < high:
             raise InputError(
-                f"The prior or bounds for {name} leave it no value: it must be {spec.describe_bounds()}."
+                f"The prior or bounds for {name} leave it no value: it must be"
+                f" {spec.describe_bounds()}."
             )
         size = spec.range[1] - spec.range[0] if spec.range else 1.0
         limits.append((low, high, size / 2 if math.isfinite(size) else 1.0))

@@ -126,7 +126,7 @@ def profile(
     ).astype(centre.dtype)
     free = np.repeat(~np.eye(centre.size, dtype=bool)[columns], offsets.size, axis=0)
     found = search(problem, Starts(z.reshape(-1, centre.size), free, {}), as_key(key))
-    loss, natural = found.at.loss.reshape(len(columns), -1), problem.scale.to_natural(z)
+    loss, natural = np.asarray(found.at.loss).reshape(len(columns), -1), problem.scale.to_natural(z)
     result = Profile(
         {problem.names[i]: natural[row, :, i] for row, i in enumerate(columns)},
         {problem.names[i]: 2 * (loss[row] - loss[row].min()) for row, i in enumerate(columns)},

@@ -60,7 +60,7 @@ def search(
                 name, lambda: _rounds(problem, key, starts._replace(z=z), evaluations)
             )
             advance(1)
-            return moved, stuck, Linearised(*at)
+            return moved, stuck, Linearised._make(at)
 
         z, previous = starts.z, np.full(len(starts.z), np.inf)
         active, stuck = np.ones(len(z), bool), np.zeros(len(z), bool)
@@ -162,8 +162,8 @@ def _noisy_search(
 
     def linearise(index: int, z: Any) -> Linearised:
         fresh, here = jax.random.fold_in(key, index), starts._replace(z=np.asarray(z))
-        return Linearised(
-            *store.remember(f"step-{index}", lambda: linearise_each(problem, fresh, here))
+        return Linearised._make(
+            store.remember(f"step-{index}", lambda: linearise_each(problem, fresh, here))
         )
 
     descent = optax.sgd(lambda count: 1 / jnp.maximum(count - steps // 2 + 1, 1))

@@ -81,8 +81,12 @@ def _refuse_overlap(table: DataTable, spans: dict[Span, Entry]) -> None:
         wider = first if before[1] - before[0] > after[1] - after[0] else second
         fix = f'Correct one, or leave one out, as drop = {{ age = "{cells.text(wider.cell)}" }}.'
         if before[1] - after[0] == 1 and table.form.bands == "inclusive":
-            fix = 'If a band stops short of its second age, add bands = "exclusive". Otherwise correct it.'
+            fix = (
+                'If a band stops short of its second age, add bands = "exclusive". Otherwise'
+                " correct it."
+            )
         raise table.error(
             second,
-            f"the band '{cells.text(second.cell)}' overlaps '{cells.text(first.cell)}' in row {first.row}. {fix}",
+            f"the band '{cells.text(second.cell)}' overlaps '{cells.text(first.cell)}' in row"
+            f" {first.row}. {fix}",
         )

@@ -5,7 +5,7 @@ import functools
 import math
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hpvjax.io.grid import Cell
 
@@ -15,13 +15,16 @@ MISSING = frozenset(
 _GROUPED = r"[1-9]\d{0,2}(?:X\d{2,3})*X\d{3}"
 _NUMBERS = {
     decimal: re.compile(
-        rf"[+-]?(?:(?:\d+|{_GROUPED.replace('X', f'[{group} ]')})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+        rf"[+-]?(?:(?:\d+|{_GROUPED.replace('X', f'[{group} ]')})(?:[{decimal}]\d*)?"
+        rf"|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
     )
     for decimal, group in (".,", ",.")
 }
 _SPACES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "’": " ", "−": "-"})
 _SEXES = {
-    "female": "f female females woman women w girl girls fem mujer mujeres femme femmes femenino feminin",
+    "female": (
+        "f female females woman women w girl girls fem mujer mujeres femme femmes femenino feminin"
+    ),
     "male": "m male males man men boy boys hombre hombres homme hommes masculino masculin",
     "total": "total all both bothsexes overall persons everyone",
 }
@@ -161,8 +164,8 @@ def band(cell: Cell) -> Band | None:
     written = text(cell).lower()
     if is_date(cell):
         raise CellError(
-            f"'{text(cell).removesuffix(' 00:00:00')}' looks like an age band that a spreadsheet turned into a date. "
-            "Format the column as text, and type the band again, as 10-14."
+            f"'{text(cell).removesuffix(' 00:00:00')}' looks like an age band that a spreadsheet"
+            " turned into a date. Format the column as text, and type the band again, as 10-14."
         )
     unaccented = "".join(
         c
@@ -170,7 +173,7 @@ def band(cell: Cell) -> Band | None:
         if not unicodedata.combining(c)
     )
     bare = " ".join(_AGE_WORDS.sub(" ", unaccented).split()).lstrip("'")
-    forms = (
+    forms: Any = (
         (rf"{_AGE} ?(?:-|–|—|‐|−|to|a|_) ?{_AGE}", lambda a, b: Band(a, b, through=True)),
         (rf"\[{_AGE} ?[,;] ?{_AGE}\)", Band),
         (rf"(?:<|under|below|less than) ?{_AGE}", lambda b: Band(0.0, b)),
@@ -185,7 +188,7 @@ def band(cell: Cell) -> Band | None:
     )
     for pattern, build in forms:
         if match := re.fullmatch(pattern, bare):
-            found: Band = build(*map(float, match.groups()))  # type: ignore[operator]
+            found: Band = build(*map(float, match.groups()))
             if found.low <= OLDEST and (
                 found.high is None or found.high + found.through > found.low
             ):

@@ -107,7 +107,8 @@ def _choose_country(table: DataTable, country: str | None) -> None:
     if country is None:
         if roles and len(names := {cells.text(r[roles[0]].cell) for r in table.records}) > 1:
             raise InputError(
-                f'{table.name} covers {len(names)} countries. Choose one, as country = "{min(names)}".'
+                f"{table.name} covers {len(names)} countries. Choose one, as country ="
+                f' "{min(names)}".'
             )
         return
     if not roles:
@@ -133,7 +134,8 @@ def _choose_dose(table: DataTable, dose: str) -> None:
     chosen = list(filter(matches, table.records))
     if not chosen:
         raise InputError(
-            f"{table.name} has no programme coverage (PRHPV{dose.upper()}_F or _M) in the rows chosen. Try the other dose."
+            f"{table.name} has no programme coverage (PRHPV{dose.upper()}_F or _M) in the rows"
+            " chosen. Try the other dose."
         )
     table.facts.append(
         f"Kept the {len(chosen):,} rows of programme coverage, PRHPV{dose.upper()}, in percent"

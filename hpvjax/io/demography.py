@@ -64,7 +64,8 @@ def life_table_with_table(source: Source, **form: Any) -> tuple[LifeTable, DataT
             if value < 0 or (role == "lx" and value > before) or (role == "mx" and value > 10):
                 raise table.error(
                     record[role],
-                    f"{value:g} is impossible for {role}. Rates are per person a year, and survivors only fall.",
+                    f"{value:g} is impossible for {role}. Rates are per person a year, and"
+                    " survivors only fall.",
                 )
         with np.errstate(all="ignore"):
             surviving = 1 - values if role == "qx" else np.append(values[1:] / values[:-1], 0)
@@ -125,7 +126,8 @@ def _by_sex(table: DataTable, role: str) -> BySex:
         )
     elif sexes != {"total"}:
         raise InputError(
-            f"{table.name} needs rows for both sexes, or for the total alone, but has {', '.join(sorted(sexes))}."
+            f"{table.name} needs rows for both sexes, or for the total alone, but has"
+            f" {', '.join(sorted(sexes))}."
         )
     grouped: BySex = {}
     for span, record in zip(age_bands(table, sex_of, open_ended=True), table.records, strict=True):
@@ -137,7 +139,8 @@ def _by_sex(table: DataTable, role: str) -> BySex:
             if before == after:
                 raise table.error(
                     entry,
-                    f"this age is also in row {earlier[role].row}. Choose one year and place, as keep = {{ year = 2020 }}.",
+                    f"this age is also in row {earlier[role].row}. Choose one year and place, as"
+                    " keep = { year = 2020 }.",
                 )
             if before[1] != after[0]:
                 raise table.error(

@@ -16,7 +16,7 @@ from hpvjax.runtime.checkpoint import replacing
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r", "'")
 _SHEET_ROWS = 1_048_575
 # From 3.1, pandas reads floats exactly without being asked.
-_EXACT = (
+_EXACT: dict[str, Any] = (
     {}
     if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
     else {"float_precision": "round_trip"}
@@ -58,7 +58,7 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
 
 
 def read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
-    """The table that `write_csv` wrote, whose `text` columns stay text even if they look numeric."""
+    """The table that `write_csv` wrote. Its `text` columns stay text if they look numeric."""
 
     def restored(cell: Any) -> Any:
         return cell.removeprefix("'") if isinstance(cell, str) else cell
@@ -96,7 +96,7 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     book = openpyxl.Workbook(write_only=True)
     for title, frame in zip(["Index", *titles], [index, *tables.values()], strict=True):
         sheet = book.create_sheet(title)
-        for row in [frame.columns, *frame.itertuples(index=False, name=None)]:
+        for row in [tuple(frame.columns), *frame.itertuples(index=False, name=None)]:
             sheet.append([cell(sheet, value) for value in row])
     with replacing(path) as file:
         book.save(file)

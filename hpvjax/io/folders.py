@@ -41,7 +41,8 @@ def check_free(out: Path, *, force: bool) -> None:
                 raise InputError(f"{out} holds other files. Give a new or empty folder with --out.")
             if not force:
                 raise InputError(
-                    f"{out} holds earlier results. Give another folder with --out, or replace them with --force."
+                    f"{out} holds earlier results. Give another folder with --out, or replace them"
+                    " with --force."
                 )
         if out.resolve() == Path.cwd():
             raise InputError("The results need a folder of their own. Give one, as --out results.")

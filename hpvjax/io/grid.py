@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -19,7 +19,7 @@ from hpvjax.io.text import decode, find_file, read_bytes
 
 Cell = str | float | datetime.date
 """Text without its outer spaces (empty for a blank), a number, or a date."""
-Source = str | Path | pd.DataFrame
+Source: TypeAlias = str | Path | pd.DataFrame
 Score = Callable[[Sequence[Cell]], int]
 """How much a row looks like the header that a reader expects."""
 
@@ -42,7 +42,7 @@ def read_grid(source: Source, score: Score, *, sheet: str | None, encoding: str 
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index() if any(source.index.names) else source
         _check_shape("The data frame", *frame.shape)
-        rows = itertools.chain([frame.columns], frame.itertuples(index=False, name=None))
+        rows = itertools.chain([tuple(frame.columns)], frame.itertuples(index=False, name=None))
         return Grid("The data frame", [list(map(_cell, row)) for row in rows], "a data frame")
     if not isinstance(source, str | Path):
         raise InputError(f"Give a file's path or a data frame, not {type(source).__name__}.")
@@ -66,7 +66,8 @@ def _delimited(name: str, text: str, encoding: str, score: Score) -> Grid:
     try:
         frame = pd.read_csv(
             io.StringIO(text), sep=separator, header=None, names=range(width), dtype=object,
-            na_filter=False, skip_blank_lines=False, skipinitialspace=separator != "\t", index_col=False,
+            na_filter=False, skip_blank_lines=False, index_col=False,
+            skipinitialspace=separator != "\t",
         )  # fmt: skip
     except pd.errors.ParserError as error:
         row = str(error).strip().rpartition("starting at row ")[2]
@@ -127,7 +128,8 @@ def _chosen_sheet(name: str, book: Any, score: Score, sheet: str | None) -> str:
     tables = [title for title in titles if scores[title] >= 2]
     if len(tables) > 1:
         raise InputError(
-            f'{name} has tables on several sheets: {", ".join(tables)}. Say which, as sheet = "{tables[0]}".'
+            f"{name} has tables on several sheets: {', '.join(tables)}. Say which, as sheet ="
+            f' "{tables[0]}".'
         )
     return max(titles, key=scores.__getitem__)
 
@@ -145,10 +147,8 @@ def _sheet_rows(page: Any) -> Iterable[list[Cell]]:
 def _sheet_cell(cell: Any) -> Cell:
     value = _cell(cell.value)
     # A cell shown as 4.6% holds 0.046, whatever its column's heading says.
-    shown_as_percent = isinstance(value, float) and "%" in (cell.number_format or "").replace(
-        '"%"', ""
-    ).replace("\\%", "")
-    return f"{100 * value:.15e}%" if shown_as_percent else value
+    form = (cell.number_format or "").replace('"%"', "").replace("\\%", "")
+    return f"{100 * value:.15e}%" if isinstance(value, float) and "%" in form else value
 
 
 def _cell(value: Any) -> Cell:
@@ -164,6 +164,6 @@ def _cell(value: Any) -> Cell:
 def _check_shape(name: str, rows: int, columns: int) -> None:
     if rows > LIMITS["rows"] or columns > _MOST_COLUMNS or rows * columns > _MOST_CELLS:
         raise InputError(
-            f"{name} has {rows:,} rows and {columns:,} columns. The limits are {LIMITS['rows']:,} rows, "
-            f"{_MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells: keep only what you need."
+            f"{name} has {rows:,} rows and {columns:,} columns. The limits are {LIMITS['rows']:,}"
+            f" rows, {_MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells: keep only what you need."
         )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hpvjax.core.errors import HpvjaxWarning, InputError, match_name
-from hpvjax.inference.observations import PROPORTIONS, Kind, Observations, RowError
+from hpvjax.inference.observations import PROPORTIONS, Kind, Observations, Row, RowError
 from hpvjax.io import cells
 from hpvjax.io.bands import age_bands
 from hpvjax.io.cells import CellError
@@ -24,11 +24,25 @@ _ROLES = {
     "type": "type genotype hpvtype",
     "quantity": "quantity name indicator outcome",
     "measure": "measure variable statistic",
-    "positive": "positive positives npositive numberpositive nopositive pos npos hpvpositive infected cases cancers count events",
-    "tested": "tested ntested numbertested notested samplesize n sample total denominator participants",
-    "value": "value prevalence hpvprevalence prev estimate proportion share incidence percent percentage rate",
-    "low": "low lower lowerci cilower cilow lowci lcl lci ll lb lowerbound lowerlimit lower95 lower95ci 95cilower",
-    "high": "high upper upperci ciupper cihigh highci ucl uci ul ub upperbound upperlimit upper95 upper95ci 95ciupper",
+    "positive": (
+        "positive positives npositive numberpositive nopositive pos npos hpvpositive infected cases"
+        " cancers count events"
+    ),
+    "tested": (
+        "tested ntested numbertested notested samplesize n sample total denominator participants"
+    ),
+    "value": (
+        "value prevalence hpvprevalence prev estimate proportion share incidence percent percentage"
+        " rate"
+    ),
+    "low": (
+        "low lower lowerci cilower cilow lowci lcl lci ll lb lowerbound lowerlimit lower95"
+        " lower95ci 95cilower"
+    ),
+    "high": (
+        "high upper upperci ciupper cihigh highci ucl uci ul ub upperbound upperlimit upper95"
+        " upper95ci 95ciupper"
+    ),
     "interval": "interval ci 95ci ci95 confidenceinterval",
     "sd": "sd se standarderror standarddeviation stderr",
 }
@@ -114,7 +128,8 @@ def observations_with_table(source: Source, **options: Any) -> tuple[Observation
     for role in stated.keys() & {"sex", "group", "site", "type", "year", "tested", "sd"}:
         if table.has(role):
             raise InputError(
-                f"{table.name} has its own {role} column, so leave out {role} = {stated[role]!r}. To choose rows, use keep."
+                f"{table.name} has its own {role} column, so leave out {role} = {stated[role]!r}."
+                " To choose rows, use keep."
             )
     table.without_missing(["tested", "positive" if table.has("positive") else "value"])
     _unpack(table)
@@ -150,7 +165,8 @@ def _quantity(cell: Cell) -> str:
         if cells.plain(cell) in aliases.split():
             return name
     raise CellError(
-        f"'{cells.text(cell)}' is not a known quantity. Use one of {', '.join(_QUANTITIES)}, or drop these rows."
+        f"'{cells.text(cell)}' is not a known quantity. Use one of {', '.join(_QUANTITIES)}, or"
+        " drop these rows."
     )
 
 
@@ -243,9 +259,9 @@ def _duration(table: DataTable, record: Record) -> tuple[float, float]:
         )
 
     end = record["age_to"]
-    return years(record["age_from"]), math.inf if cells.is_missing(end.cell) or cells.plain(
-        end.cell
-    ) == "inf" else years(end)
+    return years(record["age_from"]), (
+        math.inf if cells.is_missing(end.cell) or cells.plain(end.cell) == "inf" else years(end)
+    )
 
 
 def _build(table: DataTable, labels: list[dict[str, Any]], stated: dict[str, Any]) -> Observations:
@@ -261,7 +277,7 @@ def _build(table: DataTable, labels: list[dict[str, Any]], stated: dict[str, Any
             if "value" in r and "positive" not in r and own["quantity"] in PROPORTIONS
         ]
     )
-    rows = {}
+    rows: dict[int, Row] = {}
     for (maker, *_), members in batches.items():
         columns = {name: [given[name] for _, given in members] for name in members[0][1]}
         try:
@@ -303,7 +319,7 @@ def _numbers(
             table.proportion(other, like=entry) if quantity in PROPORTIONS else table.number(other)
         )
 
-    ends = {
+    ends: dict[str, float] = {
         role: scaled(record[role])
         for role in ("low", "high")
         if given("low") or given("high")
@@ -324,7 +340,7 @@ def _numbers(
     sample = "the sample size, as tested = 1000; " * (quantity in PROPORTIONS)
     raise table.error(
         entry,
-        f"nothing says how precise this value is. Add columns for its 95% interval, or state one "
+        "nothing says how precise this value is. Add columns for its 95% interval, or state one "
         f"of: {sample}a coefficient of variation, as cv = 0.1; a standard deviation, as sd = 0.01.",
     )
 
@@ -347,5 +363,6 @@ def _refuse_totals(table: DataTable, found: Observations) -> None:
             entry = record.get("group") or record.get("sex") or record["site"]
             raise table.error(
                 entry,
-                f'this row adds up the others, so they would count twice. Add drop = {{ "{entry.heading}" = "{cells.text(entry.cell)}" }}.',
+                "this row adds up the others, so they would count twice. Add drop = {"
+                f' "{entry.heading}" = "{cells.text(entry.cell)}" }}.',
             )

@@ -64,7 +64,8 @@ def read_table(
     )
     if filters:
         facts.append(
-            f"Kept {len({next(iter(r.values())).row for r in kept}):,} of {len(body):,} rows, as asked"
+            f"Kept {len({next(iter(r.values())).row for r in kept}):,} of {len(body):,} rows, as"
+            " asked"
         )
     facts.append(
         "Columns: " + ", ".join(f"{role} = '{cells.text(header[i])}'" for role, i in places.items())
@@ -178,7 +179,8 @@ def _places(
         if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
             first, second = (cells.text(header[i]) for _, i in ranked[:2])
             raise InputError(
-                f"{name}: both '{first}' and '{second}' could be the {role} column. Rename one, or say which, as columns = {{ {role} = \"{first}\" }}."
+                f"{name}: both '{first}' and '{second}' could be the {role} column. Rename one, or"
+                f' say which, as columns = {{ {role} = "{first}" }}.'
             )
         if ranked:
             places[role] = ranked[0][1]
@@ -285,7 +287,8 @@ def _records(
             target = merged.setdefault(identity, labels | {label: Entry(value, n, titles[column])})
             if (slot := role or (told if partial else None) or "value") in target:
                 raise InputError(
-                    f"{name}, row {n}, column '{titles[column]}': this value is given twice. Remove one."
+                    f"{name}, row {n}, column '{titles[column]}': this value is given twice. Remove"
+                    " one."
                 )
             target[slot] = Entry(row[column], n, titles[column])
     if not merged:

@@ -66,7 +66,8 @@ def run_study(
     if saved.exists() and not resume:
         if not force or not (saved / "checkpoint.json").is_file():
             raise InputError(
-                f"{saved} holds an interrupted run. Carry on with --resume, or start again with --force."
+                f"{saved} holds an interrupted run. Carry on with --resume, or start again with"
+                " --force."
             )
         shutil.rmtree(saved)
     Checkpoint(
@@ -106,15 +107,16 @@ def _collect(runner: Runner, steps: list[Step]) -> Run:
         s.name: {"lines": s.result.describe() + s.lines, "cautions": s.result.cautions()}
         for s in steps
     }
-    summary = {
+    summary: dict[str, Any] = {
         "format": FORMAT,
         "model": model.name,
         "preset": study.preset,
         "succeeded": all(step.succeeded for step in steps),
         "parameters": model.values(),
         **{step.name: step.figures | step.result.summary() for step in steps},
-        "cautions": study.notes()
-        + [caution for own in text.values() for caution in own["cautions"]],
+        "cautions": (
+            study.notes() + [caution for own in text.values() for caution in own["cautions"]]
+        ),
     }
     provenance = {
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
@@ -126,7 +128,7 @@ def _collect(runner: Runner, steps: list[Step]) -> Run:
     }
     resolved = study.scenario.model_dump(exclude_none=True) | {"preset": study.preset}
     resolved["parameters"] = study.model.values()
-    tables, plots, sections = {}, {}, []
+    tables, plots, sections = dict[str, Any](), dict[str, bytes](), []
     for step in steps:
         own = {f"{step.name}-{n}": to_dataframe(table) for n, table in step.result.tables().items()}
         charts = {f"{step.name}-{chart.name}": chart for chart in step.result.charts()}

@@ -111,7 +111,7 @@ def _toml_hint(text: str, message: str) -> str:
 
 
 def _problems(error: pydantic.ValidationError, raw: dict[str, Any]) -> list[str]:
-    """One sentence for each faulty key. A misspelt key comes first, as it explains a missing one."""
+    """A sentence for each faulty key: misspelt ones first, as they explain missing ones."""
     found: dict[str, str] = {}
     for detail in sorted(
         error.errors(), key=lambda d: (d["type"] != "extra_forbidden", -len(d["loc"]))
@@ -138,7 +138,7 @@ def _problems(error: pydantic.ValidationError, raw: dict[str, Any]) -> list[str]
 
 
 def _keys(location: tuple[int | str, ...], raw: Any, *, missing: bool) -> list[str]:
-    """The keys of the file in pydantic's location, which also names list items and union members."""
+    """The file's keys in pydantic's location, which also names items and union members."""
     keys = []
     for step in location:
         if isinstance(raw, dict) and step in raw:

@@ -87,7 +87,7 @@ class Runner:
 
     def _calibrate(self, section: sections.Calibrate) -> Iterator[Step]:
         study = self.study
-        options = {
+        options: dict[str, Any] = {
             name: value for name, value in section.given().items() if name in _PASSED_TO_FITS
         }
         options |= {
@@ -128,7 +128,9 @@ class Runner:
                 yield Step("profile", hpvjax.profile(result, key=self.key))
 
     def _allocate(self, section: sections.Allocate) -> Iterator[Step]:
-        options = section.given() | {"cost": self.study.cost} | self._saving("allocate")
+        options: dict[str, Any] = (
+            section.given() | {"cost": self.study.cost} | self._saving("allocate")
+        )
         result = hpvjax.allocate(self.subject, **options)
         self.programme, self.decided = self._after_history(result.programme), True
         yield Step("allocate", result)
@@ -145,7 +147,7 @@ class Runner:
         return self.study.history + later
 
     def _optimise(self, section: sections.Optimise) -> Iterator[Step]:
-        options = section.given("front") | {
+        options: dict[str, Any] = section.given("front") | {
             "cost": self.study.cost,
             "programme": self.study.history,
         }
@@ -221,14 +223,19 @@ class Runner:
         for name, changes in section.changes.items():
             known = match_name("strategy", name, strategies)
             strategies[known] = (strategies[known], changes)
-        options = section.given("members", "changes") | {"cost": self.study.cost, "key": self.key}
+        options: dict[str, Any] = section.given("members", "changes") | {
+            "cost": self.study.cost,
+            "key": self.key,
+        }
         yield Step(
             "economics",
             hpvjax.cost_effectiveness(self._some(section.members), strategies, **options),
         )
 
     def _sensitivity(self, section: sections.Sensitivity) -> Iterator[Step]:
-        options = section.given() | self._saving("sensitivity") | {"client": self.client}
+        options: dict[str, Any] = (
+            section.given() | self._saving("sensitivity") | {"client": self.client}
+        )
         yield Step("sensitivity", hpvjax.sensitivity(self.model, self.programme, **options))
 
     def _sweep(self, section: sections.Sweep) -> Iterator[Step]:
@@ -240,7 +247,9 @@ class Runner:
             name: low + (high - low) * shares[:, i]
             for i, (name, (low, high)) in enumerate(section.vary.items())
         }
-        options = section.given("vary", "samples") | self._saving("sweep") | {"client": self.client}
+        options: dict[str, Any] = (
+            section.given("vary", "samples") | self._saving("sweep") | {"client": self.client}
+        )
         yield Step("sweep", hpvjax.sweep(self.model, values, self.programme, **options))
 
 

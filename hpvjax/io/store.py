@@ -94,13 +94,15 @@ def load(folder: str | Path) -> Run:
     root = Path(folder)
     if not (root / MANIFEST).is_file():
         raise InputError(
-            f"{root} is not a folder of hpvjax results: it has no {MANIFEST}. Give the folder that a run wrote."
+            f"{root} is not a folder of hpvjax results: it has no {MANIFEST}. Give the folder that"
+            " a run wrote."
         )
     try:
         manifest = json.loads((root / MANIFEST).read_bytes())
         if manifest["format"] != FORMAT:
             raise InputError(
-                f"{root} has format {manifest['format']}, and this hpvjax reads {FORMAT}. Upgrade hpvjax."
+                f"{root} has format {manifest['format']}, and this hpvjax reads {FORMAT}. Upgrade"
+                " hpvjax."
             )
 
         def checked(name: str) -> Path:
@@ -111,7 +113,8 @@ def load(folder: str | Path) -> Run:
                 or _digest(path) != manifest["files"][name]
             ):
                 raise InputError(
-                    f"{path} is missing, or has changed since the run. Restore it, or run the scenario again."
+                    f"{path} is missing, or has changed since the run. Restore it, or run the"
+                    " scenario again."
                 )
             return path
 

@@ -329,7 +329,8 @@ def _prior(model: Model, name: str, spec: sections.Prior) -> priors.Prior:
         return kind(**given)
     if "interval" not in given or given.keys() - {"interval", "probability"}:
         raise InputError(
-            f"{name}: a {spec.distribution} prior takes {' and '.join(own)}, or interval = [low, high]."
+            f"{name}: a {spec.distribution} prior takes {' and '.join(own)}, or interval = [low,"
+            " high]."
         )
     interval = declared if spec.interval == "range" else spec.interval
     if interval is None:

@@ -49,11 +49,11 @@ class Form:
             "unit": ("percent", "fraction"),
             "bands": ("inclusive", "exclusive"),
         }
-        given = {name: value for name, value in options.items() if value is not None}
-        return cls(
-            **given
-            | {n: match_name(n, given[n], valid) for n, valid in choices.items() if n in given}
-        )
+        given: dict[str, Any] = {
+            name: value for name, value in options.items() if value is not None
+        }
+        given |= {n: match_name(n, given[n], valid) for n, valid in choices.items() if n in given}
+        return cls(**given)
 
 
 class Entry(NamedTuple):
@@ -112,7 +112,7 @@ class DataTable:
         return self.read(entry, lambda cell: cells.number(cell, self.decimal))
 
     def proportion(self, entry: Entry, *, like: Entry | None = None) -> float:
-        """A share from 0 to 1. Without a unit of its own, it takes that of the entry it is `like`."""
+        """A share from 0 to 1. With no unit of its own, it takes that of the entry `like`."""
         value = self.read(entry, lambda cell: cells.number(cell, self.decimal))
         marked = any(cells.text(e.cell).endswith("%") for e in (entry, like or entry))
         headed = any(headers.says_percent(e.heading) for e in (entry, like or entry))
@@ -120,7 +120,8 @@ class DataTable:
         if not percent and 1 < value <= 100:
             raise self.error(
                 entry,
-                f'{value:g} is too large for a fraction. If these are percentages, add unit = "percent", or write {value:g}%.',
+                f"{value:g} is too large for a fraction. If these are percentages, add unit ="
+                f' "percent", or write {value:g}%.',
             )
         if not 0 <= value <= (100 if percent else 1):
             raise self.error(
@@ -139,7 +140,8 @@ class DataTable:
         if marked and bare and not self.form.unit and not headers.says_percent(bare[0].heading):
             raise self.error(
                 bare[0],
-                f"'{cells.text(bare[0].cell)}' has no percent sign, but other rows do. Add one, or give unit.",
+                f"'{cells.text(bare[0].cell)}' has no percent sign, but other rows do. Add one, or"
+                " give unit.",
             )
 
     def without_missing(self, roles: Iterable[str]) -> None:
@@ -155,14 +157,15 @@ class DataTable:
         if records:
             gone = set(map(id, records))
             self.notes.append(
-                f"{self.name}: left out {row_list([next(iter(r.values())).row for r in records])} {why}."
+                f"{self.name}: left out {row_list([next(iter(r.values())).row for r in records])}"
+                f" {why}."
             )
             self.records = [record for record in self.records if id(record) not in gone]
         if not self.records:
             raise InputError(f"{self.name} has no rows left once those {why} are left out.")
 
     def interpret(self, numeric: Iterable[str], build: Callable[[], T]) -> T:
-        """`build()` under the file's decimal mark. `1,234` is accepted only if one reading works."""
+        """`build()` under the file's decimal mark. `1,234` passes if only one reading works."""
         entries = [r[role] for role in numeric for r in self.records if role in r]
         marks = [
             (entry, cells.decimal_marks(entry.cell))
@@ -194,12 +197,14 @@ class DataTable:
             low, high = sorted(cells.number(unclear[0].cell, mark) for mark in ".,")
             raise self.error(
                 unclear[0],
-                f'\'{unclear[0].cell}\' could be {low:g} or {high:.0f}. Say which mark is the decimal: decimal = "." or decimal = ",".',
+                f"'{unclear[0].cell}' could be {low:g} or {high:.0f}. Say which mark is the"
+                ' decimal: decimal = "." or decimal = ",".',
             )
         self.decimal = next(iter(readings))
         if not pointed:
             self.facts.append(
-                f"'{unclear[0].cell}' is {cells.number(unclear[0].cell, self.decimal):g}: the other reading is impossible"
+                f"'{unclear[0].cell}' is {cells.number(unclear[0].cell, self.decimal):g}: the other"
+                " reading is impossible"
             )
         return readings[self.decimal]
 

@@ -61,7 +61,8 @@ class Allocation(Result):
         if not math.isfinite(best.objective):
             reason = undefined_reason(standing.model, standing.name)
             cautions.append(
-                f"{reason} No affordable allocation changes that: allow more, or minimise another figure."
+                f"{reason} No affordable allocation changes that: allow more, or minimise another"
+                " figure."
             )
         elif not feasible:
             cautions.append("The vaccination already in place exceeds the limits. Raise them.")
@@ -81,7 +82,8 @@ class Allocation(Result):
             )
         if feasible and others and 0 < others[0].objective - best.objective < 2 * best.error:
             cautions.append(
-                "The runner-up is within Monte Carlo error of the best. Use more replicates to tell."
+                "The runner-up is within Monte Carlo error of the best. Use more replicates to"
+                " tell."
             )
         programme = standing.programme(coverage)
         return cls(
@@ -127,7 +129,8 @@ class Allocation(Result):
 
         if not math.isfinite(self.objective):
             return [
-                f"No allocation for the least {self._name}: it is undefined for all that is affordable"
+                f"No allocation for the least {self._name}: it is undefined for all that is"
+                " affordable"
             ]
         priced = f", costing {number(self.cost)}" if not math.isclose(self.cost, self.doses) else ""
         return [
@@ -148,8 +151,9 @@ class Allocation(Result):
         if self._best.error:
             table["standard_error"] = [option.error for option in options]
         return {
-            "options": table
-            | {"doses": [o.doses for o in options], "cost": [o.cost for o in options]}
+            "options": (
+                table | {"doses": [o.doses for o in options], "cost": [o.cost for o in options]}
+            )
         }
 
     def charts(self) -> list[Chart]:

@@ -1,13 +1,13 @@
 """Minimising over coverage under constraints, by an augmented Lagrangian around optax."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from hpvjax.core.devices import device_count, each_in_turn
 from hpvjax.core.linear import Vector
@@ -39,7 +39,7 @@ class Program(eqx.Module):
 class Members(NamedTuple):
     """The state of a batch of searches, with a row for each."""
 
-    x: np.ndarray
+    x: Float[Any, "members variables"]
     upper: np.ndarray
     variant: PyTree
     weight: np.ndarray
@@ -50,7 +50,7 @@ class Members(NamedTuple):
     penalty: np.ndarray
     objective: np.ndarray
     constraints: np.ndarray
-    converged: np.ndarray
+    converged: Bool[Any, " members"]
 
     @classmethod
     def starting(

@@ -132,9 +132,9 @@ def optimise(
         best = steady._replace(converged=best.converged)
     for coverage in named:
         x = (np.minimum(coverage, caps) * np.asarray(planning.scales)).ravel().astype(best.x.dtype)
-        rival = main.judged(main.judge, x, free)
-        if rival.feasible and (not best.feasible or rival.objective < best.objective):
-            best = rival._replace(converged=best.converged)
+        same = main.judged(main.judge, x, free)
+        if same.feasible and (not best.feasible or same.objective < best.objective):
+            best = same._replace(converged=best.converged)
     best = _trimmed(main, best)
 
     judge = (
@@ -237,7 +237,7 @@ def _guesses(
     """Schedules to start from: everyone a little, then each group alone and early, then late."""
     check_size("starts", count)
     periods, groups = planning.brief.periods, caps.size
-    progress = np.arange(periods) / max(variant.active.sum(), 1)
+    progress = np.arange(periods) / max(float(variant.active.sum()), 1)
     guesses = [np.broadcast_to(0.3 * caps, (periods, groups))]
     for index in range(count - 1):
         window = (progress >= 0.15 * (index // groups % 5)) & (

@@ -61,11 +61,11 @@ class Brief:
 class Variant(NamedTuple):
     """What differs between searches that share compiled code."""
 
-    source: Int[Array, " periods"]
+    source: Int[Any, " periods"]
     """The period whose decision each period follows. All zero is a constant schedule."""
-    active: Float[Array, " periods"]
+    active: Float[Any, " periods"]
     """1 for the periods in which anyone is vaccinated."""
-    deadline: Int[Array, ""]
+    deadline: Int[Any, ""]
     """Where in `times` the target falls due."""
 
 

@@ -82,19 +82,16 @@ class Request:
             self.minimise, groups, tuple(targets), tuple(limits), tuple(edges.tolist()), times,
             self.hold > 0, self.probability is not None, fixed_step_solver(subject),
         )  # fmt: skip
-        amounts = (
-            step_scales(model, groups),
-            list(targets.values()),
-            list(limits.values()),
-            self.discount,
-            self.probability or 0,
-        )
         return Planning(
             subject,
             as_programme(self.programme),
             as_cost(self.cost),
-            *map(as_floats, amounts),
-            brief,
+            scales=as_floats(step_scales(model, groups)),
+            levels=as_floats(list(targets.values())),
+            allowances=as_floats(list(limits.values())),
+            discount=as_floats(self.discount),
+            probability=as_floats(self.probability or 0),
+            brief=brief,
         )
 
     def variant(self, planning: Planning, deadline: float, *, constant: bool = False) -> Variant:

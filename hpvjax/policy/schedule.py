@@ -186,7 +186,8 @@ class Schedule(Result):
             )
         if self._wanted is not None and self.feasible:
             lines.append(
-                f"A {percent(self._wanted)} chance takes {number(self.summary()['extra_doses'])} more doses"
+                f"A {percent(self._wanted)} chance takes {number(self.summary()['extra_doses'])}"
+                " more doses"
             )
         return lines
 
@@ -194,7 +195,10 @@ class Schedule(Result):
         figures = self._figures(plan)
         text = f"{number(plan.doses)} people vaccinated"
         if self._name != "doses":
-            text = f"{'years' if self._name == 'time' else spaced(self._name)} {number(plan.objective)}, {text}"
+            text = (
+                f"{'years' if self._name == 'time' else spaced(self._name)}"
+                f" {number(plan.objective)}, {text}"
+            )
         if "probability" in figures:
             chance = f"{100 * plan.probability:.1f}% ± {100 * figures['probability_error']:.1f}"
             text += f", chance of meeting the target {chance}" + " on unseen draws" * self._unseen
@@ -208,23 +212,26 @@ class Schedule(Result):
                 f"{spaced(n)} {_level(n, self.simulation.band(n)[0][at])}" for n, _ in self._targets
             ]
             found.append(
-                f"No schedule meets the target within the limits. The nearest, shown here, reaches "
-                f"{' and '.join(best)} by year {self._deadline:g}. Allow more years, coverage or supply."
+                "No schedule meets the target within the limits. The nearest, shown here, reaches"
+                f" {' and '.join(best)} by year {self._deadline:g}. Allow more years, coverage or"
+                " supply."
                 if best
                 else "No schedule keeps to the limits. Raise them."
             )
         elif not self.converged:
             found.append(
-                "The schedule keeps the rules, but the search did not converge: a better one may exist."
+                "The schedule keeps the rules, but the search did not converge: a better one may"
+                " exist."
             )
         if (year := self.rebound_year) is not None:
             found.append(
-                f"Infection rebounds once vaccination stops: the target is missed again by year "
+                "Infection rebounds once vaccination stops: the target is missed again by year "
                 f"{year:g}. Use hold to keep it for longer."
             )
         if self._wanted is not None and not self._unseen:
             found.append(
-                "There are too few members to keep any from the optimiser, so the chance shown is optimistic."
+                "There are too few members to keep any from the optimiser, so the chance shown is"
+                " optimistic."
             )
         return found
 

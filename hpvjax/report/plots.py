@@ -154,9 +154,8 @@ def _label_axes(axes: Axes, chart: Chart, categories: Sequence[str], *, horizont
         along.set_major_formatter(FuncFormatter(_as_number))
         return
     slanted = not horizontal and sum(map(len, categories)) > 55
-    along.set_ticks(
-        range(len(categories)), categories, **({"rotation": 40, "ha": "right"} if slanted else {})
-    )
+    slant: Any = {"rotation": 40, "ha": "right"} if slanted else {}
+    along.set_ticks(range(len(categories)), categories, **slant)
     along.grid(False)
     if horizontal:
         axes.set_ylim(len(categories) - 0.4, -0.6)

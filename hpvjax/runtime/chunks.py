@@ -86,7 +86,7 @@ def evaluate(kernel: Kernel, shared: PyTree, rows: Rows, block: int, depth: int 
         return np.concatenate(list(pool.map(call, parts)))[: len(rows)]
 
 
-def _pack(tree: PyTree) -> tuple[Hashable, dict[str, np.ndarray]]:
+def _pack(tree: PyTree) -> tuple[Hashable, PyTree]:
     """A tree's leaves as one vector for each type, and what is needed to rebuild it."""
     leaves, structure = jax.tree.flatten(tree)
     arrays = [np.asarray(leaf) for leaf in leaves]

@@ -41,7 +41,8 @@ def distribute(
 
     # The job travels with every piece, so it outlives any worker and reaches those that join.
     packed, float64 = cloudpickle.dumps(job), is_float64()
-    waiting, pending, finished = iter(spans), {}, as_completed(loop=client.loop)
+    waiting, finished = iter(spans), as_completed(loop=client.loop)
+    pending: dict[Any, Any] = {}
 
     def top_up() -> None:
         room = 4 * max(len(client.nthreads()), 1) - len(pending)

@@ -67,7 +67,9 @@ def configure(*, device: str = "auto", precision: str = "float64", cache: bool =
 def _use_cache() -> None:
     import jax
 
-    folder = Path(jax.config.jax_compilation_cache_dir or platformdirs.user_cache_dir("hpvjax"))
+    folder = Path(
+        jax.config.values["jax_compilation_cache_dir"] or platformdirs.user_cache_dir("hpvjax")
+    )
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hpvjax.core.errors import InputError, match_name, unknown
-from hpvjax.core.model import Model
+from hpvjax.core.model import Model, Outputs
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import Parameter, Scalar
 from hpvjax.core.programme import KINDS, Programme
@@ -92,7 +92,7 @@ class Figures:
     ) -> tuple[Float[Array, " figures"], Float[Array, " figures"], Int[Array, ""]]:
         """The figures, their Monte Carlo errors, and a status."""
         layout = Layout.of(model)
-        outputs, errors, status = {}, {}, jnp.int32(Status.OK)
+        outputs, errors, status = Outputs(), Outputs(), jnp.int32(Status.OK)
         if any(self._is_output(layout, name) for name in self.wanted):
             outputs, errors, status = self._outputs(model, programme, key, solver)
 

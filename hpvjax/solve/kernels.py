@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from hpvjax.core.compartments import CompartmentModel
 from hpvjax.core.integrate import cut
@@ -29,7 +29,7 @@ class Shared(NamedTuple):
 
     model: Any
     programme: Programme
-    key_data: Array
+    key_data: UInt32[Any, " words"]
     step: Any = 0.0
 
 

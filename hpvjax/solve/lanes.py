@@ -7,7 +7,7 @@ the time loop. What remains is plain arithmetic over long vectors, which vectori
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
-Lane = Array | np.generic
+Lane = Any
 """One scalar of the equations: a known number, a value all members share, or one each."""
 
 _ELEMENTWISE = frozenset(
@@ -35,7 +35,7 @@ _MOVES: dict[str, tuple[int, ...] | None] = {
     "scatter": (0, 2),
 }
 # The commonest moves need no JAX call, which would compile a tiny program for each.
-_NUMPY_MOVES: dict[str, Callable[..., np.ndarray]] = {
+_NUMPY_MOVES: dict[str, Any] = {
     "squeeze": lambda o, x: x.squeeze(o["dimensions"]),
     "concatenate": lambda o, *xs: np.concatenate(xs, o["dimension"]),
     "stack": lambda o, *xs: np.stack(xs, o["axis"]),
@@ -52,7 +52,7 @@ _NUMPY_MOVES: dict[str, Callable[..., np.ndarray]] = {
 _NUMPY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative}
 
 
-def split(value: Array, *, batched: bool) -> np.ndarray:
+def split(value: Any, *, batched: bool) -> np.ndarray:
     """An object array of `value`'s elements. If `batched`, its last axis is the members."""
     shape = value.shape[:-1] if batched else value.shape
     if isinstance(value, np.ndarray | np.generic):
@@ -91,8 +91,9 @@ class Replay:
             values[variable] = split(known, batched=False)
 
         def read(atom: Any) -> np.ndarray:
+            dtype = atom.aval.dtype
             if isinstance(atom, core.Literal):
-                return split(np.asarray(atom.val, atom.aval.dtype), batched=False)
+                return split(np.asarray(atom.val, dtype), batched=False)
             return values[atom]
 
         for equation in jaxpr.eqns:

@@ -78,7 +78,8 @@ class Sweep(Result):
         return [
             f"Sweep of {self.status.size:,} sets over {', '.join(self.inputs)}",
             *(
-                f"{name}: median {number(s['median'])}, 95% from {number(s['low'])} to {number(s['high'])}"
+                f"{name}: median {number(s['median'])}, 95% from {number(s['low'])} to"
+                f" {number(s['high'])}"
                 for name, s in self.summary()["outputs"].items()
             ),
         ]

@@ -73,8 +73,9 @@ def test_the_report_opens_in_a_browser_and_fits_its_width(demo, tmp_path, width)
     # A frame, as a headless window cannot be as narrow as a phone.
     page = tmp_path / "frame.html"
     page.write_text(
-        f'<iframe src="{(demo[0] / "report.html").as_uri()}" width="{width}" onload="const d = this.contentDocument;'
-        'document.title = JSON.stringify([d.documentElement.scrollWidth, [...d.images].map(i => i.naturalWidth)])"></iframe>'
+        f'<iframe src="{(demo[0] / "report.html").as_uri()}" width="{width}" onload="const d ='
+        " this.contentDocument;document.title = JSON.stringify([d.documentElement.scrollWidth,"
+        ' [...d.images].map(i => i.naturalWidth)])"></iframe>'
     )
     flags = [
         "headless",
@@ -119,7 +120,8 @@ def test_init_check_and_bad_input(command, tmp_path):
 
 def test_runs_are_numbered_compared_and_exported(command, tmp_path):
     (tmp_path / "s.toml").write_text(
-        'model = "two-sex"\n[vaccination]\ndoses = { female = 1e6 }\n[simulate]\nyears = 10\nthreshold = 0.0005'
+        'model = "two-sex"\n[vaccination]\ndoses = { female = 1e6 }\n[simulate]\nyears ='
+        " 10\nthreshold = 0.0005"
     )
     assert "not within 10 years" in command("run", "s.toml")[1]
     simulated = strict(command("run", "s.toml", "--json")[1])["simulate"]

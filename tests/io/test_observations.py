@@ -39,7 +39,10 @@ def bands(data):
         ("Sex\tPositive\tTested\nF\t107\t2344\nM\t30\t1937", "utf-16"),
         ("sex|cases|N\rwomen|107|2344\rmen|30|1937", "utf-16-le"),
         (
-            "Enquête à Liuzhou\n\n GENDER ; No. positive ; Sample size ;;\n Female ;107,0;2.344;;\n;;;;\nMALE;30,0;1.937;;\n",
+            (
+                "Enquête à Liuzhou\n\n GENDER ; No. positive ; Sample size ;;\n Female"
+                " ;107,0;2.344;;\n;;;;\nMALE;30,0;1.937;;\n"
+            ),
             "cp1252",
         ),
         ("柳州调查结果\ngroup,positive,tested\nfemale,107,2344\nmale,30,1937", "gbk"),
@@ -209,8 +212,8 @@ def test_age_bands_across_the_columns_and_blanks_are_reported(read):
 def test_hpvsim_s_long_layout(read):
     header = "year,name,age,sex,genotype,value\n"
     data = read(
-        header
-        + "2020,cancers,30,female,total,89\n2020,cancers,35,female,total,119\n2020,cancer_incidence,30,female,HPV16,10.5",
+        header + "2020,cancers,30,female,total,89\n"
+        "2020,cancers,35,female,total,119\n2020,cancer_incidence,30,female,HPV16,10.5",
         cv=0.1,
     )
     assert [(r.selection.quantity, r.selection.type, r.kind.value, r.value) for r in data.rows] == [

@@ -24,7 +24,11 @@ def test_every_shipped_example_reads_without_a_note(name):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_scenario_saved_on_windows_in_any_case(study, encoding):
-    text = "# Scénario\nModel = 'Two-Sex'\n[Calibrate]\ndata = '.\\Survey.CSV'\nfit = 'Beta_MF'\n[optimize]\nminimize = 'Doses'\nyears = 58\ntarget = { prevalence.female = 0.001 }\n"
+    text = (
+        "# Scénario\nModel = 'Two-Sex'\n[Calibrate]\ndata = '.\\Survey.CSV'\nfit ="
+        " 'Beta_MF'\n[optimize]\nminimize = 'Doses'\nyears = 58\ntarget = { prevalence.female ="
+        " 0.001 }\n"
+    )
     found = study(text.replace("\n", "\r\n"), encoding)
     assert (found.fitted, len(found.data), found.steps()) == (
         ("beta_mf",),
@@ -36,8 +40,8 @@ def test_a_scenario_saved_on_windows_in_any_case(study, encoding):
 
 def test_programmes_in_several_parts(study):
     found = study(
-        'model = "two-sex"\n[[vaccination]]\nedges = [0, 5, inf]\ncoverage = { female = [0.9, 0.4] }\n'
-        "[[vaccination]]\ndoses = { male = 387463 }\ndecline_by = 193731.5\nevery = 10\n"
+        'model = "two-sex"\n[[vaccination]]\nedges = [0, 5, inf]\ncoverage = { female = [0.9, 0.4]'
+        " }\n[[vaccination]]\ndoses = { male = 387463 }\ndecline_by = 193731.5\nevery = 10\n"
     )
     assert found.vaccination.uptake(found.model, 12).coverage.tolist() == [0.4, 0.5]
 

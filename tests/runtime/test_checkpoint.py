@@ -106,7 +106,10 @@ def test_an_interrupted_search_resumes_to_the_same_result(
     assert len(calls) - 1 == len(list(tmp_path.rglob("*.npz")))
 
 
-SWEEP = 'model = "two-sex"\n[sweep]\nyears = 300\nsamples = 140000\nvary = { beta_mf = [2.5, 4], coverage.female = [0, 0.2] }\n'
+SWEEP = (
+    'model = "two-sex"\n[sweep]\nyears = 300\nsamples = 140000\nvary = { beta_mf = [2.5, 4],'
+    " coverage.female = [0, 0.2] }\n"
+)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
