@@ -133,7 +133,10 @@ def best_strategies(experiment: Experiment, model: Network) -> None:
 
     points = np.column_stack([males[:, ::25], best])
     judge = jax.vmap(jax.vmap(burden, (0, None, None, None)), (0, 0, None, None))
-    fresh = np.asarray(judge(points, (males, females), jax.random.key(4), 50))
+    # Compiled as a whole, so that the outputs left unread are never counted.
+    fresh = np.asarray(
+        jax.jit(judge, static_argnums=3)(points, (males, females), jax.random.key(4), 50)
+    )
     for name, male, (*along, found) in zip(CURVES, points, fresh, strict=True):
         note = (
             f"prevalence {found:.4f}; the grid's best is {min(along):.4f} at "

@@ -11,7 +11,7 @@ from scipy import special
 
 from hpvjax.models.network.behaviour import AGES, BLOCK, LEVELS, Behaviour, Range, class_of, within
 from hpvjax.models.network.draws import Purpose, Seed, bits, positions, uniform, year_seeds
-from hpvjax.models.network.lanes import NEVER, Chances, Packing, Rows, scatter, take
+from hpvjax.models.network.lanes import NEVER, Chances, Packing, Rows, apart, scatter, take
 from hpvjax.models.network.partnerships import Year, empty_year, next_year
 from hpvjax.models.network.timetable import Leg
 
@@ -191,7 +191,7 @@ class Epidemic(NamedTuple):
         classes = jax.vmap(class_of, (0, None))(world.network.sizes, self.behaviour.cohort)
         by_sex = world.infected.reshape(2, 1, size, -1)
         in_level = classes[:, None, :, None] % len(LEVELS) == positions(1, len(LEVELS), 1, 1)
-        by_level = count(jnp.where(in_level, by_sex, 0))
+        by_level = count(apart(jnp.where(in_level, by_sex, 0)))
         by_age = count(by_sex.reshape(2, len(AGES), self.behaviour.cohort, -1))
 
         def step(s: Array, state: tuple) -> tuple:
