@@ -9,6 +9,7 @@ from latex2mathml.converter import convert
 from hpvjax import models
 from hpvjax.core.limits import LIMITS
 from hpvjax.core.model import parameter_table
+from hpvjax.io.examples import description, examples
 
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
@@ -28,10 +29,17 @@ def _parameters(match: re.Match[str]) -> str:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    limits = _markdown({"size": list(LIMITS), "at most": [f"{n:,}" for n in LIMITS.values()]})
-    return re.sub(r"<!-- parameters: (\S+) -->", _parameters, markdown).replace(
-        "<!-- limits -->", limits
-    )
+    shipped = examples()
+    tables = {
+        "limits": {"size": list(LIMITS), "at most": [f"{n:,}" for n in LIMITS.values()]},
+        "examples": {
+            "name": [f"`{n}`" for n in shipped],
+            "shows": list(map(description, shipped.values())),
+        },
+    }
+    for name, table in tables.items():
+        markdown = markdown.replace(f"<!-- {name} -->", _markdown(table))
+    return re.sub(r"<!-- parameters: (\S+) -->", _parameters, markdown)
 
 
 def on_page_content(content: str, **_: Any) -> str:

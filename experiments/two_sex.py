@@ -276,7 +276,7 @@ def allocations(paper: Experiment, model: hpv.Model) -> None:
 
 
 def schedules(paper: Experiment, model: hpv.Model) -> None:
-    grid = "the paper reads the time off its solver's steps"
+    grid = "probably read off the steps of the paper's solver"
     runs = {
         doses: hpv.simulate(model, Programme.constant(doses={"female": doses}), years=130)
         for doses in TABLE_4

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
-from hpvjax.core.parameters import as_floats, is_traced
+from hpvjax.core.parameters import as_floats, is_traced, split_element
 
 
 class Batch(eqx.Module):
@@ -94,11 +94,15 @@ class Ensemble(eqx.Module):
         """Every member with the same changes, as when carrying a fit to another population."""
         batches = []
         for batch in self.batches:
-            kept = {name: batch.values[name] for name in batch.values if name not in changes}
-            if not kept and batch.size > 1:
-                name = next(iter(batch.values))
-                kept = {name: jnp.broadcast_to(as_floats(changes[name]), batch.values[name].shape)}
-            batches.append(Batch(batch.model.replace(**changes), kept))
+            changed, kept = batch.model.replace(**changes), dict(batch.values)
+            for label, value in changes.items():
+                stem, index = split_element(label)
+                if index and stem in kept:
+                    kept[stem] = kept[stem].at[:, *index].set(value)
+                for name in [n for n in kept if label in (n, split_element(n)[0])]:
+                    # Kept as a constant column, which also keeps the number of members.
+                    kept[name] = jnp.broadcast_to(changed.value(name), kept[name].shape)
+            batches.append(Batch(changed, kept))
         centre = None if self.centre is None else self.centre.replace(**changes)
         return Ensemble(tuple(batches), self.weights, centre)
 

@@ -147,6 +147,14 @@ def as_floats(value: Any) -> Float[Array, "..."]:
         return jax.device_put(np.asarray(value, dtype=jax.dtypes.canonicalize_dtype(float)))
 
 
+def listed_floats(name: str, value: Any) -> Array:
+    """`as_floats` for what a user typed."""
+    try:
+        return as_floats(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, not {value!r}.") from None
+
+
 def _frozen(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.limits import check_size
-from hpvjax.core.parameters import Scalar, as_floats, is_traced
+from hpvjax.core.parameters import Scalar, as_floats, is_traced, listed_floats
 
 if TYPE_CHECKING:
     from hpvjax.core.model import Model
@@ -124,6 +124,8 @@ class Programme(eqx.Module):
         amounts = _by_kind(coverage, doses, None, groups)
         if not is_traced((by, every)) and not (np.asarray(by) > 0 and np.asarray(every) > 0):
             raise InputError(f"by and every must be above 0, not {by} and {every}.")
+        if any(np.ndim(v) for values in amounts.values() for v in values.values()):
+            raise InputError("A declining programme starts from one number for each group.")
         if periods is None:
             if is_traced((by, amounts)):
                 raise InputError("Give periods= when the amounts are traced, to fix the shape.")
@@ -163,15 +165,17 @@ class Programme(eqx.Module):
 
     @classmethod
     def _from_steps(cls, edges: Any, amounts: Mapping[str, ByGroup]) -> "Programme":
-        edges = _floats("edges", edges)
+        edges = listed_floats("edges", edges)
         if edges.ndim != 1 or edges.size < 2:
             raise InputError("edges must list at least two times: a start and an end.")
         check_size("periods", edges.size - 1)
+        if not is_traced(edges) and np.isneginf(np.asarray(edges)[0]):
+            raise InputError("A programme must start at a finite time.")
         if not is_traced(edges) and not np.all(np.diff(np.asarray(edges)) > 0):
             raise InputError(f"A programme's times must increase, but are {edges.tolist()}.")
         parts = []
         for kind, by_group in amounts.items():
-            columns = [_floats(f"{kind}.{group}", value) for group, value in by_group.items()]
+            columns = [listed_floats(f"{kind}.{group}", value) for group, value in by_group.items()]
             for group, column in zip(by_group, columns, strict=True):
                 if column.shape != (edges.size - 1,):
                     raise InputError(
@@ -227,6 +231,11 @@ class Programme(eqx.Module):
         """The vaccination that the programme settles on: its amounts in the far future."""
         return self.uptake(model, 0.0 if self.stepwise else 1e6, period_at=1e6)
 
+    def fastest_catch_up(self) -> float:
+        """A bound on the catch-up rates of the stepwise parts."""
+        steps = [p for p in self.parts if isinstance(p, _Steps) and p.kind == "catch_up"]
+        return float(sum(np.asarray(part.values).max(initial=0) for part in steps))
+
     def without(self, group: str, *, catch_up: bool = False) -> "Programme":
         """This programme less one group's coverage and doses, or else less its catch-up."""
         return Programme(
@@ -273,13 +282,6 @@ def _by_kind(
             raise InputError(f"Give {kind} by group, as {kind}={{'female': {given}}}.")
     amounts = {"coverage": {**(coverage or {}), **groups}, "doses": doses, "catch_up": catch_up}
     return {kind: values for kind, values in amounts.items() if values}
-
-
-def _floats(name: str, value: Any) -> Array:
-    try:
-        return as_floats(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers, not {value!r}.") from None
 
 
 def _check_amounts(kind: str, group: str, values: Any) -> None:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
@@ -123,10 +122,15 @@ def calibrate_each(
     if iterations is not None:
         check_size("draws", iterations, name="iterations")
     observations, priors, bounds = as_observations(data), priors or {}, bounds or {}
+    for name, prior in priors.items():
+        if not isinstance(prior, Prior):
+            raise InputError(
+                f"The prior for {name} must come from hpvjax.priors, not be {prior!r}."
+            )
     predictor = Predictor.of(observations, programme, start_year, initial)
     results = []
     for number, batch in enumerate(as_ensemble(with_replicates(models, replicates)).batches):
-        names = _fitted_names(batch.model, fit, priors, bounds)
+        names = fitted_names(batch.model, fit, priors, bounds)
         own_priors = tuple(entry_for(name, priors) for name in names)
         problem = Problem(
             batch.model,
@@ -137,7 +141,7 @@ def calibrate_each(
             as_floats(1.0),
             np.array([shapes_the_estimate(prior) for prior in own_priors]),
             names,
-            fixed_step_solver(batch.model) if predictor.timed else Solver(),
+            fixed_step_solver(batch.model, *predictor.programmes) if predictor.timed else Solver(),
         )
         first = _starts(problem, batch, starts, seeded(key))
         folder = within(checkpoint, f"structure-{number}")
@@ -179,7 +183,9 @@ def _fit(
         problem = finer
         found = descend(problem, first._replace(z=found.z), f"refined-{attempt}")
     results = [
-        Calibration.of(_with_model(problem, batch.member(member)), data, found, int(row), rivals)
+        Calibration.of(
+            dataclasses.replace(problem, model=batch.member(member)), data, found, int(row), rivals
+        )
         for member, row in enumerate(winners(found))
     ]
     if any(problem.priors) and any(result.fits_poorly for result in results):
@@ -194,19 +200,15 @@ def _fit(
     return results
 
 
-def _with_model(problem: Problem, model: Model) -> Problem:
-    return eqx.tree_at(lambda p: p.model, problem, model)
-
-
 @jax.jit
 def _losses(problem: Problem, key: PRNGKeyArray, starts: Starts) -> Any:
     def one(start: Any) -> Any:
-        return _with_model(problem, problem.model.replace(**start.values)).loss(start.z, key)
+        return problem.for_member(start.values).loss(start.z, key)
 
     return jax.vmap(one)(starts)
 
 
-def _fitted_names(
+def fitted_names(
     model: Model, fit: str | Sequence[str], priors: Mapping[str, Any], bounds: Mapping[str, Any]
 ) -> tuple[str, ...]:
     names = model.elements([fit] if isinstance(fit, str) else fit)
@@ -217,11 +219,6 @@ def _fitted_names(
         for name in entries.keys() - known:
             model.spec(name)
             raise InputError(f"{name} has {kind} but is not fitted. Add it to fit, or remove that.")
-    for name, prior in priors.items():
-        if not isinstance(prior, Prior):
-            raise InputError(
-                f"The prior for {name} must come from hpvjax.priors, not be {prior!r}."
-            )
     return names
 
 

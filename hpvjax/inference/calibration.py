@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from scipy import stats
 
 from hpvjax.core.charts import Chart, Table
 from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.errors import HpvjaxWarning
 from hpvjax.core.model import Model
 from hpvjax.core.result import Labelled, Result
 from hpvjax.core.status import explain
@@ -91,7 +93,15 @@ class Calibration(Result):
     @property
     def ensemble(self) -> Ensemble | None:
         """The posterior's draws as an ensemble, if there are any."""
-        return None if self.posterior is None else self.posterior.ensemble
+        if self.posterior is None:
+            return None
+        if not self.converged:
+            warnings.warn(
+                "These draws are not reliable: read the fit's cautions.",
+                HpvjaxWarning,
+                stacklevel=2,
+            )
+        return self.posterior.ensemble
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -105,11 +115,16 @@ class Calibration(Result):
         z = self._z.astype(float)
         slope = (natural(z + 1e-5) - natural(z - 1e-5)) / 2e-5
         spread = standard_deviations(self._at.curvature)
-        return self._named(np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread)))
+        return self._named(np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread, posinf=0)))
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """95% intervals: the posterior's if there is one, else from the curvature."""
+        """95% intervals: the posterior's if there is one, else from the curvature.
+
+        They are NaN for a fit that did not converge.
+        """
+        if not self.converged:
+            return dict.fromkeys(self._problem.names, (math.nan, math.nan))
         if self.posterior is not None:
             return self.posterior.intervals()
         half = Z95 * standard_deviations(self._at.curvature)
@@ -252,7 +267,7 @@ class Calibration(Result):
         return lines + (self.posterior.describe()[:1] if self.posterior else [])
 
     def tables(self) -> dict[str, Table]:
-        low, high = np.array(list(self.intervals.values())).T * (1 if self.converged else np.nan)
+        low, high = np.array(list(self.intervals.values())).T
         estimates = {
             "parameter": list(self.estimates),
             "estimate": list(self.estimates.values()),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from hpvjax.core.errors import match_name
+from hpvjax.core.errors import NotSupportedError, match_name
 from hpvjax.core.model import Model
 from hpvjax.core.programme import KINDS, Programme
 from hpvjax.core.solver import Solver
@@ -48,7 +48,6 @@ def _slopes(
         changes, shifted = {}, programme
         for name, shift in zip(names, shifts, strict=True):
             if "." in name:
-                # Added to the programme, not put in its place, so that its timing is kept.
                 kind, group = _amount(model, name)
                 shifted += Programme.constant(**{kind: {group: shift}})  # type: ignore[arg-type]
             else:
@@ -73,3 +72,14 @@ def _level(model: Model, programme: Programme, name: str) -> Array:
     uptake = programme.standing(model)
     levels = uptake._asdict() | {"doses": uptake.coverage * model.cohorts()}
     return levels[kind][model.groups.index(group)]
+
+
+def check_constant(programme: Programme, names: Sequence[str]) -> None:
+    """An amount that changes over time has no one level for an elasticity to refer to."""
+    edges = np.asarray(programme.jumps)
+    changing = not programme.stepwise or np.any(np.isfinite(edges) & (edges > 0))
+    if changing and (amounts := [name for name in names if "." in name]):
+        raise NotSupportedError(
+            f"An elasticity in {amounts[0]} needs a constant programme. For one that changes "
+            "over time, take jax.grad of a simulation."
+        )

@@ -155,6 +155,10 @@ class Problem(eqx.Module):
             status,
         )
 
+    def for_member(self, values: Mapping[str, Any]) -> "Problem":
+        """The same fit for a model with other fixed values."""
+        return eqx.tree_at(lambda p: p.model, self, self.model.replace(**values))
+
     def as_posterior(self) -> "Problem":
         """The loss as the posterior's density on the fitted scale, flat where there is no prior."""
         return eqx.tree_at(lambda p: p.with_slope, self, np.ones(len(self.names), bool))

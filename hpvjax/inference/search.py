@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,10 +113,6 @@ def _whitening(curvature: Square, gradient: Vector, free: Array) -> Square:
     return jnp.where(free[:, None], inverse_root(curvature + damping * jnp.eye(free.size)), 0.0)
 
 
-def _own(problem: Problem, start: Starts) -> Problem:
-    return eqx.tree_at(lambda p: p.model, problem, problem.model.replace(**start.values))
-
-
 @jax.jit
 def _rounds(
     problem: Problem, key: PRNGKeyArray, starts: Starts, evaluations: Array
@@ -126,7 +121,7 @@ def _rounds(
 
     def one(shared: tuple[Problem, PRNGKeyArray], member: tuple[Any, Array]) -> tuple[Array, ...]:
         (start, budget), key = member, shared[1]
-        own = _own(shared[0], start)
+        own = shared[0].for_member(start.values)
         at = own.linearise(start.z, key)
         basis = _whitening(at.curvature, at.gradient, start.free)
         # Scaled to the Newton step's length, which L-BFGS takes as the unit of its first step.
@@ -152,7 +147,9 @@ def _rounds(
 @jax.jit
 def linearise_each(problem: Problem, key: PRNGKeyArray, starts: Starts) -> tuple[Array, ...]:
     # Not sharded: starts are lanes on shared random numbers, and replicates take the devices.
-    return tuple(jax.vmap(lambda start: _own(problem, start).linearise(start.z, key))(starts))
+    return tuple(
+        jax.vmap(lambda start: problem.for_member(start.values).linearise(start.z, key))(starts)
+    )
 
 
 def _noisy_search(

@@ -16,12 +16,12 @@ from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.status import Status, explain
-from hpvjax.inference.elasticity import slopes
+from hpvjax.inference.elasticity import check_constant, slopes
 from hpvjax.inference.indices import RankRegression, saltelli_design, sobol_indices
 from hpvjax.inference.influence import Sensitivity
 from hpvjax.inference.ranges import Vary, chosen_inputs, range_cautions
 from hpvjax.runtime.checkpoint import Folder
-from hpvjax.solve.inputs import Figure, Figures
+from hpvjax.solve.inputs import Figure, Figures, named_figures
 from hpvjax.solve.members import Key, as_key, as_programme, seeded, with_replicates
 from hpvjax.solve.sweep import Sweep, sweep
 
@@ -77,12 +77,10 @@ def sensitivity(
     method = match_name("method", method, METHODS)
     subject = with_replicates(model, replicates)
     subject = subject.typical() if isinstance(subject, Ensemble) else subject
-    listed = [outputs] if isinstance(outputs, str) else outputs
-    wanted = dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
-    if not wanted:
-        raise InputError("Name at least one output, as outputs=['prevalence'].")
+    wanted = named_figures(outputs)
     ranges = chosen_inputs(subject, vary, sampled=method != "elasticity")
     if method == "elasticity":
+        check_constant(as_programme(programme), list(ranges))
         result = _local(subject, as_programme(programme), list(ranges), wanted, years, key)
     else:
         bounded = {name: ends for name, ends in ranges.items() if ends is not None}

@@ -1,11 +1,12 @@
 """Age bands for a table's rows, read together, as one band's meaning can depend on the next."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Hashable
 
 from hpvjax.io import cells
-from hpvjax.io.cells import Band
+from hpvjax.io.cells import Band, CellError
 from hpvjax.io.table import DataTable, Entry, Record
 
 Span = tuple[float, float]
@@ -22,8 +23,14 @@ def age_bands(
     if not (table.has("age") or table.has("age_from")):
         return [None] * len(table.records)
     written: dict[Hashable, dict[Band | None, Entry]] = {}
-    for record in table.ages:
-        written.setdefault(series(record), {}).setdefault(_written(table, record), _entry(record))
+    for record in table.records:
+        written.setdefault(series(record), {})[_written(table, record)] = _entry(record)
+    for record in table.ages if table.ages is not table.records else ():
+        # A lone age that was left out still ends the band before it.
+        with contextlib.suppress(CellError):
+            band = cells.band(_entry(record).cell)
+            if band and band.high is None and "age_to" not in record and series(record) in written:
+                written[series(record)][band] = _entry(record)
     spans = {key: _resolve(table, list(bands), open_ended) for key, bands in written.items()}
     found = [spans[series(record)][_written(table, record)] for record in table.records]
     kept: dict[Hashable, dict[Span, Entry]] = {}
@@ -58,13 +65,11 @@ def _resolve(
     following = dict(itertools.pairwise(lows))
     ends = {band.high + (band.through and included) for band in real if band.high is not None}
     single_years = all(b - a == 1 for a, b in following.items()) and not open_ended
-    # Among written ranges, as in 0, 1-4, 5-9, a lone number is one year.
-    among_ranges = any(math.isfinite(end) for end in ends)
 
     def span(band: Band) -> Span:
         if band.high is None:
             last = band.low + 1 if single_years else math.inf
-            return band.low, band.low + 1 if among_ranges else following.get(band.low, last)
+            return band.low, following.get(band.low, last)
         # ">75" follows on from "65-74" or from "66-75".
         return band.low + (band.after and band.low not in ends), band.high + (
             band.through and included

@@ -84,6 +84,8 @@ class Comparison(Result):
 
     def save(self, folder: str | Path, *, force: bool = False) -> None:
         """Write the table, the plots and a report, whole or not at all."""
+        if (Path(folder) / "summary.json").exists():
+            raise InputError(f"{folder} holds a run's results. Give the comparison another folder.")
         with staged(Path(folder), force=force) as new:
             frame = self.to_dataframe()
             write_csv(frame, new / "comparison.csv")

@@ -77,6 +77,10 @@ def coverage_with_table(
     _choose_country(table, country)
     if table.has("vaccine"):
         _choose_dose(table, _DOSES[match_name("dose", dose, _DOSES)])
+    if group is not None and table.has("sex"):
+        raise InputError(
+            f"{table.name} says who was vaccinated, so leave out group. To choose rows, use keep."
+        )
     table.without_missing(["value"])
     table.check_one_unit([record["value"] for record in table.records])
     history = table.interpret(["value"], lambda: _history(table, group))

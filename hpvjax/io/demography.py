@@ -38,7 +38,7 @@ def read_life_table(source: Source, **form: Any) -> LifeTable:
     return found
 
 
-def read_population(source: Source, *, scale: float = 1.0, **form: Any) -> Population:
+def read_population(source: Source, *, scale: float | None = None, **form: Any) -> Population:
     """People by age band and sex. `scale` is 1000 for a table in thousands.
 
     A table that does not give the sexes apart is split equally. `form` takes the options of `Form`.
@@ -81,20 +81,22 @@ def life_table_with_table(source: Source, **form: Any) -> tuple[LifeTable, DataT
 
 
 def population_with_table(
-    source: Source, *, scale: float = 1.0, **form: Any
+    source: Source, *, scale: float | None = None, **form: Any
 ) -> tuple[Population, DataTable]:
     table = read_table(source, _POPULATION_ROLES, Form.of(form))
     if not table.has("value"):
         raise table.lacks("the number of people", "value")
-    if not 0 < scale < math.inf:
+    if scale is not None and not 0 < scale < math.inf:
         raise InputError(f"scale must be above 0, not {scale}.")
+    if scale is None:
+        table.check_scale(table.records[0]["value"], "Give scale, as scale = 1000 for thousands.")
     by_sex = _by_sex(table, "value")
     share = 0.5 if by_sex["female"] is by_sex["male"] else 1.0
 
     def people(record: Record) -> float:
         if (count := table.number(record["value"])) < 0:
             raise table.error(record["value"], f"{count:g} people is impossible. Correct it.")
-        return share * scale * count
+        return share * (scale or 1) * count
 
     counts = table.interpret(
         ["value"], lambda: {s: np.array([people(r) for _, r in rows]) for s, rows in by_sex.items()}

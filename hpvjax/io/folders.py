@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hpvjax.core.errors import InputError
 
-MANIFEST = "manifest.json"
+MANIFEST, WORKBOOK = "manifest.json", "tables.xlsx"
 
 
 def checkpoint_folder(out: Path) -> Path:
@@ -99,6 +99,6 @@ def staged(out: Path, *, force: bool) -> Iterator[Path]:
 def _own_files(folder: Path) -> set[str] | None:
     """The files that hpvjax wrote in `folder`, or `None` if it is not a folder of results."""
     try:
-        return {MANIFEST, *json.loads((folder / MANIFEST).read_bytes())["files"]}
+        return {MANIFEST, WORKBOOK, *json.loads((folder / MANIFEST).read_bytes())["files"]}
     except (OSError, ValueError, KeyError, TypeError):
         return None

@@ -77,6 +77,15 @@ def _delimited(name: str, text: str, encoding: str, score: Score) -> Grid:
         ) from None
     used = frame.loc[:, : max((c for c in frame if frame[c].ne("").any()), default=0)]
     rows = [list(map(_cell, row)) for row in used.to_numpy().tolist()]
+    for number, record in (
+        enumerate(rows, 1) if len(rows) < len(text.rstrip("\n").split("\n")) else ()
+    ):
+        for cell in record:
+            # A whole row inside one cell: two stray quotation marks have paired up.
+            if "\n" in str(cell) and str(cell).count(separator) >= max(len(record) - 1, 2):
+                raise InputError(
+                    f'{name}, row {number}: a quotation mark (") is not closed. Close or remove it.'
+                )
     return Grid(name, rows, f"{encoding} text separated by {_SEPARATORS[separator]}", separator)
 
 

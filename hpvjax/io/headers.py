@@ -17,8 +17,11 @@ LABELS: Roles = {
     "age_to": "ageto agemax agehigh ageupper ageend to",
     "year": "year surveyyear time calendaryear ano annee",
 }
+# With a percent sign, these headings are a prevalence and not a count.
+_COUNTED = ("", "positive", "positives", "pos", "hpvpositive", "infected", "cases")
 _BRACKETED = re.compile(r"\(.*?\)|\[.*?\]")
-_CONFIDENCE = re.compile(r"(95|2[.,]5|97[.,]5)\s*%")
+_CONFIDENCE = re.compile(r"(\d+(?:[.,]\d+)?)\s*%")
+_SCALE = re.compile(r"(per )?(thousand|million)s?|per \d[\d ,.]*\d|['(]000s?")
 _PERCENT = re.compile(r"%|per ?cent(age)?|\bpct\b|_pct")
 
 
@@ -26,6 +29,8 @@ _PERCENT = re.compile(r"%|per ?cent(age)?|\bpct\b|_pct")
 def spellings(heading: Cell) -> tuple[str, ...]:
     """A heading as it stands, then without its units and remarks."""
     lower = cells.text(heading).lower()
+    if says_percent(heading) and cells.plain(_PERCENT.sub("", lower)) in _COUNTED:
+        return ("percent",)
     short = _PERCENT.sub("", _BRACKETED.sub("", lower))
     return tuple(
         dict.fromkeys(
@@ -37,6 +42,19 @@ def spellings(heading: Cell) -> tuple[str, ...]:
 
 def says_percent(heading: Cell) -> bool:
     return bool(_PERCENT.search(_CONFIDENCE.sub("", cells.text(heading).lower())))
+
+
+def confidence(heading: Cell) -> float:
+    """The level in a heading such as `lower 90% CI`, in percent. A tail, such as 2.5%, gives 95."""
+    match = _CONFIDENCE.search(cells.text(heading))
+    level = float(match[1].replace(",", ".")) if match else 95.0
+    return abs(100 - 2 * level) if level < 50 or level == 97.5 else level
+
+
+def stated_scale(heading: Cell) -> str | None:
+    """A unit such as `thousands` or `per million`, which a plain reading would miss."""
+    match = _SCALE.search(cells.text(heading).lower())
+    return match[0] if match else None
 
 
 def rank(heading: Cell, aliases: str) -> tuple[int, int] | None:
@@ -61,7 +79,7 @@ def across(heading: Cell, roles: Roles) -> tuple[str, Cell, str | None] | None:
         rest = (match[1] + match[3]).strip()
         if not cells.plain(rest) or role_of(rest, roles):
             return "year", match[2], role_of(rest, roles)
-    if cells.sex(heading) and len(written) > 1:
+    if cells.sex(heading):
         return "sex", heading, None
     words = written.replace("_", " ").split()
     splits = [("", written)] + [

@@ -1,18 +1,18 @@
 """Reading surveys and registry counts as observations."""
 
+import collections
 import math
 import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from hpvjax.core.errors import HpvjaxWarning, InputError, match_name
+from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.inference.observations import PROPORTIONS, Kind, Observations, Row, RowError
-from hpvjax.io import cells
-from hpvjax.io.bands import age_bands
-from hpvjax.io.cells import CellError
-from hpvjax.io.grid import Cell, Source
+from hpvjax.io import cells, headers
+from hpvjax.io.grid import Source
 from hpvjax.io.headers import LABELS
+from hpvjax.io.labels import row_labels
 from hpvjax.io.reader import read_table
 from hpvjax.io.table import DataTable, Entry, Form, Record
 
@@ -20,7 +20,7 @@ _ROLES = {
     **LABELS,
     "group": "group stratum riskgroup subgroup",
     "site": "site anatomicalsite anatomicsite",
-    "status": "status jointstatus category",
+    "status": "status jointstatus",
     "type": "type genotype hpvtype",
     "quantity": "quantity name indicator outcome",
     "measure": "measure variable statistic",
@@ -46,14 +46,8 @@ _ROLES = {
     "interval": "interval ci 95ci ci95 confidenceinterval",
     "sd": "sd se standarderror standarddeviation stderr",
 }
-_QUANTITIES = {
-    "prevalence": "prevalence hpvprevalence prev",
-    "cancer_cases": "cancercases cancers cases",
-    "cancer_incidence": "cancerincidence incidence",
-    "type_share": "typeshare typeshares share cancerousgenotypedist",
-    "status": "status",
-    "clearance": "clearance",
-}
+_LABELS = ("sex", "group", "site", "type", "year")
+_STATED = (*_LABELS, "quantity", "youngest", "tested", "sd", "cv", "ignore")
 _NUMERIC = ("positive", "tested", "value", "low", "high", "sd")
 _WITH_INTERVAL = re.compile(r"(.*?\d\s*%?)\s*([(\[].*[)\]])")
 
@@ -108,41 +102,31 @@ def tell(table: DataTable) -> None:
 
 def observations_with_table(source: Source, **options: Any) -> tuple[Observations, DataTable]:
     """`read_observations`, with the table that says how the file was read."""
-    names = (
-        "quantity",
-        "sex",
-        "group",
-        "site",
-        "type",
-        "year",
-        "youngest",
-        "tested",
-        "sd",
-        "cv",
-        "ignore",
-    )
-    stated = {name: value for name in names if (value := options.pop(name, None)) is not None}
+    stated = {name: value for name in _STATED if (value := options.pop(name, None)) is not None}
     table = read_table(source, _ROLES, Form.of(options))
-    if not (table.has("positive") or table.has("value")):
+    if not (table.has("positive") or table.has("value") or table.has("interval")):
         raise table.lacks("the number positive, or the prevalence", "positive")
-    for role in stated.keys() & {"sex", "group", "site", "type", "year", "tested", "sd"}:
+    table.without_missing(["tested", "age", "positive" if table.has("positive") else "value"])
+    _unpack(table)
+    for role in stated.keys() & {*_LABELS, "tested", "sd"}:
         if table.has(role):
             raise InputError(
                 f"{table.name} has its own {role} column, so leave out {role} = {stated[role]!r}."
                 " To choose rows, use keep."
             )
-    table.without_missing(["tested", "positive" if table.has("positive") else "value"])
-    _unpack(table)
-    labels = _labels(table, stated)
+    labels = row_labels(table, stated)
     found = table.interpret(_NUMERIC, lambda: _build(table, labels, stated))
     _refuse_totals(table, found)
+    _note_repeats(table, found)
     return found, table
 
 
 def _unpack(table: DataTable) -> None:
     """Give their own entries to the parts of `107/2344`, `4.6 (3.8-5.5)` and `[0.12, 0.25]`."""
     for record in table.records:
-        if (entry := record.get("value")) and isinstance(written := entry.cell, str):
+        if "value" not in record and "positive" not in record:
+            record["value"] = record["_midpoint"] = record["interval"]
+        elif (entry := record.get("value")) and isinstance(written := entry.cell, str):
             if "tested" not in record and re.fullmatch(r"[^/]*\d\s*/\s*\d[^/]*", written):
                 record["positive"], record["tested"] = (
                     entry._replace(cell=part.strip()) for part in written.split("/")
@@ -160,110 +144,6 @@ def _unpack(table: DataTable) -> None:
             )
 
 
-def _quantity(cell: Cell) -> str:
-    for name, aliases in _QUANTITIES.items():
-        if cells.plain(cell) in aliases.split():
-            return name
-    raise CellError(
-        f"'{cells.text(cell)}' is not a known quantity. Use one of {', '.join(_QUANTITIES)}, or"
-        " drop these rows."
-    )
-
-
-def _default_quantity(table: DataTable) -> str:
-    first = table.records[0]
-    if table.has("status"):
-        return "status"
-    heading = (first.get("value") or first["positive"]).heading
-    for name in (
-        "cancer_incidence",
-        "type_share",
-        *(() if table.has("tested") else ("cancer_cases",)),
-    ):
-        if any(word in cells.plain(heading) for word in _QUANTITIES[name].split()):
-            return name
-    return "prevalence"
-
-
-def _labels(table: DataTable, stated: dict[str, Any]) -> list[dict[str, Any]]:
-    ignored = [
-        match_name("label to ignore", name, ("age", "type", "year"))
-        for name in stated.get("ignore", ())
-    ]
-    fixed = stated.get("quantity") and match_name("quantity", stated["quantity"], _QUANTITIES)
-    # A column called `name` may hold anything, such as a study's name.
-    named = table.has("quantity") and not fixed
-    if named and table.has("tested"):
-        named = any(_is_quantity(record["quantity"].cell) for record in table.records)
-    default = fixed or _default_quantity(table)
-
-    def label(record: Record, role: str, parse: Any) -> Any:
-        if role in record:
-            return table.read(record[role], parse)
-        return parse(str(stated[role])) if role in stated else None
-
-    def group_of(record: Record) -> str | None:
-        for role in ("status", "site", "group", "sex"):
-            if role in record or role in stated:
-                return label(
-                    record, role, lambda cell, role=role: cells.group(cell, sexes=role == "sex")
-                )
-        return None
-
-    def of(record: Record) -> dict[str, Any]:
-        return {
-            "quantity": table.read(record["quantity"], _quantity) if named else default,
-            "group": group_of(record),
-            "type": None if "type" in ignored else label(record, "type", cells.hpv_type),
-            "year": None if "year" in ignored else label(record, "year", cells.year),
-        }
-
-    def series(record: Record) -> Any:
-        return tuple(
-            cells.plain(record[role].cell)
-            for role in ("quantity", "status", "site", "group", "sex", "type", "year")
-            if role in record
-        )
-
-    if default == "clearance":
-        spans: Any = [_duration(table, record) for record in table.records]
-    else:
-        spans = [None] * len(table.records) if "age" in ignored else age_bands(table, series)
-    youngest = stated.get("youngest", 0)
-    for record, span in zip(table.records, spans, strict=True):
-        if span and span[1] <= youngest:
-            raise table.error(
-                record.get("age") or record["age_from"],
-                f"this band is below youngest = {youngest:g}. Drop the row.",
-            )
-    return [
-        of(r) | {"band": span and (max(span[0], youngest), span[1])}
-        for r, span in zip(table.records, spans, strict=True)
-    ]
-
-
-def _is_quantity(cell: Cell) -> bool:
-    return any(cells.plain(cell) in aliases.split() for aliases in _QUANTITIES.values())
-
-
-def _duration(table: DataTable, record: Record) -> tuple[float, float]:
-    if "age_from" not in record or "age_to" not in record:
-        raise InputError(f"{table.name}: clearance times need columns 'from' and 'to', in years.")
-
-    def years(entry: Entry) -> float:
-        return table.read(
-            entry,
-            lambda cell: cells.number(
-                cell, min(cells.decimal_marks(cell), key=".,".index, default=".")
-            ),
-        )
-
-    end = record["age_to"]
-    return years(record["age_from"]), (
-        math.inf if cells.is_missing(end.cell) or cells.plain(end.cell) == "inf" else years(end)
-    )
-
-
 def _build(table: DataTable, labels: list[dict[str, Any]], stated: dict[str, Any]) -> Observations:
     """The rows, in the file's order, built in one batch for each kind of likelihood."""
     batches: dict[tuple[str, ...], list[tuple[int, dict[str, Any]]]] = {}
@@ -277,6 +157,21 @@ def _build(table: DataTable, labels: list[dict[str, Any]], stated: dict[str, Any
             if "value" in r and "positive" not in r and own["quantity"] in PROPORTIONS
         ]
     )
+    first = table.records[0].get("value") or table.records[0]["positive"]
+    table.check_scale(first, "Give plain counts, or incidence per 100,000.")
+    unmarked = not (
+        table.form.unit or headers.says_percent(first.heading) or "%" in cells.text(first.cell)
+    )
+    if (
+        unmarked
+        and not table.has("positive")
+        and labels[0]["quantity"] in PROPORTIONS
+        and headers.says_percent(table.title)
+    ):
+        raise table.error(
+            first,
+            'the title says percent, but the column does not. Add unit = "percent" or "fraction".',
+        )
     rows: dict[int, Row] = {}
     for (maker, *_), members in batches.items():
         columns = {name: [given[name] for _, given in members] for name in members[0][1]}
@@ -300,11 +195,19 @@ def _numbers(
 
     entry = record["positive"] if given("positive") or "value" not in record else record["value"]
     counted = entry is record.get("positive")
+    if counted and quantity == "prevalence" and stated.keys() & {"cv", "sd"} and given("tested"):
+        share = table.number(entry) / max(table.number(record["tested"]), 1e-300)
+        return "estimates", {"value": share} | {n: stated[n] for n in ("sd", "cv") if n in stated}
+    if quantity in ("cancer_cases", "cancer_deaths") and (given("sd") or "sd" in stated):
+        return "estimates", {
+            "value": table.number(entry),
+            "sd": stated.get("sd") or table.number(record["sd"]),
+        }
     if quantity in ("status", "clearance") or (
         quantity == "type_share" and counted and not given("tested")
     ):
         return "categories", {"count": table.number(entry)}
-    if quantity == "cancer_cases" and not given("low"):
+    if quantity in ("cancer_cases", "cancer_deaths") and not given("low"):
         return "events", {"count": table.number(entry), "cv": stated.get("cv", 0.0)}
     if counted and "tested" not in record and "tested" not in stated:
         raise table.lacks("the number tested", "tested")
@@ -325,6 +228,10 @@ def _numbers(
         if given("low") or given("high")
         if role in record
     }
+    if "low" in ends and (level := headers.confidence(record["low"].heading)) != 95:
+        raise table.error(
+            record["low"], f"this is a {level:g}% interval. Give a 95% one, or the sample size."
+        )
     value = (ends["low"] + ends["high"]) / 2 if "_midpoint" in record else scaled(entry)
     if "cv" in stated or "sd" in stated:
         return "estimates", {"value": value} | {
@@ -366,3 +273,21 @@ def _refuse_totals(table: DataTable, found: Observations) -> None:
                 "this row adds up the others, so they would count twice. Add drop = {"
                 f' "{entry.heading}" = "{cells.text(entry.cell)}" }}.',
             )
+
+
+def _note_repeats(table: DataTable, found: Observations) -> None:
+    """Rows about the same people count as separate samples, which the user may not intend."""
+    counts = collections.Counter((row.selection, row.year) for row in found.rows)
+    if repeated := sum(count for count in counts.values() if count > 1):
+        table.notes.append(
+            f"{table.name}: {repeated:,} rows share their labels with another, and count as"
+            " separate samples of one population. If they are not, choose rows with keep."
+        )
+    if any(
+        s.group == "total"
+        and all((s._replace(group=sex), year) in counts for sex in ("female", "male"))
+        for s, year in counts
+    ):
+        table.notes.append(
+            f"{table.name} has a total beside each sex. If it is the same people, drop it."
+        )

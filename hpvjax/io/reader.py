@@ -5,8 +5,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hpvjax.core.errors import InputError, match_name, unknown
+from hpvjax.core.errors import InputError, match_name
 from hpvjax.io import cells, headers
+from hpvjax.io.filters import Rows, column_named, filtered, filters_of, unmatched
 from hpvjax.io.grid import HEADER_ROWS, Cell, Grid, Source, read_grid
 from hpvjax.io.table import DataTable, Entry, Form, Record, row_list
 
@@ -36,6 +37,19 @@ def read_table(
     facts, notes = [f"Read as {grid.form}, with the header in row {filled[top][0]}"], list[str]()
     if top:
         facts.append(f"Above the header, not read: {row_list([n for n, _ in filled[:top]])}")
+    for n, row in filled[:top]:
+        if sum(cell != "" for cell in row) > 1 and score(row) >= 2:
+            raise InputError(
+                f"{grid.name} has two tables, with headers in rows {n} and {filled[top][0]}. Give"
+                " each its own file."
+            )
+    if numbered := [
+        n
+        for n, row in filled[:top]
+        if sum(cell != "" and bool(cells.decimal_marks(cell)) for cell in row) > 1
+    ]:
+        notes.append(f"{grid.name}: left out {row_list(numbered)} above the header.")
+    title = " ".join(cells.text(cell) for _, row in filled[:top] for cell in row)
     body = _body(grid, header, filled[top + 1 :], notes)
     if len(body) > 1 and _gives_units(body[0][1], body[1][1]):
         notes.append(f"{grid.name}: row {body[0][0]} is read as the columns' units.")
@@ -47,21 +61,19 @@ def read_table(
     if len(body) > 2 and _adds_up(body[-1][1], [row for _, row in body[:-1]]):
         notes.append(f"{grid.name}: left out row {body.pop()[0]}, which adds up the others.")
     places = _places(grid.name, header, roles, named, optional)
-    filters = _filters(grid.name, header, places, form)
+    filters = filters_of(grid.name, header, places, form)
     spread = _spread(header, roles, places, {column for column, _, _ in filters})
+    notes += unmatched(grid.name, header, body, filters)
 
     def records(ignoring: int | None) -> list[Record]:
-        rows = _filtered(grid.name, header, body, [f for f in filters if f[0] != ignoring])
+        rows = filtered(grid.name, header, body, [f for f in filters if f[0] != ignoring])
         return _records(
             grid.name, header, rows, places, spread, roles, notes if ignoring is None else []
         )
 
     kept = records(None)
-    ages = (
-        records(places["age"])
-        if any(column == places.get("age") for column, _, _ in filters)
-        else kept
-    )
+    by_age = any(column == places.get("age") for column, _, _ in filters)
+    ages = records(places["age"]) if by_age else kept
     if filters:
         facts.append(
             f"Kept {len({next(iter(r.values())).row for r in kept}):,} of {len(body):,} rows, as"
@@ -75,18 +87,26 @@ def read_table(
             f"Across the columns: {next(iter(spread.values()))[0]}, in {len(spread)} columns"
         )
     titles = [cells.text(heading) for heading in header if heading != ""]
-    if unused := [
-        cells.text(h)
-        for i, h in enumerate(header)
-        if h != "" and i not in {*places.values(), *spread}
-    ]:
-        facts.append(f"Not used: {', '.join(unused)}")
-    return DataTable(grid.name, form, kept, ages, titles, grid.separator, facts, notes)
+    read = {*places.values(), *spread}
+    unused = {i: cells.text(h) for i, h in enumerate(header) if h != "" and i not in read}
+    if unused:
+        facts.append(f"Not used: {', '.join(unused.values())}")
+    lost = [
+        h
+        for i, h in unused.items()
+        if spread
+        and i > min(spread)
+        and any(r[i] != "" and cells.decimal_marks(r[i]) for _, r in body)
+    ]
+    if lost:
+        notes.append(
+            f"{grid.name}: left out the column(s) {', '.join(lost)}, whose headings were not"
+            " understood."
+        )
+    return DataTable(grid.name, form, kept, ages, titles, title, grid.separator, facts, notes)
 
 
-Rows = list[tuple[int, list[Cell]]]
 Spread = dict[int, tuple[str, Cell, str | None]]
-Filter = tuple[int, set[str], bool]
 
 
 def _body(grid: Grid, header: list[Cell], rows: Rows, notes: list[str]) -> Rows:
@@ -97,12 +117,12 @@ def _body(grid: Grid, header: list[Cell], rows: Rows, notes: list[str]) -> Rows:
     ):
         end -= 1
     repeats = [n for n, row in rows[:end] if row == header]
-    for numbers, what in (
+    for lines, what in (
         ([n for n, _ in rows[end:]], "below the table"),
         (repeats, "repeating the header"),
     ):
-        if numbers:
-            notes.append(f"{grid.name}: left out {row_list(numbers)} {what}.")
+        if lines:
+            notes.append(f"{grid.name}: left out {row_list(lines)} {what}.")
     last = max(i for i, heading in enumerate(header) if heading != "")
     for n, row in rows[:end]:
         if any(cell != "" for cell in row[last + 1 :]):
@@ -145,19 +165,6 @@ def _is_remark(rows: Rows, index: int) -> bool:
     return prose or bool(_FOOTNOTE.match(cells.text(filled[0])))
 
 
-def _column(name: str, header: list[Cell], wanted: str) -> int:
-    titles = [cells.text(heading) for heading in header]
-    alike = [i for i, title in enumerate(titles) if title == wanted.strip()]
-    alike = alike or [
-        i for i, title in enumerate(titles) if cells.plain(title) == cells.plain(wanted)
-    ]
-    if len(alike) > 1:
-        raise InputError(f"{name} has {len(alike)} columns called '{wanted}'. Rename all but one.")
-    if not alike:
-        raise InputError(f"{name}: {unknown('column', wanted, filter(None, titles))}")
-    return alike[0]
-
-
 def _places(
     name: str,
     header: list[Cell],
@@ -165,9 +172,17 @@ def _places(
     named: Mapping[str, str],
     optional: Sequence[Sequence[str]],
 ) -> dict[str, int]:
-    places = {role: _column(name, header, heading) for role, heading in named.items()}
-    if {"n", "N"} <= set(header) and {"positive", "tested"} <= roles.keys() - places.keys():
-        places |= {"positive": header.index("n"), "tested": header.index("N")}
+    places = {role: column_named(name, header, heading) for role, heading in named.items()}
+    if {"positive", "tested"} <= roles.keys() - places.keys():
+        # Beside a larger heading for the sample, and none for positives, `n` is the positives.
+        sizes = [i for i, h in enumerate(header) if headers.rank(h, roles["tested"])]
+        small = [i for i in sizes if header[i] == "n"] or [i for i in sizes if header[i] == "N"]
+        if (
+            len(sizes) == 2
+            and len(small) == 1
+            and not any(headers.rank(h, roles["positive"]) for h in header)
+        ):
+            places |= {"positive": small[0], "tested": sum(sizes) - small[0]}
     for role, aliases in roles.items():
         if role in places or any(role in run and places.keys() & set(run) for run in optional):
             continue
@@ -188,10 +203,10 @@ def _places(
 
 
 def _spread(
-    header: list[Cell], roles: headers.Roles, places: Mapping[str, int], filtered: set[int]
+    header: list[Cell], roles: headers.Roles, places: Mapping[str, int], chosen_by: set[int]
 ) -> Spread:
     """The columns that each hold one year, age band or sex."""
-    taken = {*places.values(), *filtered}
+    taken = {*places.values(), *chosen_by}
     found = {
         i: label
         for i, h in enumerate(header)
@@ -204,46 +219,6 @@ def _spread(
     }
     labels = [label for label, _, _ in found.values()]
     return {i: label for i, label in found.items() if label[0] == max(labels, key=labels.count)}
-
-
-def _filters(name: str, header: list[Cell], places: Mapping[str, int], form: Form) -> list[Filter]:
-    filters = []
-    for chosen, keeping in ((form.keep, True), (form.drop, False)):
-        for column, values in (chosen or {}).items():
-            literal = any(cells.plain(heading) == cells.plain(column) for heading in header)
-            index = (
-                places[column]
-                if column in places and not literal
-                else _column(name, header, column)
-            )
-            listed = values if isinstance(values, list | tuple | set | range) else [values]
-            filters.append(
-                (
-                    index,
-                    {_matchable(float(v) if isinstance(v, int) else v) for v in listed},
-                    keeping,
-                )
-            )
-    return filters
-
-
-def _matchable(cell: Cell) -> str:
-    written = cells.text(cell).strip().casefold().replace("–", "-")
-    return cells.sex(cell) or " ".join(re.sub(r"^(\d+)[.,]0+$", r"\1", written).split())
-
-
-def _filtered(name: str, header: list[Cell], rows: Rows, filters: Sequence[Filter]) -> Rows:
-    for column, values, keeping in filters:
-        present = {_matchable(cell): cells.text(cell) for cell in {row[column] for _, row in rows}}
-        for absent in sorted(values - present.keys()) if keeping else ():
-            hint = str(unknown("value", absent, sorted(present.values())))[:300]
-            raise InputError(
-                f"{name}, column '{cells.text(header[column])}': no row to keep. {hint}"
-            )
-        rows = [(n, row) for n, row in rows if (_matchable(row[column]) in values) == keeping]
-    if not rows:
-        raise InputError(f"{name} has no rows of data left. Check keep and drop.")
-    return rows
 
 
 def _records(

@@ -10,7 +10,7 @@ from typing import Any
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.core.solver import is_float64
 from hpvjax.io.export import plain
-from hpvjax.io.folders import check_free, checkpoint_folder
+from hpvjax.io.folders import MANIFEST, check_free, checkpoint_folder
 from hpvjax.io.steps import Runner, Step
 from hpvjax.io.store import FORMAT, Run
 from hpvjax.io.study import Study
@@ -59,7 +59,7 @@ def run_study(
     if out is None:
         if resume:
             raise InputError("resume needs out, the folder that the interrupted run was given.")
-        return _execute(Runner(study, None, client), on_step)
+        return _execute(Runner(study, None, client), [], on_step)
     check_free(out, force=force)
     saved = checkpoint_folder(out)
     resuming = resume and saved.exists()
@@ -75,20 +75,24 @@ def run_study(
         study.scenario.model_dump(exclude={"title", "notes"}),
         [r.sha256 for r in study.readings],
     )
+    runner, steps = Runner(study, saved, client), list[Step]()
     try:
-        results = _execute(Runner(study, saved, client), on_step)
-    except InputError:
+        results = _execute(runner, steps, on_step)
+    except InputError as error:
         # The scenario must change before it can run, so its checkpoint could never be resumed.
         if not resuming:
             shutil.rmtree(saved, ignore_errors=True)
+        if steps and not (out / MANIFEST).exists():
+            _collect(runner, steps).save(out)
+            raise InputError(f"{error}\nThe steps that finished are in {out}.") from None
         raise
     results.save(out, force=force)
     shutil.rmtree(saved, ignore_errors=True)
     return results
 
 
-def _execute(runner: Runner, on_step: Callable[[Step], None]) -> Run:
-    steps = []
+def _execute(runner: Runner, steps: list[Step], on_step: Callable[[Step], None]) -> Run:
+    """Run everything, adding each step to `steps` as it ends."""
     with warnings.catch_warnings():
         # Every result's cautions are kept and shown, so they need not be raised as well.
         warnings.filterwarnings(
@@ -111,7 +115,7 @@ def _collect(runner: Runner, steps: list[Step]) -> Run:
         "format": FORMAT,
         "model": model.name,
         "preset": study.preset,
-        "succeeded": all(step.succeeded for step in steps),
+        "succeeded": all(s.succeeded for s in steps) and set(study.steps()) <= text.keys(),
         "parameters": model.values(),
         **{step.name: step.figures | step.result.summary() for step in steps},
         "cautions": (

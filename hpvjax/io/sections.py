@@ -171,6 +171,9 @@ class Simulate(Section):
     max_steps: int | None = None
     step: float | None = None
 
+    def solver_options(self) -> dict[str, Any]:
+        return self.given("years", "threshold", "output", "initial", "replicates", "members")
+
 
 class Economics(Section):
     years: float

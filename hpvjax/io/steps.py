@@ -173,9 +173,7 @@ class Runner:
             self.programme,
             years=section.years,
             initial=section.initial,
-            solver=Solver(
-                **section.given("years", "threshold", "output", "initial", "replicates", "members")
-            ),
+            solver=Solver(**section.solver_options()),
             replicates=section.replicates,
             key=self.key,
         )

@@ -105,6 +105,11 @@ def load(folder: str | Path) -> Run:
                 " hpvjax."
             )
 
+        if "runs" in manifest:
+            raise InputError(
+                f"{root} holds a comparison, not a run. Give the folder that a run wrote."
+            )
+
         def checked(name: str) -> Path:
             path = root / name
             if (

@@ -14,16 +14,17 @@ import jax
 import jax.numpy as jnp
 
 from hpvjax import models
-from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
 from hpvjax.core.programme import KINDS, Programme
 from hpvjax.inference import priors
+from hpvjax.inference.calibrate import fitted_names
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
 from hpvjax.io import sections
+from hpvjax.io.checks import changed, check_step
 from hpvjax.io.coverage import coverage_with_table
 from hpvjax.io.demography import life_table_with_table, population_with_table
 from hpvjax.io.examples import SCENARIO
@@ -31,11 +32,7 @@ from hpvjax.io.observations import observations_with_table
 from hpvjax.io.scenario import locate, read_scenario
 from hpvjax.io.table import DataTable
 from hpvjax.io.text import find_file, read_bytes
-from hpvjax.policy.choices import check_amounts, check_share, chosen_groups, coverage_caps
 from hpvjax.policy.costs import Cost
-from hpvjax.policy.request import Request
-from hpvjax.solve.inputs import Figures, input_spec
-from hpvjax.solve.members import with_replicates
 
 _POSTERIOR_KEYS = {"posterior", "draws", "chains", "warmup", "profile"}
 _UNSUITED = {
@@ -72,7 +69,7 @@ class Study:
                 "preset", given.preset or next(iter(kind.presets)), kind.presets
             )
         with self.blaming("parameters"):
-            self.model = _changed(kind.preset(self.preset), given.parameters)
+            self.model = changed(kind.preset(self.preset), given.parameters)
         if given.demography:
             with self.blaming("demography"):
                 self.model = self.model.with_demography(
@@ -95,7 +92,9 @@ class Study:
         }
         if given.calibrate:
             self._prepare_calibration(given.calibrate)
-        self._check_steps()
+        for step in self.steps():
+            with self.blaming(step):
+                check_step(given, step, self.model)
 
     @contextlib.contextmanager
     def blaming(self, section: str = "") -> Iterator[None]:
@@ -181,9 +180,9 @@ class Study:
 
     def _prepare_calibration(self, section: sections.Calibrate) -> None:
         with self.blaming("calibrate.parameters"):
-            self.surveyed = _changed(self.model, section.parameters)
+            self.surveyed = changed(self.model, section.parameters)
         with self.blaming("calibrate"):
-            self.fitted = self.surveyed.elements(section.fit)
+            self.fitted = fitted_names(self.surveyed, section.fit, section.priors, section.bounds)
             self.data = as_observations([self._observations(file) for file in section.data])
             self.survey_programme = section.vaccination and self._programme(
                 section.vaccination, "calibrate.vaccination"
@@ -211,7 +210,7 @@ class Study:
                 ", ".join(
                     v if isinstance(v, str) else f"{k} {v}"
                     for k, v in zip(section.structures, values, strict=True)
-                ): _changed(self.surveyed, dict(zip(section.structures, values, strict=True)))
+                ): changed(self.surveyed, dict(zip(section.structures, values, strict=True)))
                 for values in combinations
                 if values
             }
@@ -252,72 +251,6 @@ class Study:
             if file.vaccination
             else data
         )
-
-    def _check_steps(self) -> None:
-        given, model = self.scenario, self.model
-        for step in self.steps():
-            section = getattr(given, step) or sections.Simulate()
-            with self.blaming(step):
-                with_replicates(model, section.replicates)
-                for name in ("years", "samples", "replicates", "starts", "draws"):
-                    if (size := getattr(section, name, None)) is not None:
-                        check_size(name, size)
-                if isinstance(section, sections.Allocate | sections.Optimise):
-                    coverage_caps(
-                        model,
-                        chosen_groups(model, section.groups),
-                        section.given().get("max_coverage", 1.0),
-                    )
-                getattr(self, f"_check_{step}", lambda _: None)(section)
-
-    def _check_allocate(self, section: sections.Allocate) -> None:
-        check_amounts(doses=section.doses, budget=section.budget)
-        if isinstance(section.minimise, str):
-            Figures.of(self.model, [section.minimise])
-
-    def _check_optimise(self, section: sections.Optimise) -> None:
-        fit = self.scenario.calibrate
-        uncertain = fit and (fit.posterior or fit.structures or fit.method == "rejection")
-        subject = Ensemble.from_models([self.model]) if uncertain else self.model
-        options = section.given("years", "front", "starts", "iterations", "replicates")
-        Request(**options).check(subject, [section.years, *(section.front or ())])
-        if section.front and (
-            section.hold or section.given().get("minimise", "doses") not in ("doses", "cost")
-        ):
-            raise InputError('front needs minimise = "doses" or "cost", and no hold.')
-
-    def _check_economics(self, section: sections.Economics) -> None:
-        for changes in section.changes.values():
-            _changed(self.model, changes)
-
-    def _check_simulate(self, section: sections.Simulate) -> None:
-        name = Layout.of(self.model).locate(section.output)[0]
-        if name == "prevalence" and section.threshold is not None:
-            check_share("threshold", section.threshold)
-
-    def _check_sensitivity(self, section: sections.Sensitivity | sections.Sweep) -> None:
-        Figures.of(self.model, section.outputs or ())
-        for name in section.vary or ():
-            if isinstance(section.vary, dict):
-                input_spec(self.model, name).check(name, section.vary[name])
-            input_spec(self.model, name)
-
-    _check_sweep = _check_sensitivity
-
-
-def _changed(model: Model, values: dict[str, Any]) -> Model:
-    """`model` with a scenario's values, which must be numbers of the declared shape."""
-    for name, value in values.items():
-        if name in model.settings():
-            continue
-        shape = model.value(name).shape
-        leaves = jax.tree.leaves(value)
-        if any(isinstance(leaf, bool | str) for leaf in leaves) or isinstance(value, list) != bool(
-            shape
-        ):
-            wanted = "a list of numbers" if shape else "one number, without quotes"
-            raise InputError(f"{name} is {value!r:.60}, but must be {wanted}.")
-    return model.replace(**values)
 
 
 def _prior(model: Model, name: str, spec: sections.Prior) -> priors.Prior:

@@ -77,6 +77,8 @@ class DataTable:
     ages: list[Record]
     """The records before any were left out by age, as a lone age ends where the next begins."""
     headings: list[str]
+    title: str
+    """The text above the header."""
     separator: str | None
     facts: list[str]
     """How the file was read."""
@@ -144,6 +146,12 @@ class DataTable:
                 " give unit.",
             )
 
+    def check_scale(self, entry: Entry, fix: str) -> None:
+        """Refuse values whose heading or title gives them a unit that would be missed."""
+        unit = headers.stated_scale(entry.heading) or headers.stated_scale(self.title)
+        if unit and cells.plain(unit) != "per100000":
+            raise self.error(entry, f"the values are marked '{unit}'. {fix}")
+
     def without_missing(self, roles: Iterable[str]) -> None:
         """Leave out the rows that lack one of these values, if the user allowed it."""
         needed = [role for role in roles if self.has(role)]
@@ -189,8 +197,11 @@ class DataTable:
                 readings[self.decimal] = build()
             except InputError as error:
                 failures.append(error)
-        # A point is a decimal point unless semicolons suggest otherwise.
-        pointed = "." in cells.text(unclear[0].cell) and self.separator != ";"
+        # A point is a decimal point, unless the separator leaves room for decimal commas.
+        written = cells.text(unclear[0].cell)
+        pointed = "." in written and (
+            self.separator in (",", None) or (self.separator != ";" and written.endswith("%"))
+        )
         if not readings or (pointed and "." not in readings):
             raise failures[-1 if self.separator == ";" else 0]
         if len(readings) == 2 and not pointed:

@@ -85,7 +85,7 @@ def optimise(
         start: When the schedule begins.
         until: When coverage stops changing. It then stays as it is to the end.
         groups: The groups to vaccinate; all by default.
-        max_coverage: The highest coverage possible, for all groups or by group.
+        max_coverage: The highest coverage that the schedule may give, for all groups or by group.
         total_doses: The most people vaccinated over the schedule.
         yearly_doses: The most people vaccinated a year, averaged over each period.
         yearly_budget: The most money spent a year, at `cost`.
@@ -108,8 +108,8 @@ def optimise(
         yearly_budget=yearly_budget, cost=cost, discount=discount, programme=programme,
     )  # fmt: skip
     subject, unseen = _split(with_replicates(model, replicates), probability, key)
-    planning = request.planning(subject, [years])
     rivals = {name: as_programme(rival) for name, rival in (compare or {}).items()}
+    planning = request.planning(subject, [years], *rivals.values())
     free, constant = (request.variant(planning, years, constant=flag) for flag in (False, True))
     caps = request.caps(representative(subject))
     named = [_sampled(planning, rival) for rival in rivals.values() if rival.parts]
@@ -130,10 +130,10 @@ def optimise(
     best, steady = main.solve([free, constant], [guesses, levels])
     if steady.feasible and (not best.feasible or steady.objective < best.objective):
         best = steady._replace(converged=best.converged)
-    for coverage in named:
+    for coverage in [*named, 0 * guesses[0]]:
         x = (np.minimum(coverage, caps) * np.asarray(planning.scales)).ravel().astype(best.x.dtype)
         same = main.judged(main.judge, x, free)
-        if same.feasible and (not best.feasible or same.objective < best.objective):
+        if same.feasible and (not best.feasible or same.objective <= best.objective):
             best = same._replace(converged=best.converged)
     best = _trimmed(main, best)
 
@@ -151,7 +151,8 @@ def optimise(
     for name, rival in rivals.items():
         given = dataclasses.replace(judge, base=judge.base + rival)
         checked = main.judged(given, 0 * best.x, free)
-        others[name] = _plan(main, given, checked, checked.feasible, years)
+        allowed = checked.feasible and bool(np.all(_sampled(planning, rival) <= caps + 1e-9))
+        others[name] = _plan(main, given, checked, allowed, years)
     result = Schedule.of(plan(best), others, planning, years, best.converged, unseen is not None)
     warn_about(result)
     return result
@@ -286,9 +287,8 @@ def _plan(
     run = Simulation.of(
         model, brief.times + main.afterwards, checked.path, weights_of(judge.subject)
     )
-    places = np.searchsorted(
-        run.times, np.array([brief.edges[0], brief.edges[-1], deadline]) - 1e-9
-    )
+    end = brief.edges[int(checked.variant.active.sum())]
+    places = np.searchsorted(run.times, np.array([brief.edges[0], end, deadline]) - 1e-9)
     doses, prevalence = run.band("doses")[0], run.central(run.outputs["prevalence"])[0][places[2]]
     final = dict(zip(model.strata, prevalence.tolist(), strict=True))
     return Plan(

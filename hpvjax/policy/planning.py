@@ -158,7 +158,7 @@ class Planning(Program):
             objective = jnp.where(jnp.min(worst) <= 0, reached, never)
             excess = [(path[-1] if brief.holding else jnp.min(path))[None] for path in paths]
         else:
-            objective = self._objective(run, money)
+            objective = self._objective(run, money, variant)
             excess = [
                 jnp.where(due, p, -1.0) if brief.holding else p[variant.deadline][None]
                 for p in paths
@@ -169,21 +169,27 @@ class Planning(Program):
         )
         doses = run.series("doses")
         usage = {
-            "total_doses": lambda: (doses[edges[-1]] - doses[edges[0]])[None],
-            "yearly_doses": lambda: jnp.diff(doses[edges]) / lengths,
-            "yearly_budget": lambda: jnp.diff(money()[edges]) / lengths,
+            "total_doses": lambda: jnp.sum(jnp.diff(doses[edges]) * variant.active)[None],
+            "yearly_doses": lambda: jnp.diff(doses[edges]) * variant.active / lengths,
+            "yearly_budget": lambda: jnp.diff(money()[edges]) * variant.active / lengths,
         }
         used = [usage[name]() / self.allowances[i] for i, name in enumerate(brief.limits)]
         return Outcome(
             objective, *(jnp.concatenate([jnp.zeros(0), *parts]) for parts in (excess, used))
         )
 
-    def _objective(self, run: Simulation, money: Callable[[], Array]) -> Scalar:
+    def _objective(self, run: Simulation, money: Callable[[], Array], variant: Variant) -> Scalar:
         minimise = self.brief.minimise
         if callable(minimise):
             return as_floats(minimise(run))
-        if minimise == "cost":
-            return present_value(run.times, money(), self.discount)
+        if minimise in ("doses", "cost"):
+            # On a front, what is spent after this variant's own end does not count.
+            end = np.searchsorted(run.times, np.array(self.brief.edges) - 1e-9)
+            last = jnp.asarray(end)[jnp.sum(variant.active > 0)]
+            spent = money() if minimise == "cost" else run.series("doses")
+            return present_value(
+                run.times, spent[jnp.minimum(jnp.arange(spent.size), last)], self.discount
+            )
         if run._layout.output(run._layout.locate(minimise)[0]).cumulative:
             return run.total(minimise, discount=self.discount)
         return run.series(minimise)[-1]

@@ -13,6 +13,7 @@ from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import as_floats
+from hpvjax.core.programme import Programme
 from hpvjax.policy.choices import (
     Caps,
     check_amounts,
@@ -25,6 +26,8 @@ from hpvjax.policy.costs import as_cost
 from hpvjax.policy.planning import LIMITS, Brief, Planning, Variant, time_grid
 from hpvjax.solve.members import as_programme, fixed_step_solver, representative
 
+# Use is measured as a share of its limit, so a limit of 0 stands in as this.
+_NOTHING = 1e-6
 _OBJECTIVES = ("doses", "cost", "time")
 
 
@@ -58,19 +61,29 @@ class Request:
             Layout.of(model).locate(name)
             if not 0 < level < math.inf:
                 raise InputError(
-                    f"The target for {name} is {level}: it must be above 0, which is never reached."
+                    f"The target for {name} is {level}: it must be above 0, as 0 is never reached."
                 )
         return targets
 
     def caps(self, model: Model) -> np.ndarray:
         caps = coverage_caps(model, chosen_groups(model, self.groups), self.max_coverage)
-        return caps * all(getattr(self, name) != 0 for name in LIMITS)
+        if self.yearly_budget == 0:
+            cost, chosen = as_cost(self.cost), chosen_groups(model, self.groups)
+            alone = [as_floats([name == group for name in model.groups]) for group in chosen]
+            caps = caps * np.array([cost(model, one, one * model.cohorts()) <= 0 for one in alone])
+        return caps * (self.total_doses != 0 and self.yearly_doses != 0)
 
-    def planning(self, subject: Model | Ensemble, deadlines: Sequence[float]) -> Planning:
+    def planning(
+        self, subject: Model | Ensemble, deadlines: Sequence[float], *rivals: Programme
+    ) -> Planning:
         model = representative(subject)
         targets, groups = self.targets(model), chosen_groups(model, self.groups)
         self.check(subject, deadlines)
-        limits = {name: amount for name in LIMITS if (amount := getattr(self, name))}
+        limits = {
+            name: max(amount, _NOTHING)
+            for name in LIMITS
+            if (amount := getattr(self, name)) is not None
+        }
         ends = [deadline + self.hold for deadline in deadlines]
         regular = self.start + self.period * np.arange(
             math.ceil((max(ends) - self.start) / self.period - 1e-9)
@@ -80,7 +93,8 @@ class Request:
         times = time_grid(edges, list(deadlines), max(model.report_step, 0.25 if closely else 1))
         brief = Brief(
             self.minimise, groups, tuple(targets), tuple(limits), tuple(edges.tolist()), times,
-            self.hold > 0, self.probability is not None, fixed_step_solver(subject),
+            self.hold > 0, self.probability is not None,
+            fixed_step_solver(subject, as_programme(self.programme), *rivals),
         )  # fmt: skip
         return Planning(
             subject,

@@ -206,7 +206,11 @@ class Schedule(Result):
 
     def cautions(self) -> list[str]:
         found = self.simulation.cautions()
-        if not self.feasible:
+        if found:
+            found.append(
+                "No schedule can be judged until every member works. Remove those with take()."
+            )
+        elif not self.feasible:
             at = np.searchsorted(self.simulation.times, self._deadline - 1e-9)
             best = [
                 f"{spaced(n)} {_level(n, self.simulation.band(n)[0][at])}" for n, _ in self._targets
@@ -230,8 +234,7 @@ class Schedule(Result):
             )
         if self._wanted is not None and not self._unseen:
             found.append(
-                "There are too few members to keep any from the optimiser, so the chance shown is"
-                " optimistic."
+                "No members could be kept from the optimiser, so the chance shown is optimistic."
             )
         return found
 
@@ -359,7 +362,7 @@ class Front(Result):
         return [
             Chart(
                 "front",
-                f"The least {self._name} for each deadline",
+                f"{self._name.capitalize()} needed for each deadline",
                 "Deadline, years",
                 self._name.capitalize(),
                 series,

@@ -143,6 +143,12 @@ class Scheduler:
                 shift[row] = 2 * margin + (
                     gap + 0.004 * self.soft if sampled else 1.05 * np.maximum(gap, 0)
                 )
+                # Where scaling cannot mend a limit, the search must leave it room.
+                shift[row] += (
+                    2
+                    * search.accuracy
+                    * (~self.soft & (checked.constraints[~self.soft].max(initial=0) > 0))
+                )
                 if self.planning.stochastic:
                     shift[row] = members.shift[row] + np.maximum(checked.constraints + margin, 0)
             if not pending:
@@ -175,10 +181,14 @@ class Scheduler:
         x = members.x[row]
         checked = self.judged(self.judge, x, variant)
         for attempt in range(_SCALINGS):
-            if (over := checked.constraints[~self.soft].max(initial=0)) > 0:
-                # A little less everywhere keeps to the limits exactly.
-                less = checked.x * (1 - 4 * slack()) / (1 + over * 1.5**attempt)
-                checked = self.judged(self.judge, less.astype(x.dtype), variant)
+            if (over := checked.constraints[~self.soft].max(initial=0)) <= 0:
+                break
+            # A little less everywhere usually keeps to the limits exactly.
+            less = checked.x * (1 - 4 * slack()) / (1 + over * 1.5**attempt)
+            scaled = self.judged(self.judge, less.astype(x.dtype), variant)
+            if scaled.constraints[~self.soft].max() > over / 2:
+                break
+            checked = scaled
         return checked._replace(converged=bool(members.converged[row]))
 
     def judged(self, judge: Planning, x: np.ndarray, variant: Variant) -> Checked:

@@ -22,6 +22,7 @@ from hpvjax.core.errors import HpvjaxWarning, InputError
 
 FORMAT = 1
 Folder = str | os.PathLike[str]
+_LIBRARIES = ("hpvjax", "equinox", "diffrax", "builtins")
 _MANIFEST = "checkpoint.json"
 
 
@@ -130,6 +131,13 @@ def fingerprint(value: Any) -> str:
     return digest.hexdigest()
 
 
+def _own_methods(kind: type) -> list[types.CodeType]:
+    """The code of a user's own class, so that edited equations count as other work."""
+    own = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in _LIBRARIES]
+    methods = [item for base in own for name, item in vars(base).items() if name[:2] != "__"]
+    return [method.__code__ for method in methods if isinstance(method, types.FunctionType)]
+
+
 def _absorb(value: Any, update: Callable[[Any], None], parents: frozenset[int]) -> None:
     if id(value) in parents:
         return
@@ -141,7 +149,7 @@ def _absorb(value: Any, update: Callable[[Any], None], parents: frozenset[int]) 
         update(np.ascontiguousarray(value).reshape(-1).view(np.uint8))
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        inner((type(value).__qualname__, fields))
+        inner((type(value).__qualname__, fields, _own_methods(type(value))))
     elif isinstance(value, dict):
         inner(list(value.items()))
     elif isinstance(value, list | tuple):
@@ -150,7 +158,7 @@ def _absorb(value: Any, update: Callable[[Any], None], parents: frozenset[int]) 
             inner(item)
     elif isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        inner((value.__code__, value.__defaults__, cells))
+        inner((value.__code__, value.__defaults__, value.__kwdefaults__, cells))
     elif isinstance(value, types.CodeType):
         inner((value.co_code, value.co_names, value.co_consts))
     elif isinstance(value, set | frozenset):

@@ -44,12 +44,13 @@ def apply_inputs(
     model: Model, programme: Programme, values: Mapping[str, Any]
 ) -> tuple[Model, Programme]:
     """The model and programme with named inputs set."""
+    amounts: dict[str, Any] = {}
     for name, value in values.items():
         if "." in name:
-            kind, _, group = name.partition(".")
-            amounts: Any = {kind.lower(): {group: value}}
-            others = programme.without(group, catch_up="catch_up" in amounts)
-            programme = others + Programme.constant(**amounts)
+            kind, _, group = name.lower().partition(".")
+            amounts.setdefault(kind, {})[group] = value
+            programme = programme.without(group, catch_up=kind == "catch_up")
+    programme += Programme.constant(**amounts)
     return model.replace(**{name: v for name, v in values.items() if "." not in name}), programme
 
 
@@ -134,7 +135,7 @@ class Figures:
         fine = averaged and not model.stochastic
         times = report_times(model, self.years) if fine else (0.0, float(self.years))
         path = model.trajectory(programme, times, None, solver, key)
-        mean = jnp.stack(list(Simulation.of(model, times, path).mean_prevalence.values()))
+        mean = Simulation.of(model, times, path)._late_mean
         errors = {n: e if n == "mean_prevalence" else e[-1] for n, e in (path.errors or {}).items()}
         return (
             {n: v[-1] for n, v in path.outputs.items()} | {"mean_prevalence": mean},
@@ -146,6 +147,13 @@ class Figures:
     def _is_output(layout: Layout, name: Figure) -> bool:
         known = ("mean_prevalence", *dict(layout.outputs))
         return isinstance(name, str) and name.partition(".")[0] in known
+
+
+def named_figures(outputs: str | Sequence[str] | Mapping[str, Figure]) -> dict[str, Figure]:
+    listed = [outputs] if isinstance(outputs, str) else outputs
+    if not listed:
+        raise InputError("Name at least one output, as outputs=['prevalence'].")
+    return dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
 
 
 def quantity_names(model: Model) -> list[str]:

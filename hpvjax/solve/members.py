@@ -84,10 +84,10 @@ def spread(values: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None, np
 
 
 def member_weights(weights: Any, status: Any) -> np.ndarray | None:
-    """The weights of a result's members, which are equal in one stacked by `jax.vmap`."""
+    """The weights of a result's members: 0 for those that failed, equal under `jax.vmap`."""
     if np.ndim(status) == 0:
         return None
-    return np.ones(np.size(status)) if weights is None else np.ravel(weights)
+    return (np.ravel(status) == 0) * (1.0 if weights is None else np.ravel(weights))
 
 
 def merged(result: Any) -> Any:
@@ -119,10 +119,13 @@ def stable_step(subject: Model | Ensemble) -> float | None:
     return None if steps is None else float(np.nan_to_num(steps, nan=1.0).min().clip(1e-3, 1))
 
 
-def fixed_step_solver(subject: Model | Ensemble) -> Solver:
+def fixed_step_solver(subject: Model | Ensemble, *programmes: Programme) -> Solver:
     """The solver to search with. Its step divides a year, so similar models share compiled code."""
-    step = stable_step(subject)
-    return Solver(step=None if step is None else 1 / math.ceil(1 / step - 1e-6))
+    if (step := stable_step(subject)) is None:
+        return Solver()
+    # Catch-up is a rate too, and may be the fastest.
+    catch_up = max((programme.fastest_catch_up() for programme in programmes), default=0)
+    return Solver(step=1 / math.ceil(max(1 / step, catch_up) - 1e-6))
 
 
 @jax.jit

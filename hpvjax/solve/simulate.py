@@ -14,7 +14,7 @@ from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.errors import InputError
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model, Trajectory
-from hpvjax.core.parameters import is_traced
+from hpvjax.core.parameters import is_traced, listed_floats
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.solve.members import (
@@ -55,6 +55,8 @@ def simulate(
     """
     subject = with_replicates(model, replicates)
     grid = report_times(representative(subject), years, times)
+    if isinstance(initial, list):
+        initial = listed_floats("initial", initial)
     return run(subject, as_programme(programme), initial, as_key(key), grid, solver or Solver())
 
 
@@ -69,11 +71,25 @@ def run(
 ) -> Simulation:
     """`simulate` once its arguments are checked."""
 
-    def one(model: Model) -> Trajectory:
-        path = model.trajectory(programme, times, initial, solver, key)
+    def one(model: Model, start: PyTree = initial) -> Trajectory:
+        path = model.trajectory(programme, times, start, solver, key)
         return path._replace(final_state=None) if mixed(subject) else path
 
-    return Simulation.of(representative(subject), times, over(subject, one), weights_of(subject))
+    if isinstance(subject, Ensemble) and _one_for_each(subject, initial, key):
+        paths = jax.vmap(lambda i, start: one(subject.batches[0].member(i), start))(
+            jax.numpy.arange(len(subject)), initial
+        )
+    else:
+        paths = over(subject, one)
+    return Simulation.of(representative(subject), times, paths, weights_of(subject))
+
+
+def _one_for_each(subject: Ensemble, initial: PyTree | None, key: PRNGKeyArray) -> bool:
+    """Whether `initial` has an axis of members, as an ensemble's own results do."""
+    if initial is None or mixed(subject):
+        return False
+    single = jax.tree.leaves(jax.eval_shape(lambda model: model.baseline(key).state, subject.model))
+    return bool(single) and jax.tree.leaves(initial)[0].shape == (len(subject), *single[0].shape)
 
 
 def report_times(model: Model, years: Any, times: Any = None) -> tuple[float, ...]:

@@ -1,5 +1,6 @@
 """The result of a simulation."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from hpvjax.core.charts import Chart, Series, Table
+from hpvjax.core.errors import HpvjaxWarning
 from hpvjax.core.model import Model, Outputs, Trajectory
 from hpvjax.core.outputs import Layout, crossing_time, late_weights, present_value
+from hpvjax.core.parameters import is_traced
 from hpvjax.core.result import Labelled, Result
 from hpvjax.core.status import Status, explain
 from hpvjax.core.wording import number, percents
 from hpvjax.solve.members import member_weights, merged, spread
 
+_LONGEST_GAP = 5
 ByLabel = dict[str, Float[Array, "*members"]]
 
 
@@ -89,6 +93,7 @@ class Simulation(Result):
     @property
     def mean_prevalence(self) -> ByLabel:
         """Prevalence averaged over the second half of the run, by stratum."""
+        self._warn_if_coarse("mean_prevalence", unless=self._model.stochastic)
         return self._layout.by_label("stratum", self._late_mean)
 
     @property
@@ -102,10 +107,14 @@ class Simulation(Result):
 
     def total(self, output: str, *, discount: ArrayLike = 0.0) -> Float[Array, "*members"]:
         """A cumulative output over the whole run, discounted at a yearly rate."""
+        self._warn_if_coarse(
+            "A discounted total", unless=not is_traced(discount) and not np.any(discount)
+        )
         return present_value(self.times, self.series(output), discount)
 
     def time_to(self, threshold: ArrayLike, output: str = "prevalence") -> Float[Array, "*members"]:
         """Years until `output` first falls to `threshold`; `inf` if it does not. Differentiable."""
+        self._warn_if_coarse("time_to")
         return _crossing_times(self.times, self.series(output), threshold)
 
     def central(self, values: Any, errors: Any = None) -> tuple[Any, Any, Any]:
@@ -142,7 +151,9 @@ class Simulation(Result):
             "years": self._times[-1],
             "initial_prevalence": by_stratum(prevalence[0]),
             "final_prevalence": by_stratum(prevalence[-1]),
-            "mean_prevalence": by_stratum(mean),
+            "mean_prevalence": None
+            if self._coarse and not self._model.stochastic
+            else by_stratum(mean),
         }
         for name, output in self._layout.outputs:
             if output.cumulative and (name == "doses" or not output.axes):
@@ -207,6 +218,19 @@ class Simulation(Result):
         depth = np.ndim(self.status) - (self.weights is not None)
         model = jax.tree.map(lambda leaf: leaf[(0,) * depth], self._model)
         return charts + model.charts(self.times, means)
+
+    @property
+    def _coarse(self) -> bool:
+        return bool(np.diff(self._times).max() > _LONGEST_GAP)
+
+    def _warn_if_coarse(self, figure: str, *, unless: bool = False) -> None:
+        if self._coarse and not unless:
+            advice = f"Report at least every {_LONGEST_GAP} years, or give years= instead."
+            warnings.warn(
+                f"{figure} is rough, as it rests on the reported times. {advice}",
+                HpvjaxWarning,
+                stacklevel=3,
+            )
 
     def _errors(self, name: str) -> Array | None:
         return (self.errors or {}).get(name)

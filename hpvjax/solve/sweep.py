@@ -23,7 +23,7 @@ from hpvjax.core.status import Status, explain
 from hpvjax.core.wording import number, spaced
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.chunks import Rows, block_size, evaluate, run_job
-from hpvjax.solve.inputs import Figure, Figures, input_spec
+from hpvjax.solve.inputs import Figure, Figures, input_spec, named_figures
 from hpvjax.solve.kernels import General, Shared, Stepped
 from hpvjax.solve.members import Key, as_programme, key_data, stable_step, with_replicates
 
@@ -150,10 +150,7 @@ def sweep(
     if isinstance(subject, Ensemble):
         raise InputError("sweep takes one model and columns of values. Simulate an ensemble.")
     columns = _columns(subject, values)
-    listed = [outputs] if isinstance(outputs, str) else outputs
-    wanted = dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
-    if not wanted:
-        raise InputError("Name at least one output, as outputs=['prevalence'].")
+    wanted = named_figures(outputs)
     if tolerance is not None and not tolerance > 0:
         raise InputError(f"tolerance must be above 0, not {tolerance}.")
     if chunk is not None:

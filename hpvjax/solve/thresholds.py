@@ -57,7 +57,7 @@ def undefined_reason(model: Model, name: str) -> str:
 def critical_coverage(
     model: Model | Ensemble, group: str | None = None, programme: Programme | None = None
 ) -> PerMember:
-    """The least standing coverage of `group` that brings R0 to 1, on top of `programme`.
+    """The least standing coverage of `group` that brings R0 to 1, others as in `programme`.
 
     It is 0 where R0 is already at most 1, and `inf` where full coverage is not enough. `group`
     defaults to the model's first. Differentiable.
@@ -84,7 +84,12 @@ def critical_value(
     spec = representative(subject).spec(parameter)
     if between is not None:
         spec.check(parameter, np.asarray(between))
-    value = _critical_value(subject, as_programme(programme), parameter, between and tuple(between))
+    value = _critical_value(
+        subject,
+        as_programme(programme),
+        parameter,
+        None if between is None else tuple(map(float, between)),
+    )
     _warn_if(value, np.isnan, f"R0 does not cross 1 as {parameter} varies over the range searched.")
     return value
 

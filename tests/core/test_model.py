@@ -63,6 +63,14 @@ def test_an_ensemble_keeps_its_members_through_replace_take_and_thinning(guangxi
         hpv.Ensemble.from_values(guangxi, {"beta_mf": [3, 4], "beta_fm": [1]})
 
 
+def test_replacing_a_whole_parameter_or_one_element_reaches_every_member():
+    model = hpv.models.TwoSite.preset()
+    by_element = hpv.Ensemble.from_values(model, {"peak_partner_rates[0]": [1, 2]})
+    assert by_element.replace(peak_partner_rates=[5, 50])[1].peak_partner_rates.tolist() == [5, 50]
+    whole = hpv.Ensemble.from_values(model, {"peak_partner_rates": [[1, 10], [2, 20]]})
+    assert whole.replace(**{"peak_partner_rates[0]": 5})[1].peak_partner_rates.tolist() == [5, 20]
+
+
 def test_weighted_quantiles_match_numpy_and_skip_failed_members():
     rng = np.random.default_rng(0)
     values, weights = rng.normal(size=200), rng.random(200)

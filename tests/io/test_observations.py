@@ -52,6 +52,12 @@ def bands(data):
         ("sex,prevalence\nfemale,107/2344\nmale,30 / 1937", "utf-8"),
         ("sex,prevalence,n\nfemale,4.5648464164%,2344\nmale,1.5487867837 %,1937", "utf-8"),
         ("sex;Prevalence (%);n\nfemale;4,5648464164;2344\nmale;1,5487867837;1937", "utf-8"),
+        ("group,tested,% positive\nfemale,2344,4.5648464164\nmale,1937,1.5487867837", "utf-8"),
+        ("sex,Positive (%),Positive (n),tested\nF,4.6,107,2344\nM,1.5,30,1937", "utf-8"),
+        ("group,n,total,%\nfemale,107,2344,4.6\nmale,30,1937,1.5", "utf-8"),
+        ("sex\tpositive\ttested\nF\t107\t2.344\nM\t30\t1.937", "utf-8"),
+        ("sex,group,category,positive,tested\nF,all,a,107,2344\nM,all,a,30,1937", "utf-8"),
+        ("measure,F,M\npositive,107,30\ntested,2344,1937", "utf-8"),
         ("measure,female,male\npositive,107,30\ntested,2344,1937", "utf-8"),
     ],
 )
@@ -160,6 +166,12 @@ def test_workbooks_and_data_frames(tmp_path):
         (["65-74", ">75"], {}, [(65, 75), (75, math.inf)]),
         (["15", "24", "34"], {}, [(15, 24), (24, 34), (34, math.inf)]),
         (["15", "24", "34"], {"drop": {"age": 24}}, [(15, 24), (34, math.inf)]),
+        (["<25", "25", "35"], {}, [(0, 25), (25, 35), (35, math.inf)]),
+        (
+            ["15", "25", "15-49", "Unknown"],
+            {"drop": {"age": ["15-49", "unknown"]}},
+            [(15, 25), (25, math.inf)],
+        ),
         (["17", "18"], {}, [(17, 18), (18, 19)]),
         (["15-20", "20-25"], {"bands": "exclusive"}, [(15, 20), (20, 25)]),
         (["All ages"], {}, [None]),
@@ -263,6 +275,25 @@ def test_signs_and_accents_survive_the_encoding(read, tmp_path):
     assert len(hpv.read_observations(tmp_path / "mixed.csv", keep={"city": "Mérida"})) == 2
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "note"),
+    [
+        ("sex,n,2014,2015,2016 prelim\nF,100,0.1,0.2,0.3", {}, "left out the column.*2016 prelim"),
+        ("country,positive,tested\nKenya,1,9\nChina,2,9", {}, "2 rows share their labels"),
+        ("country,positive,tested\nKenya,1,9", {"drop": {"country": "Kenia"}}, "none is dropped"),
+    ],
+)
+def test_doubtful_readings_are_noted(read, text, options, note):
+    with pytest.warns(hpv.HpvjaxWarning, match=note):
+        read(text, **options)
+
+
+def test_an_interval_alone_and_a_stated_cv_on_counts(read):
+    assert read('sex,interval\nF,"[0.12, 0.26]"').rows[0].observed == pytest.approx(0.19)
+    (row,) = read("positive,tested\n10,200", cv=0.3).rows
+    assert (row.kind.value, row.value, row.size) == ("lognormal", 0.05, 0.3)
+
+
 def test_columns_and_rows_can_be_chosen(read):
     text = "City,Who,Hits,Asked\nLiuzhou,F,107,2344\nNanning,F,1,2\nliuzhou,M,30,1937"
     assert (
@@ -311,6 +342,13 @@ def test_columns_and_rows_can_be_chosen(read):
         ("sex,positive,tested\nTotal,2,18\nF,1,9\nM,1,9", "row 2.*count twice"),
         ("group,positive,positive,tested\nfemale,1,2,9", "could be the positive column"),
         ("group,hits,asked\nfemale,1,9", "no column for the number positive.*group, hits, asked"),
+        ("sex,positive,tested\nF,1,9\n\nsex,positive,tested,year\nF,1,9,2020", "two tables"),
+        ("sex,site,positive,tested\nF,anal,1,9\nM,penile,1,9", "both 'site' and 'sex'"),
+        ('sex,positive,tested,note\nF,1,9,"a\nM,1,9,"b', "row 2: a quotation mark"),
+        ("age,Incidence (per million),se\n30-34,100,5", "marked 'per million'"),
+        ("Prevalence (%)\nsex,prevalence,n\nF,0.9,100", "the title says percent"),
+        ("prevalence,lower (90% CI),upper (90% CI)\n0.2,0.1,0.3", "a 90% interval"),
+        ("sex\tprevalence\tn\nF\t5%\t2.344", "could be 2.344 or 2344"),
         ("group,positive,tested\n", "no rows of data"),
         ("", "is empty"),
     ],

@@ -89,6 +89,17 @@ def test_programmes_in_several_parts(study):
         ),
         ("[allocate]\ndoses = 1\n[optimise]\nyears = 5", "Keep one"),
         ('[demography]\nlife_table = "survey.csv"', "no column for death rates"),
+        ('[sensitivity]\nmethod = "sobel"', "Did you mean 'sobol'"),
+        ('[economics]\nyears = 5\neffect = "dalys"', "Unknown effect"),
+        ("[simulate]\nrtol = -1", "rtol must be above 0"),
+        ("[simulate]\ninitial = [[0.9, 0.1], [0.1]]", "initial must be numbers"),
+        ("[history]\ncoverage = { female = 0.3 }\nstart = -inf", "finite time"),
+        ("[strategies.Optimum]\ncoverage = { female = 0.3 }", "Rename your strategy"),
+        (FIT + "bounds = { beta_mff = [1, 2] }", "Did you mean 'beta_mf'"),
+        (
+            '[calibrate]\nfit = "beta_mf"\ndata = { file = "survey.csv", year = 20144 }',
+            "not a year",
+        ),
         ("format = 2", "Upgrade hpvjax"),
     ],
 )

@@ -65,6 +65,14 @@ def test_an_impossible_target_gives_the_best_that_can_be_reached(guangxi):
     assert starved.final_prevalence["total"] == pytest.approx(girls_only, rel=1e-3)
 
 
+def test_nothing_to_prevent_or_nothing_to_give_vaccinates_nobody(guangxi):
+    for schedule, feasible in (
+        (fewest(guangxi.replace(beta_mf=1.0)), True),
+        (fewest(guangxi, yearly_doses=0), False),
+    ):
+        assert (schedule.doses, schedule.feasible) == (0, feasible)
+
+
 def test_holding_the_target(guangxi):
     schedule = fewest(guangxi, years=60, hold=60, period=5)
     coverage = np.repeat(np.column_stack(list(schedule.coverage.values())), 50, axis=0)

@@ -79,6 +79,11 @@ def test_fingerprints_follow_content_not_identity(guangxi):
 
     assert fingerprint([guangxi, scaled(2)]) == fingerprint([guangxi.replace(), scaled(2)])
     assert fingerprint(scaled(2)) != fingerprint(scaled(3))
+    edited = [
+        type("Mine", (type(guangxi),), {"exits": f, "__module__": "mine"})()
+        for f in (lambda _: 1, lambda _: 2)
+    ]
+    assert fingerprint(edited[0]) != fingerprint(edited[1])
     assert fingerprint(guangxi) != fingerprint(guangxi.replace(efficacy=0.9))
 
 

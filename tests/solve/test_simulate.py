@@ -61,6 +61,20 @@ def test_batches_agree_with_loops_and_a_second_call_does_not_compile(guangxi, co
         assert "mean of 3 members" in repr(found) and found.plot().axes
 
 
+def test_an_ensemble_carries_on_from_its_own_states(guangxi):
+    ensemble = guangxi.replace(beta_mf=[2.0, 3.0, 4.0])
+    steady = hpv.equilibrium(ensemble)
+    run = hpv.simulate(ensemble, years=1, initial=steady.state, solver=hpv.Solver(step=0.25))
+    np.testing.assert_allclose(run.final_state, steady.state, atol=1e-12)
+
+
+def test_figures_read_off_sparse_times_say_so(guangxi):
+    run = hpv.simulate(guangxi, times=[100], solver=hpv.Solver(step=0.25))
+    with pytest.warns(hpv.HpvjaxWarning, match="time_to is rough"):
+        run.time_to(0.01)
+    assert run.summary()["mean_prevalence"] is None
+
+
 def test_one_failed_member_leaves_the_others_intact(guangxi):
     def run(beta):
         return hpv.simulate(

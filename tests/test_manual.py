@@ -1,0 +1,63 @@
+"""The manual's examples and the notebooks run."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from hpvjax.io.sections import Scenario
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.examples
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+)
+def test_python_examples_run(page, tmp_path, monkeypatch, quiet):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    assert "hpv" in names
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "toml")], ids=lambda page: page.stem
+)
+def test_scenario_examples_use_real_keys(page):
+    for block in blocks(page, "toml"):
+        try:
+            Scenario.model_validate({"model": "two-sex"} | tomllib.loads(block))
+        except ValueError as error:
+            # An excerpt may leave keys out.
+            assert {detail["type"] for detail in error.errors()} == {"missing"}, error
+
+
+@pytest.mark.examples
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebooks_run_and_are_stored_with_their_plots(path, tmp_path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+
+    def plots(notebook):
+        return sum(
+            "image/png" in out.get("data", {})
+            for cell in notebook.cells
+            for out in cell.get("outputs", ())
+        )
+
+    monkeypatch.setenv("HPVJAX_QUICK", "1")
+    notebook = nbformat.read(path, as_version=4)
+    stored = plots(notebook)
+    nbclient.execute(notebook, cwd=tmp_path)
+    assert plots(notebook) == stored > 0
