@@ -20,7 +20,7 @@ from hpvjax.core.ensemble import Batch
 from hpvjax.core.errors import HpvjaxWarning
 from hpvjax.inference.structures import StructureComparison
 from hpvjax.models.two_site import HISTORIES, NaturalHistory, TwoSite
-from hpvjax.runtime.machine import configure, cores
+from hpvjax.runtime.machine import cores
 from hpvjax.solve.members import spread
 
 YEARS = 80
@@ -199,7 +199,6 @@ def age_chart(site: int, prevalence: np.ndarray, weights: np.ndarray) -> Chart:
 
 def main() -> None:
     started = time.perf_counter()
-    configure()
     experiment = Experiment("bogaards")
     single_models(experiment)
     with warnings.catch_warnings(action="ignore", category=HpvjaxWarning):

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 from rich.console import Console
 from rich.table import Table as RichTable
 
 from hpvjax.core.charts import Chart, Table
 from hpvjax.report.frames import to_dataframe
 from hpvjax.report.plots import draw, png
+from hpvjax.runtime.machine import configure
 
 OUTPUT = Path(__file__).parent / "output"
 
@@ -19,7 +19,7 @@ class Experiment:
     """Collects one paper's figures and tables in `experiments/output/NAME`, in float64."""
 
     def __init__(self, name: str) -> None:
-        jax.config.update("jax_enable_x64", True)
+        configure()
         self.folder = OUTPUT / name
         self.folder.mkdir(parents=True, exist_ok=True)
         self._rows: list[tuple[str, Any, Any, str]] = []

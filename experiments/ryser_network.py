@@ -18,7 +18,6 @@ from hpvjax.core.charts import Chart, Series
 from hpvjax.models.network import Network
 from hpvjax.models.ryser_sets import POSTERIOR_SETS, posterior_set
 from hpvjax.report.plots import png
-from hpvjax.runtime.machine import configure
 
 # From an independent implementation of the same rules: 300 runs, standard error 0.0004.
 # By posterior set: female and male prevalence without vaccine, then with 32% of girls.
@@ -227,7 +226,6 @@ def _layout(distances: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    configure()
     experiment, model = Experiment("ryser_network"), Network.preset()
     reference_table(experiment, model)
     degrees(experiment, model)

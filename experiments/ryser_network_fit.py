@@ -16,7 +16,6 @@ from hpvjax.core.charts import Chart, Series
 from hpvjax.core.model import Steady
 from hpvjax.models.network import Network
 from hpvjax.models.ryser_sets import POSTERIOR_SETS
-from hpvjax.runtime.machine import configure
 
 RATES = ("beta_fm", "beta_mf", "clearance")
 NARROWER = {"beta_fm": (80, 187), "beta_mf": (40, 187), "clearance": (0.75, 1.0)}
@@ -146,7 +145,6 @@ def best_strategies(experiment: Experiment, model: Network) -> None:
 
 
 def main() -> None:
-    configure()
     experiment, model = Experiment("ryser_network_fit"), Network.preset()
     for part in (by_rejection, printed_sets, by_gradient, best_strategies):
         part(experiment, model)

@@ -16,7 +16,6 @@ from hpvjax.models.network import Network
 from hpvjax.models.network.behaviour import AGES, within
 from hpvjax.models.network.draws import Purpose, positions, uniform, year_seeds
 from hpvjax.models.network.partnerships import empty_year, next_year
-from hpvjax.runtime.machine import configure
 
 POINT = {"beta_mf": 30.0, "clearance": 0.7, "coverage": 0.15}
 UNITS = np.array([POINT["beta_mf"], POINT["clearance"], 0.5])
@@ -103,7 +102,6 @@ def relaxed(values: Array, key: PRNGKeyArray) -> Array:
 
 
 def main() -> None:
-    configure()
     experiment = Experiment("ryser_network_gradients")
     point, keys = np.array(list(POINT.values())), jax.random.split(jax.random.key(0), RUNS)
     offsets = np.concatenate([-STEPS, STEPS, [0]])

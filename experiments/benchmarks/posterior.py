@@ -24,7 +24,7 @@ EFFICACY_PRIOR, RATIO = (18.0, 2.0), 387_463 / 340_998
 WALKERS, STEPS, BURN_IN = 24, 4000, 500
 
 
-def predict(z: np.ndarray) -> np.ndarray | None:
+def predict(z: np.ndarray, solver: str = "odeint") -> np.ndarray | None:
     """Prevalence by year and sex, for log rates and logit efficacy. `None` if not endemic."""
     beta_mf, beta_fm, clearance_f, clearance_m, leaving = np.exp(z[:5]).tolist()
     efficacy = float(special.expit(z[5]))
@@ -46,11 +46,20 @@ def predict(z: np.ndarray) -> np.ndarray | None:
         )
 
     start = [0, (squared - 1) / (squared + to_m / out_m), (squared - 1) / (squared + to_f / out_f)]
+    if solver == "solve_ivp":
+        options = {"t_eval": YEARS, "rtol": 1e-6, "atol": 1e-9}
+        return (
+            integrate.solve_ivp(
+                lambda t, y: slopes(y, t), YEARS[[0, -1]], start, "LSODA", **options
+            )
+            .y[1:]
+            .T
+        )
     return integrate.odeint(slopes, start, YEARS, rtol=1e-6, atol=1e-9)[:, 1:]
 
 
-def log_posterior(z: np.ndarray, positive: np.ndarray) -> float:
-    if (shares := predict(z)) is None or shares.min() <= 0:
+def log_posterior(z: np.ndarray, positive: np.ndarray, solver: str = "odeint") -> float:
+    if (shares := predict(z, solver)) is None or shares.min() <= 0:
         return -np.inf
     prior = -0.5 * np.sum(((z[:5] - np.log(list(MEDIANS.values()))) / SIGMAS) ** 2)
     prior += EFFICACY_PRIOR[0] * special.log_expit(z[5]) + EFFICACY_PRIOR[1] * special.log_expit(
@@ -59,12 +68,14 @@ def log_posterior(z: np.ndarray, positive: np.ndarray) -> float:
     return prior + np.sum(positive * np.log(shares) + (TESTED - positive) * np.log1p(-shares))
 
 
-def with_emcee(positive: np.ndarray, centre: np.ndarray, seed: int) -> np.ndarray:
+def with_emcee(
+    positive: np.ndarray, centre: np.ndarray, seed: int, solver: str, steps: int
+) -> np.ndarray:
     """Walkers by draws by parameters. Differential evolution mixes best on this ridge."""
     np.random.seed(seed)
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
-    sampler = emcee.EnsembleSampler(WALKERS, 6, log_posterior, args=(positive,), moves=moves)
-    sampler.run_mcmc(centre + 0.003 * np.random.normal(size=(WALKERS, 6)), STEPS)
+    sampler = emcee.EnsembleSampler(WALKERS, 6, log_posterior, args=(positive, solver), moves=moves)
+    sampler.run_mcmc(centre + 0.003 * np.random.normal(size=(WALKERS, 6)), steps)
     return sampler.get_chain(discard=BURN_IN).swapaxes(0, 1)
 
 
@@ -99,7 +110,8 @@ def run() -> dict[str, Any]:
             programme=programme,
             posterior="nuts",
             draws=20_000,
-            chains=max(cores(), 2),
+            chains=4 * cores(),
+            warmup=300,
         )
 
     timing = timed(ours, 1)
@@ -110,20 +122,24 @@ def run() -> dict[str, Any]:
     # One independent ensemble for each core, which wastes nothing on communication.
     with multiprocessing.get_context("spawn").Pool(cores()) as pool:
         pool.starmap(log_posterior, [(truth, positive)] * 50 * cores(), chunksize=1)
-        chains, emcee_seconds = once(
-            lambda: pool.starmap(
-                with_emcee, [(positive, truth, i) for i in range(cores())], chunksize=1
-            )
-        )
+
+        def sample(solver: str, steps: int) -> tuple[Any, float]:
+            jobs = [(positive, truth, seed, solver, steps) for seed in range(cores())]
+            return once(lambda: pool.starmap(with_emcee, jobs, chunksize=1))
+
+        chains, emcee_seconds = sample("odeint", STEPS)
+        # The same chain through solve_ivp, so a tenth of it gives its cost.
+        slow_seconds = 10 * sample("solve_ivp", STEPS // 10)[1]
     draws["emcee"] = np.concatenate(chains)
     seconds = {"hpvjax": timing.seconds, "emcee": emcee_seconds}
     effective = {
         name: min(float(arviz.ess(d[..., i])) for i in range(6)) for name, d in draws.items()
     }
     rates = {name: effective[name] / seconds[name] for name in draws}
+    rates["emcee_solve_ivp"] = effective["emcee"] / slow_seconds
     flat = {name: d.reshape(-1, 6) for name, d in draws.items()}
     return {
-        "speedup": {"emcee": rates["hpvjax"] / rates["emcee"]},
+        "speedup": {name: rates["hpvjax"] / rates[name] for name in rates if name != "hpvjax"},
         "effective_draws_a_second": rates,
         "seconds": seconds,
         "compile_seconds": {"hpvjax": timing.compile_seconds},

@@ -4,6 +4,7 @@ import functools
 import resource
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ def run() -> dict[str, Any]:
         1 if sys.platform == "darwin" else 1024
     )
     reading = {}
+    warnings.simplefilter("ignore", hpv.HpvjaxWarning)
     with tempfile.TemporaryDirectory() as folder:
         for size in (1_000, 10_000, 100_000):
             rows = (

@@ -12,9 +12,9 @@ RATES = ("to_f", "to_m", "out_f", "out_m", "leak", "routine_f", "routine_m")
 STARTS = ("start_f", "start_m")
 
 
-def build(years: float, leaving: float, step: float) -> CompartmentalModel:
+def build(steps: int, leaving: float) -> CompartmentalModel:
     names = [f"{state}_{sex}" for state in "SVI" for sex in "fm"]
-    model = CompartmentalModel((0, years), names, ["I_f", "I_m"], timestep=step)
+    model = CompartmentalModel((0, steps), names, ["I_f", "I_m"])
     start = {sex: Parameter(f"start_{sex}") for sex in "fm"}
     model.set_initial_population(
         {f"S_{s}": 1 - start[s] for s in "fm"} | {f"I_{s}": start[s] for s in "fm"}
@@ -40,9 +40,12 @@ def build(years: float, leaving: float, step: float) -> CompartmentalModel:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     given = dict(np.load(sys.argv[1]))
-    sets = dict(zip(RATES + STARTS, [*given["rates"].T, *given["start"].T[2:]], strict=True))
     for steps in (80, 100, 125, 200, 400):
-        model = build(float(given["years"]), float(given["exit"]), float(given["years"]) / steps)
+        # summer2's rk4 always steps by 1, so time is counted in steps.
+        step = float(given["years"]) / steps
+        rates = given["rates"] * [1 if name == "leak" else step for name in RATES]
+        sets = dict(zip(RATES + STARTS, [*rates.T, *given["start"].T[2:]], strict=True))
+        model = build(steps, float(given["exit"]) * step)
         runner = model.get_runner({name: column[0] for name, column in sets.items()}, solver="rk4")
         batch = jax.jit(
             jax.vmap(lambda p, runner=runner: runner._run_func(parameters=p)["outputs"][-1, 4:])
@@ -54,6 +57,8 @@ def main() -> None:
             seconds.append(time.perf_counter() - begun)
         if np.abs(result - given["truth"]).max() < given["error"]:
             break
+    else:
+        sys.exit("summer2 did not reach the accuracy asked for.")
     np.savez(
         sys.argv[2],
         result=result,

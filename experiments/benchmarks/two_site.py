@@ -1,9 +1,9 @@
 """One fit of the two-site SIS model, against SciPy's Nelder-Mead over a NumPy march.
 
 Both baselines solve the same equations on the same quarter-year grid by Runge-Kutta steps, and
-find the endemic hazards by Anderson acceleration from the previous evaluation's answer. `march`
-steps all six classes along age. `matrices` first builds every cell's transition matrix at once,
-which leaves one product for each step.
+find the endemic hazards by Anderson acceleration from the previous evaluation's answer. `scipy`
+steps all six classes along age. `scipy_matrices` first builds every cell's transition matrix
+at once, which leaves one product for each step.
 """
 
 from collections.abc import Callable
@@ -138,14 +138,17 @@ def anderson(gap: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarr
 
 
 def run() -> dict[str, Any]:
-    model, data = TwoSite().replace(**dict(zip(FITTED, START, strict=True))), status_counts()
+    model, data = (
+        TwoSite(scheme="rk4").replace(**dict(zip(FITTED, START, strict=True))),
+        status_counts(),
+    )
 
     def fit(model: TwoSite) -> np.ndarray:
         return np.array(list(hpv.calibrate(model, data, fit=FITTED, starts=1).estimates.values()))
 
     ours = timed(lambda: fit(model))
     estimates, seconds, marches = {"hpvjax": ours.result}, {"hpvjax": ours.seconds}, {}
-    for name, matrices in (("scipy_march", False), ("scipy_matrices", True)):
+    for name, matrices in (("scipy", False), ("scipy_matrices", True)):
         baselines = [NumpyModel(model, matrices=matrices) for _ in range(3)]
         fits = [once(baseline.fit) for baseline in baselines]
         estimates[name], seconds[name] = min(fits, key=lambda found: found[1])

@@ -115,11 +115,13 @@ class Calibration(Result):
         z = self._z.astype(float)
         slope = (natural(z + 1e-5) - natural(z - 1e-5)) / 2e-5
         spread = standard_deviations(self._at.curvature)
-        return self._named(np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread, posinf=0)))
+        return self._named(
+            np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread, posinf=0))
+        )
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """95% intervals: the posterior's if there is one, else from the curvature.
+        """95% intervals, from the posterior or else the curvature.
 
         They are NaN for a fit that did not converge.
         """

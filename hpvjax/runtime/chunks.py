@@ -103,7 +103,10 @@ def _unpack(form: Any, packed: dict[str, Array]) -> PyTree:
     return jax.tree.unflatten(form[0], leaves)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+# XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
+@functools.partial(
+    jax.jit, static_argnums=(0, 1), compiler_options={"xla_cpu_prefer_vector_width": 512}
+)
 def _sharded(kernel: Kernel, form: Hashable, packed: PyTree, count: Array, stack: Array) -> Array:
     def on_device(shared: PyTree, own: Array) -> Array:
         traced_once = jax.jit(lambda block: kernel(shared[0], block))

@@ -27,6 +27,8 @@ _LIBRARIES = (
     "scipy",
     "pandas",
 )
+# Compiles a small loop as one kernel, where XLA would schedule each of its operations.
+_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
 
 def cores() -> int:
@@ -43,6 +45,8 @@ def configure(*, device: str = "auto", precision: str = "float64", cache: bool =
     precision = match_name("precision", precision, PRECISIONS)
     # The matrices are tiny, and BLAS threads would only spin beside the devices' own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_WHOLE_LOOPS}".strip()
     import jax
 
     jax.config.update("jax_enable_x64", precision == "float64")
