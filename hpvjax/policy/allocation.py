@@ -129,12 +129,12 @@ class Allocation(Result):
 
         if not math.isfinite(self.objective):
             return [
-                f"No allocation for the least {self._name}: it is undefined for all that is"
+                f"No allocation for the lowest {self._name}: it is undefined for all that is"
                 " affordable"
             ]
         priced = f", costing {number(self.cost)}" if not math.isclose(self.cost, self.doses) else ""
         return [
-            f"Allocation for the least {self._name}",
+            f"Allocation for the lowest {self._name}",
             f"Best: {told(self._best)}",
             f"People vaccinated a year: {number(self.doses)}{priced}",
             *(f"Runner-up: {told(option)}" for option in self.runners_up[:2]),

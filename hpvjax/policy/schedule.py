@@ -162,7 +162,7 @@ class Schedule(Result):
 
     def describe(self) -> list[str]:
         goal = {"doses": "fewest doses", "time": "shortest time"}.get(
-            self._name, f"least {spaced(self._name)}"
+            self._name, f"lowest {spaced(self._name)}"
         )
         aims = [f"{spaced(name)} at {_level(name, level)}" for name, level in self._targets]
         headline = f"Schedule for the {goal}" + (

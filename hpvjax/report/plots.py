@@ -98,7 +98,9 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
             legend.append((line, label))
     _label_axes(axes, chart, categories, horizontal=bool(bars))
     if legend:
-        axes.legend(*zip(*legend, strict=True), ncols=1 + len(legend) // 8)
+        # A long legend would cover the lines, so it goes beside them.
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(legend) > 5 else {}
+        axes.legend(*zip(*legend, strict=True), ncols=1 + len(legend) // 18, **beside)
 
 
 def _draw_series(axes: Axes, series: Series, x: np.ndarray, colour: Any, thickness: float) -> Any:
