@@ -16,7 +16,9 @@ SMALL = {"network": {"replicates": 4, "burn_in": 5, "horizon": 10}}
 
 
 def methods(model: hpv.Model) -> dict[str, Callable[[], Any]]:
-    group, name = model.groups[0], next(p for p in model.parameters() if p.startswith("beta"))
+    # The network's transmission is saturated, so small changes to it do nothing.
+    prefix = "clearance" if model.stochastic else "beta"
+    group, name = model.groups[0], next(p for p in model.parameters() if p.startswith(prefix))
     value, some = float(model.value(name)), hpv.Programme.constant(coverage={model.groups[0]: 0.3})
     nearby, supply = value * np.array([0.97, 1.0, 1.03]), 0.5 * float(model.cohorts()[0])
     span, pair = {name: (nearby[0], nearby[-1])}, model.groups[:2]

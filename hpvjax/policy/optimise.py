@@ -211,7 +211,9 @@ def _scheduler(
     look_ahead: bool = True,
 ) -> Scheduler:
     model, end = representative(planning.subject), planning.brief.times[-1]
-    iterations = (48 if model.stochastic else 60) if iterations is None else iterations
+    if iterations is None:
+        # A quantile's optimum is flat, and a short search leaves a ragged schedule.
+        iterations = 48 if model.stochastic else 300 if planning.brief.by_chance else 60
     check_size("draws", iterations, name="iterations")
     # Far enough past the schedule to see a target slip away again.
     extra = int(min(2 * end, 150)) if planning.brief.targets and look_ahead else 0
