@@ -10,12 +10,30 @@ from experiments.common import Experiment
 SURVEYS, TESTED = 400, [2344, 1937]
 
 
+def exact_coverage(shares: np.ndarray, surveys: np.ndarray) -> np.ndarray:
+    """The same for the exact posterior under flat priors, by importance sampling in prevalence."""
+
+    def rates(prevalence: np.ndarray) -> np.ndarray:
+        """The steady state's two transmission rates, each up to a constant."""
+        return prevalence / (1 - prevalence) / prevalence[..., ::-1]
+
+    rng, held = np.random.default_rng(1), []
+    for positive in surveys:
+        draws = rng.beta(positive + 1, TESTED - positive + 1, (20_000, 2))
+        jacobian = (rates(draws) / draws).prod(axis=1) * (1 / (1 - draws).prod(axis=1) - 1)
+        below = jacobian @ (rates(draws) < rates(shares)) / jacobian.sum()
+        held.append((below > 0.05) & (below < 0.95))
+    return np.mean(held, axis=0)
+
+
 def main() -> None:
     study = Experiment("coverage")
     warnings.simplefilter("ignore", hpv.HpvjaxWarning)
     truth = hpv.models.TwoSex.preset("liuzhou")
     shares = np.asarray(hpv.equilibrium(truth).outputs["prevalence"][:2])
     surveys = np.random.default_rng(0).binomial(TESTED, shares, (SURVEYS, 2))
+    for name, share in zip(("beta_mf", "beta_fm"), exact_coverage(shares, surveys), strict=True):
+        study.compare(f"exact, {name}", 0.9, share, "what these surveys allow")
     for method in ("laplace", "nuts"):
         held: dict[str, list[bool]] = {"beta_mf": [], "beta_fm": []}
         for seed, positive in enumerate(surveys):
