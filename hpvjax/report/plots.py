@@ -99,8 +99,9 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
     _label_axes(axes, chart, categories, horizontal=bool(bars))
     if legend:
         # A long legend would cover the lines, so it goes beside them.
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(legend) > 5 else {}
-        axes.legend(*zip(*legend, strict=True), ncols=1 + len(legend) // 18, **beside)
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        place = beside if len(legend) > 5 else {}
+        axes.legend(*zip(*legend, strict=True), ncols=1 + len(legend) // 18, **place)
 
 
 def _draw_series(axes: Axes, series: Series, x: np.ndarray, colour: Any, thickness: float) -> Any:
