@@ -8,6 +8,7 @@ exclude_docs: |
   hooks.py
   __pycache__/
 hooks: [docs/hooks.py]
+extra_css: [extra.css]
 validation:
   omitted_files: warn
   anchors: warn
