@@ -136,15 +136,9 @@ def scatter(
 
     XLA scatters with any combiner, but `Array.at` has no bitwise ones, so this binds the primitive.
     """
-    word = jax.ShapeDtypeStruct((), rows.dtype)
-    return jax.lax.scatter_p.bind(
-        rows,
-        index[:, None],
-        updates,
-        update_jaxpr=jax.make_jaxpr(combine)(word, word).jaxpr,
-        update_consts=(),
-        dimension_numbers=jax.lax.ScatterDimensionNumbers((1,), (0,), (0,)),
-        indices_are_sorted=False,
-        unique_indices=False,
-        mode=jax.lax.GatherScatterMode.FILL_OR_DROP,
-    )
+    word, operands = jax.ShapeDtypeStruct((), rows.dtype), (rows, index[:, None], updates)
+    numbers = jax.lax.ScatterDimensionNumbers((1,), (0,), (0,))
+    # The primitive's parameters differ between JAX versions, so they come from a plain scatter.
+    plain = jax.make_jaxpr(lambda *given: jax.lax.scatter(*given, numbers, mode="drop"))(*operands)
+    parameters = plain.eqns[-1].params | {"update_jaxpr": jax.make_jaxpr(combine)(word, word).jaxpr}
+    return jax.lax.scatter_p.bind(*operands, **parameters)
