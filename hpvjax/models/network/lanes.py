@@ -139,6 +139,7 @@ def scatter(
     word, operands = jax.ShapeDtypeStruct((), rows.dtype), (rows, index[:, None], updates)
     numbers = jax.lax.ScatterDimensionNumbers((1,), (0,), (0,))
     # The primitive's parameters differ between JAX versions, so they come from a plain scatter.
-    plain = jax.make_jaxpr(lambda *given: jax.lax.scatter(*given, numbers, mode="drop"))(*operands)
+    overwrite = functools.partial(jax.lax.scatter, dimension_numbers=numbers, mode="drop")
+    plain = jax.make_jaxpr(overwrite)(*operands)
     parameters = plain.eqns[-1].params | {"update_jaxpr": jax.make_jaxpr(combine)(word, word).jaxpr}
     return jax.lax.scatter_p.bind(*operands, **parameters)
