@@ -1,5 +1,6 @@
 """The commands. Each imports the library only when it runs, so that `--help` is immediate."""
 
+import atexit
 import contextlib
 import gc
 import os
@@ -281,6 +282,8 @@ def main() -> None:
     """The `hpvjax` command."""
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(200_000, 20, 100)
+    # Nor need Python search them all for cycles as it exits.
+    atexit.register(gc.freeze)
     usual = warnings.formatwarning
 
     def short(message: Any, category: type[Warning], *where: Any, **more: Any) -> str:

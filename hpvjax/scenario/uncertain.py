@@ -29,10 +29,10 @@ def at_medians(model: Model, priors: Mapping[str, Prior]) -> Model:
 
 def with_draws(subject: Ensemble, priors: Mapping[str, Prior], seed: int) -> Ensemble:
     """Each member with its own draws. A single model becomes many."""
-    from scipy.stats import qmc
-
     if not priors:
         return subject
+    from scipy.stats import qmc
+
     model, count = subject.model, _MEMBERS if subject.single else len(subject)
     shares = qmc.LatinHypercube(len(priors), rng=seeded(seed)).random(count)
     draws = {n: quantile(model, n, priors[n], own) for n, own in zip(priors, shares.T, strict=True)}
