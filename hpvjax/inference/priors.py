@@ -197,3 +197,14 @@ def _solve(function: Callable[[float], float], low: float, high: float) -> float
         )
     except ValueError:
         raise InputError("No such distribution has that interval: choose another.") from None
+
+
+def support_of(prior: Prior) -> tuple[float, float]:
+    """SciPy is asked only about the unusual, as it takes a millisecond to freeze a distribution."""
+    usual = {
+        Normal: (-math.inf, math.inf),
+        LogNormal: (0, math.inf),
+        Gamma: (0, math.inf),
+        Beta: (0, 1),
+    }
+    return usual.get(type(prior)) or prior.to_scipy().support()

@@ -18,7 +18,7 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior, Uniform
+from hpvjax.inference.priors import Prior, Uniform, support_of
 from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
@@ -219,7 +219,7 @@ def scale_of(
                 raise InputError(f"bounds for {name} must be [low, high] and rise, not {own}.")
             spans.append(tuple(np.asarray(own, dtype=float)))
         if isinstance(prior, Prior):
-            spans.append(prior.to_scipy().support())
+            spans.append(support_of(prior))
         low, high = max(span[0] for span in spans), min(span[1] for span in spans)
         if not low < high:
             raise InputError(

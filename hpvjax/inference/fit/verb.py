@@ -282,7 +282,9 @@ def _starts(problem: Problem, batch: Batch, count: int, rng: np.random.Generator
             )
     shares = latin_hypercube(count, len(names), rng)
     z = scale.from_natural(own)[:, None, :] + 0.7 * special.ndtri(shares)[None]
-    for column, (name, prior) in enumerate(zip(names, problem.priors, strict=True)):
+    for column, (name, prior) in enumerate(
+        zip(names, problem.priors, strict=True) if count > 1 else ()
+    ):
         span = batch.model.spec(name).range
         if prior is None and (span is None or span[0] < low[column] or span[1] > high[column]):
             continue
