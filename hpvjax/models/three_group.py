@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hpvjax.core.equations import State
 from hpvjax.core.model import Steady
@@ -15,12 +15,11 @@ from hpvjax.core.uptake import Uptake
 from hpvjax.models.bistable import largest_steady_state, sustained
 from hpvjax.models.groups import ByGroup, GroupModel
 from hpvjax.numerics.linear import spectral_radius
-from hpvjax.numerics.precision import Scalar, by_precision
-from hpvjax.numerics.roots import implicit_root
+from hpvjax.numerics.precision import Scalar
+from hpvjax.numerics.roots import descend, implicit_root
 
 Routes = Float[Array, "receiving source"]
 _FEMALE, _MALE, _MSM = range(3)
-_NEWTON_STEPS = 100
 _NEEDS_MSM_CONTROL = (
     "it exists only where r_msm_msm is below 1, that is, where infection cannot persist "
     "among men who have sex with men alone; vaccinate more of them"
@@ -181,8 +180,12 @@ class ThreeGroup(GroupModel):
         people, leaving = self.population(), self.clearances() + self.exits()
         # In equilibrium each group's odds of infection are `odds` times the three prevalences.
         odds = self.transmission() * people[None, :] / (people * leaving)[:, None]
-        guess, converged = _female_prevalence(jax.lax.stop_gradient(odds))
-        female = implicit_root(lambda x: _surplus(x[0], odds)[None], guess[None])[0]
+        fixed = jax.lax.stop_gradient(odds)
+        linearise = jax.jacfwd(lambda x: (_sustained(x, fixed),) * 2, has_aux=True)
+        # Not R0, since MSM can stay infected while women are not.
+        growth, seeded = linearise(jnp.zeros(1))
+        guess, _, converged = descend(linearise, jnp.ones(1), (seeded > 0) | (growth[0] > 1))
+        (female,) = implicit_root(lambda x: _sustained(x, odds) - x, guess)
         infected = jnp.stack([female, *_male_prevalences(female, odds)])
         state = jnp.stack([1 - infected, jnp.zeros(3), infected])
         status = first_failure(
@@ -219,31 +222,8 @@ def _male_prevalences(female: Scalar, odds: Routes) -> tuple[Scalar, Scalar]:
     return male / (1 + male), above / jnp.where(middle > 0, middle + root, 2 * within)
 
 
-def _surplus(female: Scalar, odds: Routes) -> Scalar:
-    """Women's prevalence less what it sustains in turn. Convex, and zero in equilibrium."""
-    male, msm = _male_prevalences(female, odds)
+def _sustained(female: Float[Array, " 1"], odds: Routes) -> Float[Array, " 1"]:
+    """The prevalence in women that their prevalence sustains in turn."""
+    male, msm = _male_prevalences(female[0], odds)
     sustained = odds[_FEMALE, _MALE] * male + odds[_FEMALE, _MSM] * msm
-    return female - sustained / (1 + sustained)
-
-
-def _female_prevalence(odds: Routes) -> tuple[Scalar, Bool[Array, ""]]:
-    """The largest root of `_surplus`. Newton's method from 1 falls to it and never past it."""
-    tolerance = by_precision(1e-13, 1e-6)
-
-    def surplus_and_slope(x: Scalar) -> tuple[Scalar, Scalar]:
-        return jax.jvp(lambda x: _surplus(x, odds), (x,), (jnp.ones_like(x),))
-
-    def step(carry: tuple[Scalar, Array, Array]) -> tuple[Scalar, Array, Array]:
-        x, _, count = carry
-        surplus, slope = surplus_and_slope(x)
-        move = jnp.where(slope > 0, surplus / slope, 0.0)
-        return jnp.maximum(x - move, 0.0), move > tolerance * x, count + 1
-
-    at_zero, slope_at_zero = surplus_and_slope(jnp.zeros(()))
-    endemic = (at_zero < 0) | (slope_at_zero < 0) | (odds[_MSM, _MSM] == 1)
-    root, moving, _ = jax.lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < _NEWTON_STEPS),
-        step,
-        (endemic.astype(odds.dtype), endemic, jnp.int32(0)),
-    )
-    return root, ~moving
+    return (sustained / (1 + sustained))[None]

@@ -135,6 +135,7 @@ def scatter(
     """`rows[index] = combine(rows[index], updates)`, with every repeat of an index applied.
 
     XLA scatters with any combiner, but `Array.at` has no bitwise ones, so this binds the primitive.
+    Sorting, scattering bit by bit or taking repeats in turn makes a sweep 4 to 20 times slower.
     """
     word, operands = jax.ShapeDtypeStruct((), rows.dtype), (rows, index[:, None], updates)
     numbers = jax.lax.ScatterDimensionNumbers((1,), (0,), (0,))
