@@ -1,6 +1,7 @@
 """Reading life tables and populations by age."""
 
 import functools
+import itertools
 import math
 import re
 from typing import Any
@@ -21,6 +22,7 @@ from hpvjax.data.by_sex import (
 )
 from hpvjax.data.life_tables import MEASURES, death_rates, read_life_rows
 from hpvjax.data.tables import cells, headers
+from hpvjax.data.tables.bands import age_entry
 from hpvjax.data.tables.columns import Wanted
 from hpvjax.data.tables.grid import Source
 from hpvjax.data.tables.headers import LABELS
@@ -176,10 +178,15 @@ def _population(
     found: dict[str, Series], tables: list[DataTable], scale: float | None
 ) -> Population:
     spans = next(found[sex].spans for sex in (*SEXES, "total") if sex in found)
-    if any(found[sex].spans != spans for sex in SEXES if sex in found):
-        raise InputError(
-            f"{tables[0].name} has different age bands for women and men. Make them the same."
-        )
+    sexes = [sex for sex in SEXES if sex in found]
+    for sex, other in itertools.permutations(sexes):
+        for span, record in zip(found[sex].spans, found[sex].records, strict=True):
+            if span not in found[other].spans:
+                raise found[sex].table.error(
+                    age_entry(record),
+                    f"this age band has a figure for {PEOPLE[sex]}, but none for {PEOPLE[other]}."
+                    " Fill it in, or make their bands the same.",
+                )
     counts = {
         sex: own.table.interpret(["value"], functools.partial(_people, own, scale))
         for sex, own in found.items()

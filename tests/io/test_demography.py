@@ -239,6 +239,7 @@ def test_age_labels_in_four_languages(labels, band):
         ("population", "age,2016,2021\n0,1,2\n5,1,2", {}, "keep = { year = 2016 }"),
         ("population", "age,2016,2021\n0,1,2\n5,1,2", {"keep": {"year": 2020}}, "no column to keep"),
         ("population", "Variant,age,n\nLow,0,1\nHigh,0,2", {}, 'keep = { Variant = "Low" }'),
+        ("population", "age,female,male\n0-4,,5\n5-9,4,4", {}, "row 2.*for men, but none for women"),
         ("population", "age,n\n0,1", {"year": 2020}, "keep = { year = 2020 }"),
         ("life_table", "Year Age mx qx\n2020 0 0.1 0.1\n2020 1 0.1\n2020 2 0.1 1", {}, "row 3.*fewer values"),
         ("life_table", "Indicator,age,F,M\nndx - number dying,0,0.7,0.7", {}, "is not mx, qx or lx"),
