@@ -178,8 +178,7 @@ def _population(
     found: dict[str, Series], tables: list[DataTable], scale: float | None
 ) -> Population:
     spans = next(found[sex].spans for sex in (*SEXES, "total") if sex in found)
-    sexes = [sex for sex in SEXES if sex in found]
-    for sex, other in itertools.permutations(sexes):
+    for sex, other in itertools.permutations([sex for sex in SEXES if sex in found], 2):
         for span, record in zip(found[sex].spans, found[sex].records, strict=True):
             if span not in found[other].spans:
                 raise found[sex].table.error(
