@@ -16,6 +16,7 @@ from hpvjax.policy.strategies import own_part
 from hpvjax.report.answer.decision import Findings, answer
 from hpvjax.report.tables import shown, shown_tables
 from hpvjax.report.terms import Milestone, Terms
+from hpvjax.report.views.calibration import without_names
 from hpvjax.results.carried import basis_of, record
 from hpvjax.results.draft import Draft, Section
 from hpvjax.results.manifest import FORMAT
@@ -96,6 +97,7 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         said = {"lines": steps[0].result.describe(), "cautions": cautions["calibrate"]}
         basis = basis_of(resolved, said, provenance)
     order = sorted(cautions, key=lambda name: (name not in findings.failed, name not in _URGENT))
+    urgent = [without_names(c) for name in order for c in cautions[name]]
     return Draft(
         study.name,
         study.scenario.title or study.name,
@@ -108,7 +110,7 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         _parameters(model),
         record(runner.subject, study.preset, study.history, runner.programme, basis),
         found,
-        list(dict.fromkeys([*(c for name in order for c in cautions[name]), *study.notes()])),
+        list(dict.fromkeys(urgent + study.notes())),
         study.scenario.sources,
         _files(study),
     )

@@ -130,3 +130,25 @@ def test_labels_that_no_font_has_get_one_note(monkeypatch):
         warnings.simplefilter("always")
         png(draw([Chart("a", "疫苗", "", "é", series)]))
     assert [str(warning.message) for warning in said] == [fonts.UNDRAWN]
+
+
+def test_those_vaccinated_in_the_same_years_share_a_clause():
+    terms = Terms.of(hpv.models.Lifecourse.preset("duration").replace(start_year=2025))
+    plan = (
+        hpv.vaccination(0.9, ages=9, start=0, stop=20)
+        + hpv.vaccination(0.5, ages="10-14", year=0)
+        + hpv.vaccination(0.8, ages=9, sex="male", start=0, stop=20)
+        + hpv.screening(0.7, ages=[35, 45], start=0, stop=20)
+    )
+    assert in_a_sentence(plan, terms) == (
+        "vaccinate 90% of girls aged 9 and 80% of boys aged 9 from 2025 to 2044;"
+        " vaccinate 50% of girls aged 10 to 14 in 2025;"
+        " screen 70% of women aged 35 and 45 by HPV test from 2025 to 2044"
+    )
+
+
+def test_no_line_of_a_schedule_covers_another():
+    supplied = {"minimise": "infections", "years": 10, "period": 5, "max_coverage": 0.2}
+    schedule, outcome = hpv.optimise(hpv.models.TwoSex(), **supplied).charts()
+    assert [line.label for line in schedule.series if line.style == "steps"] == ["Girls; Boys"]
+    assert [line.label for line in outcome.series] == ["Optimum"]

@@ -19,6 +19,7 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
+_EXACT = re.compile(r"\d\.\d{15}e[+-]\d+%")
 _SPACES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "’": " ", "−": "-"})
 _SEXES = {
     "female": (
@@ -81,9 +82,10 @@ def _bare(cell: str) -> str:
 
 def is_exact(cell: Cell) -> bool:
     """Whether `cell` is a workbook's own percentage, which has no locale."""
-    return isinstance(cell, str) and bool(re.fullmatch(r"\d\.\d{15}e[+-]\d+%", cell))
+    return isinstance(cell, str) and bool(_EXACT.fullmatch(cell))
 
 
+@functools.lru_cache(maxsize=65_536)
 def decimal_marks(cell: Cell) -> frozenset[str]:
     """The decimal marks under which `cell` is a number."""
     if not isinstance(cell, str) or cell.isdigit():
@@ -96,6 +98,7 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, datetime.date) and bool(decimal_marks(cell))
 
 
+@functools.lru_cache(maxsize=65_536)
 def number(cell: Cell, decimal: str) -> float:
     """The number in `cell`, ignoring any percent sign."""
     if isinstance(cell, float) and math.isfinite(cell):

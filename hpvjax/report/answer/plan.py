@@ -44,23 +44,28 @@ def efforts(programme: Programme) -> list[Effort]:
 
 def in_a_sentence(programme: Programme, terms: Terms) -> str:
     """With no capital or full stop, as `vaccinate 90% of girls aged 9 from 2025`."""
-    parts = [
-        _for_groups(efforts(programme), terms),
-        *(_for(own, terms) for own in programme.levers),
-    ]
+    # Those who are vaccinated in the same years share a clause.
+    clauses: dict[tuple[str, str], list[str]] = {}
+    for text, when in filter(None, (_for(own, terms) for own in programme.levers)):
+        verb, _, whom = text.partition(" ")
+        clauses.setdefault((verb, when), []).append(whom if verb == "vaccinate" else text)
+    parts = [_for_groups(efforts(programme), terms)]
+    for (verb, when), own in clauses.items():
+        parts.append(f"{'vaccinate ' * (verb == 'vaccinate')}{listed(own)} {when}")
     return "; ".join(filter(None, parts)) or "add no vaccination"
 
 
-def _for(lever: Lever, terms: Terms) -> str:
+def _for(lever: Lever, terms: Terms) -> tuple[str, str] | None:
+    """What is done, and when."""
     shares, edges = np.asarray(lever.values)[:, 0], np.asarray(lever.edges).tolist()
     if not (used := np.flatnonzero((shares > 5 * _TRACE) & (np.diff(edges) > 0))).size:
-        return ""
+        return None
     most, steady = shares[used].max(), np.ptp(shares[used[0] : used[-1] + 1]) < 5 * _TRACE
     share = f"{'up to ' * (not steady)}{most:.0%}"
     if lever.kind == "treatment":
         goal = float(lever.terms["most"])
         share = f"{'to' if most > goal - 5 * _TRACE else 'towards'} {goal:.0%}"
-    return f"{action(lever, share)} {terms.span(edges[used[0]], edges[used[-1] + 1])}"
+    return action(lever, share), terms.span(edges[used[0]], edges[used[-1] + 1])
 
 
 def _for_groups(every: list[Effort], terms: Terms) -> str:

@@ -19,6 +19,7 @@ from hpvjax.report.views.observed import fit_charts
 _UNIDENTIFIED = 1.5
 _ON_BOUND = 1e-4
 _LISTED = 8
+_FROM_PRIOR = "The data say little about {}: the estimate mostly repeats the prior."
 
 
 def cautions(result: Calibration) -> list[str]:
@@ -56,6 +57,15 @@ def cautions(result: Calibration) -> list[str]:
         + _implausible(result)
         + _identification(result)
         + (result.posterior.cautions() if result.posterior else [])
+    )
+
+
+def without_names(caution: str) -> str:
+    """For a report's first screen, whose reader does not know the parameters."""
+    if not caution.startswith(_FROM_PRIOR.partition("{}")[0]):
+        return caution
+    return (
+        "The data say little about some fitted parameters, so the ranges assumed for them matter."
     )
 
 
@@ -97,7 +107,7 @@ def _identification(result: Calibration) -> list[str]:
             ),
         ),
         (on_bound, "The best fit puts {} on a bound, where a standard error has no meaning."),
-        (from_prior, "The data say little about {}: the estimate mostly repeats the prior."),
+        (from_prior, _FROM_PRIOR),
     )
     return [
         text.format(_listed(result, names[chosen])) for chosen, text in messages if chosen.any()

@@ -1,6 +1,7 @@
 """A schedule in words, tables and charts."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -256,10 +257,7 @@ def charts(result: Schedule) -> list[Chart]:
     terms = _terms(result)
     edges = {name: np.asarray(own.edges) for name, own in _levers(result, result._best).items()}
     used = {group: shares for group, shares in result.coverage.items() if shares.max() > 1e-4}
-    steps = [
-        Series(edges.get(group, result.edges), shares, _title(result, group), "steps", colour=group)
-        for group, shares in (used or result.coverage).items()
-    ]
+    steps = _steps(result, used or result.coverage, edges)
     constant = result.alternatives[result._constant]
     if constant.feasible and len(result.coverage) <= 3:
         steps += [
@@ -284,12 +282,31 @@ def charts(result: Schedule) -> list[Chart]:
     return list(map(terms.dated, found))
 
 
+def _steps(
+    result: Schedule, coverage: Mapping[str, np.ndarray], edges: Mapping[str, np.ndarray]
+) -> list[Series]:
+    """One line for groups that coincide, and short lines last, so that none is hidden."""
+    alike: dict[tuple[bytes, bytes], list[str]] = {}
+    spans = {group: edges.get(group, result.edges) for group in coverage}
+    for group in sorted(coverage, key=lambda group: -np.ptp(spans[group])):
+        line = spans[group].astype(float).tobytes(), np.round(np.abs(coverage[group]), 3).tobytes()
+        alike.setdefault(line, []).append(group)
+    lines = []
+    for first, *others in alike.values():
+        label = "; ".join(_title(result, group) for group in (first, *others))
+        lines.append(Series(spans[first], coverage[first], label, "steps", colour=first))
+    return lines
+
+
 def _under_each_plan(
     result: Schedule, name: str, output: str, levels: Any, *, log_y: bool
 ) -> Chart:
     paths = []
     for plan_name, plan in _plans(result).items():
         mean, low, high = plan.simulation.band(output)
+        # A variant that is the optimum again would only cover its line.
+        if plan_name in result._own and plan_name != result._estimate and _repeats(result, plan):
+            continue
         if plan_name != result._estimate and not (plan is result._best and result.feasible):
             low = high = None
         paths.append(Series(plan.simulation.times, mean, plan_name, low=low, high=high))
@@ -298,6 +315,11 @@ def _under_each_plan(
     axis = label if share else f"{label} so far" if own.cumulative else capitalised(own.unit)
     title = f"{label} under each plan"
     return Chart(name, title, "Years", axis, paths, levels=levels, percent=share, log_y=log_y)
+
+
+def _repeats(result: Schedule, plan: Plan) -> bool:
+    same = (np.allclose(own, result.coverage[g], 0, 1e-3) for g, own in plan.coverage.items())
+    return plan.coverage.keys() == result.coverage.keys() and all(same)
 
 
 def _plans(result: Schedule) -> dict[str, Plan]:
