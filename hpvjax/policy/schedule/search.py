@@ -66,7 +66,9 @@ class Judge(NamedTuple):
     def of(
         cls, problem: Problem, members: Ensemble, key: PRNGKeyArray, *, look_ahead: bool = True
     ) -> "Judge":
-        step, end, key = problem.solver.step, problem.times[-1], fresh_key(key)
+        step, end = problem.solver.step, problem.times[-1]
+        if problem.stochastic:
+            key = fresh_key(key)
         extra = int(min(2 * end, 150)) if problem.targets and look_ahead else 0
         afterwards = max(
             tuple((end + np.arange(1, extra + 1)).tolist()), problem.lifetimes, key=len
