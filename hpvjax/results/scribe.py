@@ -66,8 +66,6 @@ def serve() -> None:
     """The other process. It ends when its input does."""
     gc.disable()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # xarray would spend a third of a second importing Dask, only to learn that it is not in use.
-    sys.modules["dask"] = sys.modules["distributed"] = None  # type: ignore[assignment]
     from hpvjax.report import html
     from hpvjax.results.assembly import Assembly
 
