@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax.test_util import check_grads
 
+from hpvjax.numerics.fusion import apart
 from hpvjax.numerics.integrate import rk4_step
 from hpvjax.numerics.linear import inverse_root, solve, spectral_radius
 from hpvjax.numerics.series import crossing_time, late_weights, present_value
@@ -65,3 +66,15 @@ def test_discounting_matches_an_annuity():
     assert present_value(times, times, 0.03) == pytest.approx(
         (1 - 1.03**-50) / np.log(1.03), rel=1e-5
     )
+
+
+def test_values_set_apart_keep_their_values_and_derivatives():
+    values = jnp.arange(6.0).reshape(3, 2)
+
+    def squares(x):
+        return jnp.sum(apart(x) ** 2)
+
+    np.testing.assert_array_equal(jax.jit(apart)(values), values)
+    np.testing.assert_array_equal(jax.vmap(apart)(values), values)
+    np.testing.assert_array_equal(jax.grad(squares)(values), 2 * values)
+    np.testing.assert_array_equal(jax.jacfwd(squares)(values), 2 * values)

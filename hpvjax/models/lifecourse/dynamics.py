@@ -31,6 +31,7 @@ from hpvjax.models.lifecourse.screening import eligible, screening_rate
 from hpvjax.models.lifecourse.services import Effects
 from hpvjax.models.lifecourse.state import State, Year, carriers
 from hpvjax.models.lifecourse.vaccination import Cells
+from hpvjax.numerics.fusion import apart
 from hpvjax.numerics.linear import spectral_radius
 
 
@@ -149,6 +150,9 @@ def evolve(
             )
         if services.cleared is not None:
             shares = infection.clear(shares, services.cleared, immunity, stages)
+        if steps == 1 and (vaccines or services.cleared is not None):
+            # XLA unrolls a single step, and would then repeat the above for each row of its matrix.
+            shares = apart(shares)
         if services.found is not None:
             cancers, found = cancer.diagnose(model, cancers, services.found, cured)
         (shares, cancers), (flows, events) = jax.lax.scan(

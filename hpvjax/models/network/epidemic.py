@@ -11,9 +11,10 @@ from scipy import special
 
 from hpvjax.models.network.behaviour import AGES, BLOCK, LEVELS, Behaviour, Range, class_of, within
 from hpvjax.models.network.draws import Purpose, Seed, bits, positions, uniform, year_seeds
-from hpvjax.models.network.lanes import NEVER, Chances, Packing, Rows, apart, scatter, take
+from hpvjax.models.network.lanes import NEVER, Chances, Packing, Rows, scatter, take
 from hpvjax.models.network.partnerships import Year, empty_year, next_year
 from hpvjax.models.network.timetable import Leg
+from hpvjax.numerics.fusion import apart
 
 # The kinds of event in `Chances`. The first two are also the sex that is infected.
 _TO_FEMALE, _TO_MALE, _CLEARING = range(3)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, UInt, UInt16
 
 from hpvjax.models.network.draws import positions
+from hpvjax.numerics.fusion import apart
 
 Rows = UInt[Array, "*agents words"]
 NEVER = 2**16
@@ -118,15 +119,6 @@ class Chances(NamedTuple):
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def apart(values: Array) -> Array:
-    """`values` unchanged, but computed in a loop of their own, where they vectorise.
-
-    XLA drops `optimization_barrier` before it fuses. It cannot fuse through a scatter, even one
-    that writes nothing.
-    """
-    return values.at[np.full(2, len(values), np.int32)].set(0, mode="drop")
 
 
 def scatter(

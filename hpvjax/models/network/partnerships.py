@@ -16,7 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float32, Int32, UInt32
 
 from hpvjax.models.network.behaviour import AGES, CLASSES, LEVELS, Behaviour, Rates, Sizes
 from hpvjax.models.network.draws import Purpose, Seed, bits, positions, uniform
-from hpvjax.models.network.lanes import apart, take
+from hpvjax.models.network.lanes import take
+from hpvjax.numerics.fusion import apart
 
 OPEN = np.int32(2**30)
 """The `end` of a partnership that still stands."""
