@@ -110,6 +110,20 @@ def test_bad_input_is_named(options, message):
         hpv.share(MODELS, **options, **TERMS)
 
 
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [({"start_year": 2030}, "same year"), ({"catch_up_ages": (10, 18, 27)}, "same groups")],
+)
+def test_countries_whose_years_or_groups_differ_are_refused(other, message):
+    models = {"A": hpv.models.Lifecourse(), "B": hpv.models.Lifecourse(**other)}
+    with pytest.raises(hpv.InputError, match=message):
+        hpv.share(models, years=10, yearly_doses=1000)
+
+
+def test_the_chart_names_groups_in_words(shared):
+    assert [marks.label for marks in shared.charts()[1].series] == ["Girls", "Boys"]
+
+
 @given(
     arrays(float, (4, 3), elements=st.floats(0, 100)),
     arrays(float, 4, elements=st.floats(0.1, 10)),

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hpvjax.core.errors import match_name
+from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 
@@ -47,7 +48,7 @@ class Sharing(Result):
     _gap: float
     _limit: str = eqx.field(static=True)
     _effect: str = eqx.field(static=True)
-    _year: float | None = eqx.field(static=True)
+    _models: tuple[Model, ...]
 
     @property
     def coverage(self) -> Float[np.ndarray, "countries periods groups"]:

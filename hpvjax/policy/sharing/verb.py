@@ -74,7 +74,8 @@ def share(
         The optimum and the rules, each run in the full models, and the price in each period.
 
     Raises:
-        InputError: Without exactly one of the two limits, or if the floor alone needs more.
+        InputError: Without exactly one of the two limits, if the floor alone needs more, or if
+            the countries differ in their start year or groups.
         NotSupportedError: For a stochastic model.
 
     Examples:
@@ -94,6 +95,8 @@ def share(
         raise NotSupportedError(
             "Sharing needs exact gradients, and a stochastic model's are noisy."
         )
+    years_at_0 = [calendar_year(model) for model in chosen]
+    _check_alike("start in the same year", "Give them one start_year.", names, years_at_0)
     limit = "yearly_budget" if yearly_doses is None else "yearly_doses"
     effect = match_name("objective", minimise or chosen[0].harms().effect, countable(chosen[0]))
     request = Request(
@@ -118,6 +121,8 @@ def share(
         for m, prices, past in zip(*own, strict=True)
     ]
     problems = [dataclasses.replace(own, each_year=False) for own in problems]
+    offered = [own.groups for own in problems]
+    _check_alike("have the same groups", "Name those to share in `groups`.", names, offered)
     countries = Countries(problems, request.variant(problems[0], years), key)
 
     worst = countries.harm(0 * most)[0]
@@ -138,10 +143,19 @@ def share(
     result = Sharing(
         names, problems[0].groups, edges, found.prices / np.diff(edges),
         ((OPTIMUM, best), *plans.items()), supply, found.gap, limit, effect,
-        calendar_year(chosen[0]),
+        tuple(chosen),
     )  # fmt: skip
     warn_about(result)
     return result
+
+
+def _check_alike(what: str, fix: str, names: Sequence[str], values: Sequence[Any]) -> None:
+    for name, value in zip(names, values, strict=True):
+        if value != values[0]:
+            raise InputError(
+                f"Countries that share a supply must {what}, but {names[0]} has {values[0]} and "
+                f"{name} has {value}. {fix}"
+            )
 
 
 def _each(what: str, given: Any, names: Sequence[str], default: Any = None) -> list[Any]:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.presentation import Chart, Labelled, Series, Table
+from hpvjax.core.timeline import calendar_year
 from hpvjax.core.wording import number, percent
 from hpvjax.policy.sharing.result import OPTIMUM, Shares, Sharing
+from hpvjax.report.terms import Terms
 
 _SHOWN = 12
 _UNUSED = 0.02
@@ -18,7 +20,13 @@ def _best(sharing: Sharing) -> Shares:
 
 
 def _years(sharing: Sharing) -> np.ndarray:
-    return sharing.edges + (sharing._year or 0)
+    return sharing.edges + (calendar_year(sharing._models[0]) or 0)
+
+
+def _title(sharing: Sharing, group: str) -> str:
+    titles = {Terms.of(model).title(group) for model in sharing._models}
+    # The routine age may differ between countries.
+    return titles.pop() if len(titles) == 1 else f"Routine, {group}"
 
 
 def _used(sharing: Sharing, plan: Shares) -> np.ndarray:
@@ -118,7 +126,7 @@ def charts(sharing: Sharing) -> list[Chart]:
         Chart(
             "groups", "Who is vaccinated in the optimum", "Year", "Countries",
             [
-                Series(_years(sharing), own, group, "steps")
+                Series(_years(sharing), own, _title(sharing, group), "steps")
                 for group, own in zip(sharing.groups, reached, strict=True)
             ],
         ),
