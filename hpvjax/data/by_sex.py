@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import PurePath
 from typing import NamedTuple, TypeAlias
 
 from hpvjax.core.errors import InputError
@@ -157,6 +158,8 @@ def _sex_reader(table: DataTable, role: str, stated: str | None) -> Callable[[Re
     said = cells.sex_named_in(table.records[0][role].heading) or cells.sex_named_in(table.title)
     if said:
         table.facts.append(f"The heading or title says that these are {PEOPLE[said]}")
+    elif stated and (named := cells.sex_named_in(PurePath(table.name).stem)) not in (None, stated):
+        table.note(f"{table.name} is read for {PEOPLE[stated]}, although its name says {named}.")
     return lambda _: said or stated or "total"
 
 

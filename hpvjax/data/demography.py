@@ -28,6 +28,7 @@ from hpvjax.data.tables.grid import Source
 from hpvjax.data.tables.headers import LABELS
 from hpvjax.data.tables.reader import read_table
 from hpvjax.data.tables.table import DataTable, Form, tell
+from hpvjax.data.tables.units import marked_units
 
 _POPULATION = Wanted(
     LABELS
@@ -42,8 +43,9 @@ _POPULATION = Wanted(
     by_sex=True,
 )
 _PEOPLE = re.compile("pop|pobla|people|persons|habitant")
+_EVENTS = re.compile(r"\b(deaths|births|cases|deces|naissances|defunciones|obitos|casos)\b")
 # In a title, a bare `million` may be part of a sentence.
-_TITLE_UNIT = r"(?:[(\[]|\b(?:in|en|em) |, ?)(?:{})\b|['(]000"
+_TITLE_UNIT = r"(?:[(\[]|\b(?:in|en|em) |, ?)(?:{})\b|['(]000|\bin 1?,?000"
 
 
 def read_life_table(source: Sources, **form: Any) -> LifeTable:
@@ -171,6 +173,11 @@ def _read_people(source: Source, scale: float | None, form: Any) -> tuple[DataTa
     if not table.has("value"):
         raise table.lacks("the number of people", "value")
     _choose_people(table)
+    first, title = table.records[0]["value"], cells.unaccented(table.title)
+    if table.form.unit and not (scale and headers.says_percent(f"{first.heading} {title}")):
+        raise table.error(first, "people are not a proportion. Leave out unit, or give scale.")
+    if (events := _EVENTS.search(title)) and not _PEOPLE.search(f"{title} {first.heading.lower()}"):
+        table.note(f"{table.name} is read as a population, although its title says '{events[0]}'.")
     return table, "value"
 
 
@@ -212,13 +219,14 @@ def _people(series: Series, scale: float | None) -> Float[np.ndarray, " bands"]:
     for entry, count in zip(entries, counts, strict=True):
         if count < 0:
             raise table.error(entry, f"{count:g} people is impossible. Correct it.")
-    first, unit = entries[0], headers.stated_scale(entries[0].heading)
-    titled = unit is None and (unit := headers.stated_scale(table.title)) is not None
-    certain = (
-        unit
-        and not unit.per
-        and (not titled or re.search(_TITLE_UNIT.format(re.escape(unit.words)), table.title, re.I))
-    )
+    units = marked_units(table, entries)
+    if len({own and own.size for own in units}) > 1:
+        raise table.error(entries[0], "the rows are in different units. Give all one unit.")
+    first, unit, titled = entries[0], units[0], headers.stated_scale(table.title)
+    certain = unit and not unit.per
+    if titled and (not unit or (unit.size == 1 and not unit.per)):
+        pattern = _TITLE_UNIT.format(re.escape(titled.words))
+        unit, certain = titled, not titled.per and bool(re.search(pattern, table.title, re.I))
     if unit and certain:
         if scale not in (None, unit.size):
             raise table.error(
@@ -226,17 +234,26 @@ def _people(series: Series, scale: float | None) -> Float[np.ndarray, " bands"]:
                 f"the values are marked '{unit.words}', against scale = {scale:g}. Leave out"
                 " scale.",
             )
-        table.fact(
-            f"The values are marked '{unit.words}', so they are multiplied by {unit.size:,.0f}"
-        )
+        if unit.size != 1:
+            table.fact(
+                f"The values are marked '{unit.words}', so they are multiplied by {unit.size:,.0f}"
+            )
         return unit.size * counts
     if scale is not None:
+        if unit and not unit.per and scale != unit.size:
+            table.note(
+                f"{table.name} is read with scale = {scale:g}, although its title says"
+                f" '{unit.words}'."
+            )
         return scale * counts
-    if (unit and unit.size != 1e5) or headers.says_percent(first.heading):
+    # Each sex may be a half of 100, or 100 of its own.
+    if not unit and headers.says_percent(table.title) and counts.sum() < 101:
+        unit = headers.PERCENT
+    if unit and unit.size != 1e5:
         raise table.error(
             first,
-            f"the values are marked '{unit.words if unit else '%'}'. Give scale, the number of"
-            " people that 1 stands for.",
+            f"the values are marked '{unit.words}'. Give scale, the number of people that 1 stands"
+            " for.",
         )
     if table.layout and table.layout.thousands:
         # Copies of the UN's files are often in people, and nothing in the file tells them apart.

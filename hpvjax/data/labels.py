@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hpvjax.core.errors import InputError, match_name
+from hpvjax.data import periods
 from hpvjax.data.quantities import says_standardised
 from hpvjax.data.tables import cells
 from hpvjax.data.tables.bands import Span, age_bands
@@ -46,11 +47,16 @@ def row_labels(
             record, grouping, lambda c: cells.group(c, sexes=grouping == "sex")
         )
 
+    def year_of(record: Record) -> float | None:
+        if "year" in record:
+            return periods.year_of(table, record["year"])
+        return label(record, "year", cells.year)
+
     def of(record: Record) -> dict[str, Any]:
         return {
             "group": group_of(record),
             "type": None if "type" in ignored else label(record, "type", cells.hpv_type),
-            "year": None if "year" in ignored else label(record, "year", cells.year),
+            "year": None if "year" in ignored else year_of(record),
         }
 
     def series(record: Record) -> Any:

@@ -15,7 +15,7 @@ from hpvjax.data.tables.grid import Cell, Source
 from hpvjax.data.tables.headers import LABELS
 from hpvjax.data.tables.reader import read_table
 from hpvjax.data.tables.table import DataTable, Form, Record
-from hpvjax.data.tables.units import Proportions
+from hpvjax.data.tables.units import Proportions, marked_units, refuse_other_unit
 
 MEASURES = ("mx", "qx", "lx")
 _COLUMNS = {
@@ -51,6 +51,10 @@ _WORDS = {
     "qx": r"probabilit\w+ of d|quotient|\bn?qx\b",
     "lx": r"survivors|\blx\b",
 }
+_NOT_A_LIFE_TABLE = re.compile(
+    r"life expectancy|esperan\w+ de vi\w+|number of deaths|nombre de deces|population by"
+)
+_ONE_CAUSE = re.compile(r"cancer|cervi\w+|\bhiv\b|\baids\b|maternal")
 _GHO_CODES = {f"LIFE_{n:010}": role for n, role in zip((29, 30, 31, 35), _COLUMNS, strict=True)}
 _OLDEST = 100
 # No population has had a yearly rate this high before 80, but many have such a risk in five years.
@@ -68,13 +72,26 @@ def read_life_rows(source: Source, form: Form) -> tuple[DataTable, str]:
         _from_unnamed(table)
     if not any(map(table.has, MEASURES)):
         raise table.lacks("death rates (mx), risks (qx) or survivors (lx)", "mx", "lx")
+    _check_labels(table, _measure(table))
     table.facts.append(f"Death rates are from {_measure(table)}")
     return table, _measure(table)
 
 
+def _check_labels(table: DataTable, role: str) -> None:
+    entry = table.records[0][role]
+    own = headers.role_of(entry.heading, _COLUMNS)
+    # Risks are often headed as rates, so their values decide that.
+    if role in _named(table) and own not in (None, role) and (role, own) != ("qx", "mx"):
+        raise table.error(entry, f"the heading says {own}, not {role}. Leave out columns.")
+    words = cells.unaccented(f"{entry.heading} {table.title}")
+    if (cause := _ONE_CAUSE.search(words)) and not re.search(r"all.cause|life.table", words):
+        table.note(
+            f"{table.name} is read as deaths from all causes, although it says '{cause[0]}'."
+        )
+
+
 def _named(table: DataTable) -> list[str]:
-    given = {role.strip().lower() for role in table.form.columns or ()}
-    return [role for role in MEASURES if role in given]
+    return list(filter(table.names, MEASURES))
 
 
 def _measure(table: DataTable) -> str:
@@ -142,6 +159,11 @@ def _from_unnamed(table: DataTable) -> None:
         raise table.error(
             entry, f"'{entry.cell}' is not mx, qx or lx. Choose or download their rows."
         )
+    elif not said and (other := _NOT_A_LIFE_TABLE.search(words)) and "table" not in words:
+        raise table.error(
+            table.records[0]["value"],
+            f"the title says '{other[0]}', which is not mx, qx or lx. Give one of those.",
+        )
     else:
         first, last = (cells.text(table.records[i]["value"].cell) for i in (0, -1))
         role = "qx" if re.fullmatch(r"1([.,]0+)?", last) else "mx"
@@ -161,6 +183,8 @@ def death_rates(series: Series, people: str) -> tuple[ByBand, ByBand]:
     widths, values = highs - lows, _values(series, role)
     if role == "mx" and _are_risks(series, values, widths):
         role = "qx"
+    elif role == "qx" and "qx" in _named(table):
+        _check_named_risks(series, values, widths)
     with np.errstate(all="ignore"):
         surviving = 1 - values if role == "qx" else np.append(values[1:] / values[:-1], 0)
         rates = values if role == "mx" else -np.log(surviving) / widths
@@ -190,20 +214,34 @@ def death_rates(series: Series, people: str) -> tuple[ByBand, ByBand]:
 
 def _values(series: Series, role: str) -> ByBand:
     table, entries = series.table, [record[role] for record in series.records]
-    scale = headers.stated_scale(entries[0].heading)
+    units = marked_units(table, entries)
+    if len({own and own.size for own in units}) > 1:
+        raise table.error(entries[0], "the rows are in different units. Give all one unit.")
+    scale = units[0]
+    if scale and scale.size == 1 and not scale.per and role != "lx":
+        raise table.error(
+            entries[0], f"the values are marked '{scale.words}'. Give rates or risks."
+        )
     # A title's `per 100,000` may be the births that the table starts from.
-    if not scale and (titled := headers.stated_scale(table.title)):
-        scale = titled if max(map(table.figure, entries)) > 1 else None
-    if scale and scale.per and role != "lx":
-        if table.form.unit:
-            raise table.error(entries[0], f"the values are marked '{scale.words}'. Leave out unit.")
-        values = np.array([table.number(entry) for entry in entries]) / scale.size
-    elif role == "qx":
+    if not scale and (titled := headers.stated_unit(table.title)) and titled.per:
+        of_rates = role == "mx" and re.search(_WORDS["mx"], cells.unaccented(table.title))
+        large = max(map(table.figure, entries)) > 1
+        scale = titled if large or (of_rates and titled.size < 1e5) else None
+    if role == "qx" and (not scale or scale.size <= 100):
         share = Proportions(table, role, series.records, alike=("indicator",))
         values = np.array(list(map(share, entries)))
+        if not (scale or table.form.unit) and any(
+            table.figure(e) > 1 and "%" not in cells.text(e.cell) for e in entries
+        ):
+            table.note(
+                f"{table.name}: if '{entries[0].heading}' is for each 1,000 and not in percent, add"
+                " (per 1,000) to the heading."
+            )
     else:
         values = np.array(list(map(table.number, entries)))
-        values /= 100 if role == "mx" and headers.says_percent(entries[0].heading) else 1
+        if role != "lx":
+            refuse_other_unit(table, entries[0], scale)
+            values /= scale.size if scale else 100 if table.form.unit == "percent" else 1
     if (
         role == "lx"
         and entries[0].heading.startswith("L")
@@ -221,7 +259,28 @@ def _values(series: Series, role: str) -> ByBand:
                 f"{value:g} is impossible for {role}. Rates are per person a year unless the"
                 " heading says otherwise, as 'mx (per 1,000)', and survivors only fall.",
             )
+    young = [v for v, (_, high) in zip(values, series.spans, strict=True) if high <= 80]
+    if role == "mx" and max(young, default=0) > 1:
+        raise table.error(
+            entries[int(np.argmax(young))],
+            f"{max(young):g} deaths for each person a year is impossible at this age. Put the unit"
+            " in the heading, as 'mx (per 1,000)'.",
+        )
     return values
+
+
+def _check_named_risks(series: Series, values: ByBand, widths: ByBand) -> None:
+    """`columns` may call a column of rates risks only if its values bear that out."""
+    table, entry = series.table, series.records[0]["qx"]
+    if headers.role_of(entry.heading, _COLUMNS) != "mx":
+        return
+    if values[-1] == 1 or table.has("lx") or np.any((widths > 2) & (values > _HIGHEST_RATE)):
+        return
+    if re.search(r"\bn?m ?\(?x", entry.heading.lower()):
+        raise table.error(entry, "the heading says mx, not qx. Leave out columns, or correct it.")
+    table.note(
+        f"{table.name}: '{entry.heading}' is read as risks (qx), as asked, and not as rates."
+    )
 
 
 def _are_risks(series: Series, values: ByBand, widths: ByBand) -> bool:

@@ -1,22 +1,24 @@
 """Reading surveys and registry counts as observations."""
 
 import collections
+import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from hpvjax.core.errors import InputError
-from hpvjax.data import quantities
+from hpvjax.data import context, periods, quantities, wording
 from hpvjax.data.labels import LABEL_OPTIONS, row_labels
 from hpvjax.data.precision import row_numbers
 from hpvjax.data.tables import ages, cells, headers
 from hpvjax.data.tables.columns import Wanted
-from hpvjax.data.tables.grid import Source
+from hpvjax.data.tables.grid import Cell, Source
 from hpvjax.data.tables.headers import LABELS
 from hpvjax.data.tables.reader import read_table
-from hpvjax.data.tables.table import DataTable, Form, tell
-from hpvjax.data.tables.units import Proportions
+from hpvjax.data.tables.table import DataTable, Entry, Form, Record, tell
+from hpvjax.data.tables.units import TITLE_IN_PERCENT, Proportions
 from hpvjax.inference.observations import (
     PROPORTIONS,
     RATES,
@@ -45,7 +47,10 @@ def _standardised(event: str, short: str) -> str:
 
 # The headings that come first when the user says which quantity to read.
 _PREFERRED = {
-    "cancer_deaths": ("positive", "deaths cancerdeaths numberofdeaths deces muertes obitos"),
+    "cancer_deaths": (
+        "positive",
+        "deaths cancerdeaths numberofdeaths deces muertes obitos defunciones mortes fallecimientos",
+    ),
     "cancer_incidence": ("value", "incidence incidencerate cancerincidence cruderate"),
     "cancer_mortality": (
         "value",
@@ -78,7 +83,10 @@ _ROLES = {
         " rate val prevalencia incidencia precancerprevalence cinprevalence precinprevalence"
         " cin2prevalence hsilprevalence typeshare precancertypeshare"
     ),
-    "exposure": "personyears womanyears pyears py population",
+    "exposure": (
+        "personyears womanyears womenyears personyearsatrisk pyears pyrs py personnesannees"
+        " personasano anospersona pessoasano population populationatrisk poblacion populacao"
+    ),
     "low": (
         "low lower lowerci cilower cilow lowci lcl lci ll lb lowerbound lowerlimit lower95"
         " lower95ci 95cilower uilow loweric lowerui"
@@ -157,16 +165,21 @@ def observations_with_table(source: Source, **options: Any) -> tuple[Observation
     quantity = quantities.stated_quantity(stated.get("quantity"))
     table = read_table(source, _wanted(quantity), Form.of(options))
     if not (table.has("positive") or table.has("value") or table.has("interval")):
-        counted = quantity in quantities.COUNTS or (table.has("tested") and not table.has("low"))
-        roles = ("positive", "value") if counted else ("value",)
-        raise table.lacks("the number positive, or the prevalence or rate", *roles)
+        raise table.lacks(
+            "the number positive, or the prevalence or rate", *_likely(table, quantity)
+        )
     _choose_rows(table)
+    _choose_denominator(table, quantity)
     _choose_values(table, stated)
     _unpack(table)
     measures = _with_values(table, quantities.row_quantities(table, quantity))
+    context.check_context(table, measures, stated)
+    if not table.has("sex") and (sex := context.sex_in_heading(table, measures)):
+        stated.setdefault("sex", sex)
     labels = row_labels(table, measures, stated)
     found = table.interpret(_NUMERIC, lambda: _build(table, labels, stated))
     _refuse_totals(table, found)
+    _refuse_distribution(table, found, quantity)
     _note_repeats(table, found)
     _note_shares(table, found)
     return found, table
@@ -176,7 +189,81 @@ def _wanted(quantity: str | None) -> Wanted:
     roles = dict(_ROLES)
     for name, (role, aliases) in _PREFERRED.items():
         roles[role] = f"{aliases} {roles[role]}" if name == quantity else f"{roles[role]} {aliases}"
-    return Wanted(roles)
+    return Wanted(roles, worded=functools.partial(_worded, quantity))
+
+
+def _worded(
+    quantity: str | None, unused: Mapping[int, str], placed: Collection[str]
+) -> dict[str, int]:
+    """The column of values, where it is headed by a phrase such as `Tasa de mortalidad`."""
+    if {"positive", "value"} & set(placed):
+        return {}
+    said = {i: wording.allowed_by(h) for i, h in unused.items() if headers.is_wordy(h)}
+    for name in [quantity] if quantity else [*wording.COUNTS, *RATES]:
+        # A rate can also be made from its count.
+        for own in [name, *wording.family(name).intersection(wording.COUNTS)]:
+            if len(found := [i for i, allowed in said.items() if own in allowed]) == 1:
+                counted = own in wording.COUNTS
+                return {"positive" if counted else "value": found[0]}
+            if found:
+                return {}
+    return {}
+
+
+def _likely(table: DataTable, quantity: str | None) -> tuple[str, ...]:
+    """The roles to propose for a column of values. Whole numbers alone are most often counts."""
+    if quantity in wording.COUNTS:
+        return "positive", "value"
+    if quantity in RATES and not table.has("exposure"):
+        return ("value",)
+    return ("value",) if table.has("low") or table.has("sd") else ("positive", "value")
+
+
+def _choose_denominator(table: DataTable, quantity: str | None) -> None:
+    """A `total` beside cancers is the people they arose in, and not a sample that was tested."""
+    count, size = (table.records[0].get(role) for role in ("positive", "tested"))
+    if not count or not size or table.has("quantity") or table.has("type"):
+        return
+    if (
+        quantity in wording.CANCER
+        and "posit" in cells.plain(count.heading)
+        and "test" in cells.plain(size.heading)
+    ):
+        raise table.error(count, f"these are results of tests, not {quantity}. Leave out quantity.")
+    sampled = table.names("tested") or cells.plain(size.heading) not in (
+        "total",
+        "n",
+        "denominator",
+    )
+    if quantity in wording.CANCER or (
+        not quantity and not sampled and wording.says_cancer(count.heading)
+    ):
+        for record in table.records:
+            record.setdefault("exposure", record.pop("tested"))
+    elif not quantity and not sampled and re.fullmatch("cas|cas[eo]s", cells.plain(count.heading)):
+        _doubt_cases(table, count, size)
+
+
+def _doubt_cases(table: DataTable, count: Entry, size: Entry) -> None:
+    """`cases` and `total` may be a survey's or a registry's."""
+    around = wording.words_of(f"{table.title} {PurePath(table.name).stem}")
+    beside = table.records[0].get("value", count).heading
+    if re.search("hpv|vph|preval", f"{around} {beside.lower()}") and "cancer" not in around:
+        return
+    pairs = [
+        (cells.plain(r["positive"].cell), cells.plain(r["tested"].cell)) for r in table.records
+    ]
+    # Digits alone, as the decimal mark is not yet settled.
+    rare = all(len(people) > max(len(cases) + 1, 4) for cases, people in pairs)
+    fix = (
+        'Give quantity: "prevalence" for infections among those tested, "cancer_incidence" for'
+        ' cancers in a population, or "cancer_cases" for their number alone.'
+    )
+    if "cancer" in around or wording.subject_of(around) or (rare and table.has("age")):
+        raise table.error(count, f"'{size.heading}' could be a sample or a population. {fix}")
+    table.note(
+        f"{table.name}: '{count.heading}' of '{size.heading}' is read as HPV's prevalence. {fix}"
+    )
 
 
 def _choose_rows(table: DataTable) -> None:
@@ -193,11 +280,10 @@ def _choose_values(table: DataTable, stated: dict[str, Any]) -> None:
     """Settle whether the counts or the values are read, and skip rows that lack them."""
     for record in table.records:
         # `Cases (per 100,000)` are no count.
-        if "positive" in record and quantities.allowed_by(record["positive"].heading) <= set(RATES):
+        if "positive" in record and wording.allowed_by(record["positive"].heading) <= set(RATES):
             record.setdefault("value", record.pop("positive"))
     sized = table.has("tested") or "tested" in stated
-    named = {role.strip().lower() for role in table.form.columns or ()}
-    if table.has("positive") and named & {"value", "positive"} == {"value"} and not sized:
+    if table.has("positive") and table.names("value") and not table.names("positive") and not sized:
         for record in table.records:
             record["_count"] = record.pop("positive")
     # Without its age a row cannot be skipped among lone ages, as the one before it would widen.
@@ -241,7 +327,9 @@ def _unpack(table: DataTable) -> None:
 
 def _build(table: DataTable, labels: list[dict[str, Any]], stated: dict[str, Any]) -> Observations:
     """The rows, in the file's order, built in one batch for each kind of likelihood."""
-    share = _proportions(table, [own["quantity"] for own in labels], stated)
+    measures = [own["quantity"] for own in labels]
+    _check_units(table, measures)
+    share = _proportions(table, measures, stated)
     batches: dict[tuple[str, ...], list[tuple[int, dict[str, Any]]]] = {}
     for index, (record, own) in enumerate(zip(table.records, labels, strict=True)):
         maker, numbers = row_numbers(table, record, own["quantity"], stated, share)
@@ -259,17 +347,37 @@ def _build(table: DataTable, labels: list[dict[str, Any]], stated: dict[str, Any
     return Observations(tuple(rows[index] for index in range(len(rows))))
 
 
+def _check_units(table: DataTable, measures: list[str]) -> None:
+    """Values must be plain yearly counts, proportions, or rates for each 100,000."""
+    kinds: dict[tuple[str, str, Cell], tuple[Record, Entry]] = {}
+    for record, quantity in zip(table.records, measures, strict=True):
+        entry = quantities.measured(record, quantity)
+        metric = record["metric"].cell if "metric" in record else ""
+        kinds.setdefault((quantity, entry.heading, metric), (record, entry))
+    titled = headers.stated_scale(table.title)
+    # A title's `(1,000 people)` is the size of a survey.
+    titles = [titled] if titled and not re.fullmatch(r"1[\d ,.]+( p\w+)?", titled.words) else []
+    for (quantity, heading, metric), (record, entry) in kinds.items():
+        scales = [own for words in (heading, metric) if (own := headers.stated_scale(words))]
+        if quantity in wording.CANCER and headers.says_percent(f"{heading} {metric}"):
+            scales.append(headers.PERCENT)
+        for scale in scales or titles:
+            if not (scale.per and scale.size == 1e5) or (scales and quantity in PROPORTIONS):
+                raise table.error(
+                    entry,
+                    f"the values are marked '{scale.words}'. Give plain counts, or rates per"
+                    " 100,000.",
+                )
+        from_count = quantity in RATES and entry is record.get("positive")
+        if quantity in wording.COUNTS or (
+            from_count and not periods.are_person_years(record["exposure"])
+        ):
+            periods.check_counts(table, record, entry)
+
+
 def _proportions(table: DataTable, measures: list[str], stated: dict[str, Any]) -> Proportions:
-    """The reader of the table's proportions, once no unit has been missed."""
+    """The reader of the table's proportions."""
     first = quantities.measured(table.records[0], measures[0])
-    for words in (first.heading, *table.values("metric"), table.title):
-        if (scale := headers.stated_scale(words)) and not (scale.per and scale.size == 1e5):
-            raise table.error(
-                first,
-                f"the values are marked '{scale.words}'. Give plain counts, or rates per 100,000.",
-            )
-        if scale:
-            break
     shares = [
         record
         for record, quantity in zip(table.records, measures, strict=True)
@@ -289,24 +397,34 @@ def _proportions(table: DataTable, measures: list[str], stated: dict[str, Any]) 
             or headers.says_percent(entry.heading)
             or "%" in cells.text(entry.cell)
         ):
-            raise table.error(
-                entry,
-                'the title says percent, but the column does not. Add unit = "percent" or'
-                ' "fraction".',
-            )
+            raise table.error(entry, TITLE_IN_PERCENT)
     by_name = quantities.names_quantities(table)
-    said = bool(shares) and quantities.allowed_by(shares[0]["value"].heading) <= set(PROPORTIONS)
-    return Proportions(
-        table,
-        "value",
-        shares,
-        alike=("measure", "metric", *["quantity"] * by_name),
-        label=label,
-        known=said
-        or by_name
-        or table.has("tested")
-        or bool(stated.keys() & {"quantity", "tested"}),
-    )
+    said = bool(shares) and wording.allowed_by(shares[0]["value"].heading) <= set(PROPORTIONS)
+    known = said or by_name or table.has("tested") or bool(stated.keys() & {"quantity", "tested"})
+    if shares and not known and not wording.subject_of(table.title):
+        table.note(
+            f"{table.name} does not say what '{shares[0]['value'].heading}' is, and it is taken as"
+            " HPV's prevalence. Give quantity, to confirm that or to say otherwise."
+        )
+    alike = ("measure", "metric", *["quantity"] * by_name)
+    return Proportions(table, "value", shares, alike=alike, label=label, known=known)
+
+
+def _refuse_distribution(table: DataTable, found: Observations, stated: str | None) -> None:
+    """In `age, n, %`, each percentage may be that row's part of all the rows."""
+    rows = found.rows
+    if stated or len(rows) < 2 or table.has("positive") or not table.has("tested"):
+        return
+    if any(r.kind is not Kind.BINOMIAL or r.selection.quantity != "prevalence" for r in rows):
+        return
+    total, entry = sum(row.size for row in rows), table.records[0]["value"]
+    parts = all(abs(row.observed - row.size / total) <= _ROUNDING for row in rows)
+    if parts and not re.search("preval|posit|hpv", entry.heading.lower()):
+        raise table.error(
+            entry,
+            f"these are each row's part of the sum of '{table.records[0]['tested'].heading}', and"
+            " not a prevalence. Remove the column, and head the counts with what they are.",
+        )
 
 
 def _refuse_totals(table: DataTable, found: Observations) -> None:

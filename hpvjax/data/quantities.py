@@ -5,52 +5,29 @@ import re
 from pathlib import PurePath
 
 from hpvjax.core.errors import InputError, match_name
+from hpvjax.data import periods
 from hpvjax.data.tables import cells, headers, layouts
 from hpvjax.data.tables.grid import Cell
 from hpvjax.data.tables.table import DataTable, Entry, Record
-from hpvjax.inference.observations import COHORTS, PROPORTIONS, RATES, SHARES
+from hpvjax.data.wording import (
+    ANY,
+    CANCER,
+    CASES,
+    COUNTS,
+    DEATHS,
+    NAMES,
+    STANDARDISED,
+    allowed_by,
+    crude_rate,
+    family,
+    says_cancer,
+    subject_of,
+)
+from hpvjax.inference.observations import PROPORTIONS, RATES, SHARES
 
-# Each quantity's other names, which include HPVsim's. Where the file leaves a choice, the first
-# quantity that fits is taken.
-NAMES = {
-    "prevalence": "hpvprevalence prev detectablehpvprevalence",
-    "cancer_cases": "cancers cases newcases detectedcancers",
-    "cancer_deaths": "deaths detectedcancerdeaths",
-    "cancer_incidence": "incidence incidencerate detectedcancerincidence",
-    "cancer_mortality": "mortality mortalityrate deathrate",
-    "standardised_incidence": "standardizedincidence asrcancerincidence asrincidence asir",
-    "standardised_mortality": "standardizedmortality asrcancermortality asrmortality asmr",
-    "type_share": "typeshares share cancerousgenotypedist cancergenotypedist",
-    "precancer_prevalence": "cinprevalence cin2prevalence highgradeprevalence hsilprevalence",
-    "precancer_type_share": "cingenotypedist highgradegenotypedist hsilgenotypedist",
-    "cin3_type_share": "cin3genotypedist",
-    "precin_prevalence": "",
-    "precin_type_share": "precingenotypedist cin1genotypedist lowgradegenotypedist",
-    "status": "",
-    "clearance": "",
-    **dict.fromkeys(COHORTS, ""),
-    "hiv_relative_risk": "",
-}
-COUNTS = ("cancer_cases", "cancer_deaths")
-STANDARDISED = ("standardised_incidence", "standardised_mortality")
-_ANY = frozenset(NAMES)
-_DEATHS = frozenset({"cancer_deaths", "cancer_mortality", "standardised_mortality"})
-_CASES = frozenset({"cancer_cases", "cancer_incidence", "standardised_incidence"})
-_LESIONS = frozenset({"precancer_prevalence", "precancer_type_share", "cin3_type_share"})
-_EVENTS = {"death|mortalit|mortalidad|deces|muertes|obitos|asmr": _DEATHS, "inciden|asir": _CASES}
-# The first that matches counts: an `age-standardised rate` is not a crude one.
-_FORMS = {
-    r"\bshares?\b|genotype dist": frozenset(SHARES),
-    r"preval": frozenset(PROPORTIONS),
-    r"\b(asr|asir|asmr)|standardi[sz]|estandariz|padroniz|age adjusted": frozenset(STANDARDISED),
-    r"crude|\bbrut[ao]?\b": frozenset(RATES) - frozenset(STANDARDISED),
-    r"(per|pour|por) ?100( ?000|k)": frozenset(RATES),
-    r"\b(rate|taux|tasa|taxa)s?\b": frozenset(RATES + PROPORTIONS),
-    r"\b(number|count|cases|deaths|cancers)\b": _ANY - frozenset(RATES),
-    r"inciden|mortalit|mortalidad": frozenset(RATES),
-}
-_GBD_MEASURES = {"deaths": _DEATHS, "mortality": _DEATHS, "incidence": _CASES}
+_GBD_MEASURES = {"deaths": DEATHS, "mortality": DEATHS, "incidence": CASES}
 _GBD_METRICS = {"number": frozenset(COUNTS), "rate": frozenset(RATES)}
+_BARE_CASES = ("cases", "cas", "casos", "numberofcases", "nombredecas", "numerodecasos")
 _IARC = (layouts.CANCER_TODAY, layouts.CANCER_OVER_TIME)
 
 
@@ -65,23 +42,6 @@ def named(cell: Cell) -> str | None:
     return next(
         (q for q, others in NAMES.items() if word in (cells.plain(q), *others.split())), None
     )
-
-
-@functools.lru_cache(maxsize=1024)
-def allowed_by(label: Cell) -> frozenset[str]:
-    """The quantities that agree with the words of a heading, such as `Deaths per 100,000`."""
-    words = re.sub("[^a-z0-9]+", " ", cells.unaccented(label))
-    form = next((own for pattern, own in _FORMS.items() if re.search(pattern, words)), _ANY)
-    events = [own for pattern, own in _EVENTS.items() if re.search(pattern, words)]
-    if form is _ANY and headers.says_percent(label):
-        form = frozenset(PROPORTIONS)
-    if len(events) == 1 and form & events[0]:
-        return form & events[0]
-    if re.search(r"\bprecin\b", words):
-        return form & {"precin_prevalence", "precin_type_share"} or form
-    if re.search(r"\b(cin ?[23]?|hsil|precancer|high grade)\b", words):
-        return form & _LESIONS or form
-    return form - _DEATHS if re.search(r"\b(cases|cancers|cas|casos)\b", words) else form
 
 
 def says_standardised(record: Record) -> bool:
@@ -142,7 +102,7 @@ def row_quantities(table: DataTable, stated: str | None) -> list[str]:
 
 
 def _quantity(table: DataTable, record: Record, stated: str | None, by_name: bool) -> str:
-    possible = _CASES | _DEATHS if table.layout in (layouts.GBD, *_IARC) else _ANY
+    possible = CANCER if table.layout in (layouts.GBD, *_IARC) else ANY
     for entry, words, allowed in _labels(table, record, by_name and not stated):
         if stated and stated not in allowed:
             keep = ", or choose rows with keep" * any(
@@ -170,14 +130,26 @@ def _quantity(table: DataTable, record: Record, stated: str | None, by_name: boo
             entry, "no metric says whether this is a number or a rate. Give quantity."
         )
     _check_title(table, entry, quantity)
+    subject = _subject(table, record)
+    # `Cases` under a title of deaths are cases of death, once the user says so.
+    if stated in DEATHS and subject == DEATHS and cells.plain(entry.heading) in _BARE_CASES:
+        entry = entry._replace(heading=f"{entry.heading} (deaths)")
+    else:
+        _check_subject(table, entry, quantity, subject, stated)
     unsaid = table.layout in _IARC and not table.has("measure")
-    if stated and unsaid and stated not in (_event_in_title(table) or _ANY):
+    if stated and unsaid and stated not in (_event_in_title(table) or ANY):
         table.note(f"{table.name} is read as {stated}, although its name suggests otherwise.")
-    allowed = allowed_by(entry.heading)
+    allowed, counted = _said(record, entry), measured(record, quantity) is record.get("positive")
     # Cases and the person-years behind them make a rate.
-    if quantity in RATES and entry is record.get("positive") and "exposure" in record:
-        allowed = (_CASES if "cancer_cases" in allowed else _DEATHS) - set(STANDARDISED)
-    elif entry is record.get("positive"):
+    if quantity in RATES and counted and "exposure" in record:
+        allowed = frozenset().union(*map(family, allowed & set(COUNTS))) - set(STANDARDISED)
+    elif counted:
+        if quantity in RATES and quantity not in STANDARDISED and allowed & family(quantity):
+            raise table.error(
+                entry,
+                f"these are counts, and {quantity} needs their person-years. Name that column in"
+                " columns, as exposure, or leave out quantity.",
+            )
         allowed -= frozenset(RATES)
     elif allowed == frozenset(SHARES):
         # A prevalence is a share too.
@@ -192,11 +164,53 @@ def _quantity(table: DataTable, record: Record, stated: str | None, by_name: boo
     return quantity
 
 
+def _said(record: Record, entry: Entry) -> frozenset[str]:
+    """What a heading allows. Beside a unit such as `n`, `Incidence` is a number of cases."""
+    counted = "metric" in record and headers.says_count(f"({record['metric'].cell})")
+    return allowed_by(entry.heading + " (n)" * counted)
+
+
+def _subject(table: DataTable, record: Record) -> frozenset[str]:
+    """What the title speaks of, unless each row says what it is."""
+    labels = (record[role].cell for role in ("quantity", "measure") if role in record)
+    labelled = any(named(cell) or subject_of(cells.text(cell)) for cell in labels)
+    return frozenset() if labelled or table.layout in _IARC else subject_of(table.title)
+
+
+def _check_subject(
+    table: DataTable, entry: Entry, quantity: str, subject: frozenset[str], stated: str | None
+) -> None:
+    if not subject or quantity in subject or quantity not in CANCER | {"prevalence"}:
+        return
+    about = {DEATHS: "deaths", CASES: "new cases", CANCER: "cancer"}.get(subject, "prevalence")
+    own, surveyed = allowed_by(entry.heading), quantity == "prevalence" and table.has("tested")
+    if stated and own & subject and not surveyed and cells.plain(entry.heading) not in _BARE_CASES:
+        raise table.error(
+            entry,
+            f"the title speaks of {about}, so this is not {quantity}. Leave out quantity, or"
+            " correct the title.",
+        )
+    if not stated and quantity in CANCER and subject <= CANCER:
+        other = next(
+            name for name in NAMES if name in subject and (name in RATES) == (quantity in RATES)
+        )
+        headed = cells.plain(entry.heading) in _BARE_CASES or any(
+            allowed_by(heading) <= subject for heading in table.spare
+        )
+        fix = f'give quantity = "{other}"' if headed else "correct the heading"
+        raise table.error(
+            entry,
+            f"the title speaks of {about}, but the heading does not. If the title is right, {fix};"
+            f' if the heading is, give quantity = "{quantity}".',
+        )
+    table.note(f"{table.name} is read as {quantity}, although its title speaks of {about}.")
+
+
 def _check_title(table: DataTable, entry: Entry, quantity: str) -> None:
     """A title may describe the values, or only the study that they come from."""
     scale = headers.stated_scale(table.title)
     if quantity in COUNTS and scale and scale.per and not table.has("metric"):
-        if allowed_by(entry.heading) == _ANY:
+        if allowed_by(entry.heading) == ANY:
             raise table.error(
                 entry,
                 f"the title says '{scale.words}', so this is not {quantity}. Give quantity as"
@@ -241,11 +255,13 @@ def _labels(
             )
             raise table.error(entry, f"'{cells.text(entry.cell)}' cannot be fitted. {fix}.")
         exact = table.layout in (layouts.GBD, *_IARC) or (role == "measure" and "metric" in record)
-        found.append((entry, (exact and meanings.get(word)) or allowed_by(entry.cell)))
+        counted = role == "metric" and headers.says_count(f"({entry.cell})")
+        said = allowed_by("number" if counted else entry.cell)
+        found.append((entry, (exact and meanings.get(word)) or said))
     if says_standardised(record):
         found.append((record["age"], frozenset(STANDARDISED)))
     elif table.layout is layouts.GBD and "age" in record:
-        found.append((record["age"], _ANY - frozenset(STANDARDISED)))
+        found.append((record["age"], ANY - frozenset(STANDARDISED)))
     return [(entry, cells.text(entry.cell), allowed) for entry, allowed in found]
 
 
@@ -253,35 +269,54 @@ def _likeliest(table: DataTable, record: Record, possible: frozenset[str]) -> st
     if "status" in possible and table.has("status") and not table.has("tested"):
         return "status"
     count, value = record.get("positive"), record.get("value")
-    said = allowed_by((value or record["positive"]).heading)
-    if count and not table.has("tested") and said & _CASES and (said & _DEATHS or not value):
+    entry = value or record["positive"]
+    said = _said(record, entry)
+    if count and not table.has("tested") and said & CASES and (said & DEATHS or not value):
         # A count is read rather than a rate beside it that does not say what it is a rate of.
         words = cells.plain(count.heading) + cells.plain(record.get("measure", count).cell)
-        if table.layout in _IARC or re.search("cas|cancer", words):
-            said = allowed_by(count.heading) & frozenset(COUNTS)
-    elif count and table.has("tested") and allowed_by(count.heading) == _ANY:
+        if table.layout in _IARC or re.search("cas|cancer", words) or says_cancer(count.heading):
+            said, entry = allowed_by(count.heading) & frozenset(COUNTS), count
+    elif count and table.has("tested") and allowed_by(count.heading) == ANY:
         said = said & frozenset(PROPORTIONS) or frozenset(PROPORTIONS)
     options = possible & said or possible
-    if not options & frozenset(PROPORTIONS) and options & _CASES and options & _DEATHS:
+    subject, titled = _subject(table, record), allowed_by(table.title)
+    likeliest = next(name for name in NAMES if name in options)
+    if options & subject and likeliest not in subject and not table.has("status"):
+        options = options & subject & titled or options & subject
+        likeliest = next(name for name in NAMES if name in options)
+        table.note(f"{table.name}: '{entry.heading}' is read as {likeliest}, from the title.")
+    if not options & frozenset(PROPORTIONS) and options & CASES and options & DEATHS:
         options &= _event_of(table)
-    return next(name for name in NAMES if name in options)
+    quantity = next(name for name in NAMES if name in options)
+    lived = "exposure" in record and periods.are_person_years(record["exposure"])
+    if not (quantity in COUNTS and count and lived) or table.has("metric"):
+        return quantity
+    rate = crude_rate(quantity)
+    if value and rate not in allowed_by(value.heading):
+        return quantity
+    table.note(
+        f"{table.name}: '{count.heading}' over '{record['exposure'].heading}' is read as {rate}."
+        f' To fit the counts instead, give quantity = "{quantity}".'
+    )
+    return rate
 
 
 def _event_in_title(table: DataTable) -> frozenset[str] | None:
     around = cells.unaccented(f"{table.title} {PurePath(table.name).name}")
-    deaths, cases = re.search("mort|death", around), re.search("incid|-inc-", around)
-    return None if bool(deaths) == bool(cases) else _DEATHS if deaths else _CASES
+    deaths = re.search("mort|death|deces|muertes|obitos|defunc", around)
+    cases = re.search("incid|-inc-", around)
+    return None if bool(deaths) == bool(cases) else DEATHS if deaths else CASES
 
 
 def _event_of(table: DataTable) -> frozenset[str]:
     """Cases or deaths, for a table whose own cells do not say."""
-    deaths = _event_in_title(table) == _DEATHS
+    deaths = _event_in_title(table) == DEATHS
     taken, other = ("deaths", "cancer_cases") if deaths else ("new cases", "cancer_deaths")
     table.note(
         f"{table.name}: its columns do not say whether they are of new cases or of deaths. They"
         f" are taken as {taken}: otherwise give quantity, such as {other}."
     )
-    return _DEATHS if deaths else _CASES
+    return DEATHS if deaths else CASES
 
 
 def _check_rows(table: DataTable, found: list[str]) -> None:

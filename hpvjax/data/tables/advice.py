@@ -14,12 +14,26 @@ _LABEL = re.compile(
 )
 _PRECISION = re.compile(r"\b(low|high|up|min|max|inf|sup)|\b(ci|ic|ui|se|sd|lb|ub|error)\b|9[05]")
 _SAMPLE = re.compile(r"test|screen|sampl|examin|asked|total|size|enrol|particip|women|men\b")
+_RATE = r"\b(rate|taux|tasa|taxa|asr|per|pour|por|percent)\b"
+_NOT_LIFE = r"^(deaths|population|deces|obitos|defunciones|n?[pde]x|[nt]x)$|expect|esperan"
+# What a heading says that rules out a role, whatever its cells.
+_OTHER_THINGS = {
+    "positive": rf"{_RATE}|\bnegati",
+    "tested": rf"{_RATE}|\bnegati|death|deces|defunc|obito",
+    **dict.fromkeys(("mx", "qx", "lx"), _NOT_LIFE),
+}
 
 
 def is_label(heading: str) -> bool:
     """Whether a heading names a code or a label, and so not a measurement."""
     words = _words(re.sub(r"\(.*?\)", "", heading))
     return len(words.split()) <= 3 and bool(_LABEL.search(words))
+
+
+def is_aside(heading: str) -> bool:
+    """Whether a heading names a code, a ratio or the precision of another column."""
+    words = _words(re.sub(r"\d{4}", "", heading))
+    return bool(_PRECISION.search(words) or re.search(r"\b(ratio|id|code|rank)\b", words))
 
 
 def plausible(role: str, spare: Mapping[str, Collection[Cell]]) -> list[str]:
@@ -35,6 +49,11 @@ def plausible(role: str, spare: Mapping[str, Collection[Cell]]) -> list[str]:
         else:
             measured = not is_label(heading) and not _PRECISION.search(_words(heading))
             suits = measured and all(_suits(role, cell) for cell in filled)
+            if role in _OTHER_THINGS and re.search(_OTHER_THINGS[role], _words(heading).strip()):
+                suits = False
+            # Survivors start from a round number.
+            if role == "lx" and filled:
+                suits = suits and bool(re.fullmatch("10*", cells.plain(filled[0])))
             if role == "positive" and _SAMPLE.search(_words(heading)):
                 suits = suits and bool(re.search("pos|infect|case", _words(heading)))
         if filled and suits:

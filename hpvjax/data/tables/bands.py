@@ -23,6 +23,9 @@ def age_bands(
     """
     if not (table.has("age") or table.has("age_from")):
         return [None] * len(table.records)
+    first = age_entry(table.records[0])
+    if unit := re.search(r"\b(months|mois|meses|weeks|days)\b", cells.unaccented(first.heading)):
+        raise table.error(first, f"these ages are in {unit[0]}. Give them in years.")
     written: dict[Hashable, dict[Band | None, Entry]] = {}
     for record in table.records:
         written.setdefault(series(record), {})[_written(table, record)] = age_entry(record)
@@ -78,6 +81,12 @@ def _resolve(
     included = table.form.bands == "inclusive"
     real = [band for band in bands if band is not None]
     lows = sorted({band.low for band in real})
+    highs = {band.high for band in real if band.through and band.high is not None}
+    if not included and not highs & set(lows) and any(high + 1 in lows for high in highs):
+        raise InputError(
+            f"{table.name}: each band begins a year after the one before it ends, against bands ="
+            ' "exclusive". Leave out bands.'
+        )
     following = dict(itertools.pairwise(lows))
     ends = {band.high + (band.through and included) for band in real if band.high is not None}
     single_years = all(b - a == 1 for a, b in following.items()) and not open_ended

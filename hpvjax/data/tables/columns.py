@@ -2,7 +2,8 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from hpvjax.core.errors import InputError, unknown
@@ -17,6 +18,16 @@ Codes = Mapping[str, Mapping[str, str]]
 """For a role, what its coded cells mean."""
 Spread = dict[int, Across]
 _SEX_LETTERS = {"h": "male", "t": "total"}
+_EVENT = r"diagnos|death|deces|defunc|obito|inciden|registr|patient|paciente"
+# `Age at diagnosis` is the age, but `age at first sex` and `year of birth` are other things.
+_LONG_LABELS: dict[str, tuple[str, Callable[[Cell], object]]] = {
+    "age": (rf"\b(age|edad|idade)\b.*({_EVENT}|survey|interview|screen|\bin years)", ages.as_band),
+    "sex": (rf"\b(sex[eo]?|gender)\b.*({_EVENT}|person|respond|particip)", cells.sex),
+    "year": (
+        rf"\b(year|annee|ano)\b.*({_EVENT})|({_EVENT})\w* year$",
+        lambda cell: re.match(r"(19|20)\d\d", cells.text(cell)),
+    ),
+}
 
 
 class Wanted(NamedTuple):
@@ -27,6 +38,8 @@ class Wanted(NamedTuple):
     """The roles that a column headed only by its labels may stand for."""
     by_sex: bool = False
     """Columns for each sex take the place of one for everyone."""
+    worded: Callable[[Mapping[int, str], Collection[str]], dict[str, int]] | None = None
+    """More roles' columns, from the headings that are left and the roles that have one."""
 
 
 @dataclasses.dataclass
@@ -80,6 +93,7 @@ def find_columns(
     places = _places(name, header, roles, given, wanted)
     if layout:
         places = _dimensions(header, layout, roles) | places
+    places |= _long_labels(header, roles, places)
     if layout and layout.unnamed and not places.keys() & wanted.values:
         others = [i for i in range(len(header.cells)) if i not in places.values()]
         numeric = [i for i in others if any(cells.is_number(row[i]) for row in header.sample)]
@@ -104,7 +118,25 @@ def find_columns(
         f"{cells.text(heading)} {cells.text(tier) * (i in spread)}".strip()
         for i, (heading, tier) in enumerate(zip(header.cells, header.tier, strict=True))
     ]
-    return Columns(titles, places, spread, codes)
+    columns = Columns(titles, places, spread, codes)
+    if wanted.worded and not spread:
+        places |= wanted.worded(columns.unused(), places)
+    return columns
+
+
+def _long_labels(header: Header, roles: Roles, places: Mapping[str, int]) -> dict[str, int]:
+    """Columns of labels whose headings say more than their role, and whose cells bear it out."""
+    taken = {*places, *["age"] * ("age_from" in places)}
+    return {
+        role: i
+        for role, (pattern, test) in _LONG_LABELS.items()
+        if role in roles and role not in taken
+        for i, heading in reversed(list(enumerate(header.cells)))
+        if i not in places.values()
+        and re.search(pattern, words := cells.unaccented(heading).replace("_", " "))
+        and not re.search("mean|median|average|moyen|medi[ao]", words)
+        and any(test(row[i]) for row in header.sample)
+    }
 
 
 def _is_copy(header: Header, first: int, second: int) -> bool:

@@ -182,6 +182,12 @@ def data_rows(grid: Grid, header: Header, rows: Rows, notes: list[str]) -> Rows:
     ):
         if lines:
             notes.append(f"{grid.name}: left out {row_list(lines)} {what}.")
+    for n, row in rows[end:]:
+        if scale := headers.stated_scale(" ".join(map(cells.text, row))):
+            notes.append(
+                f"{grid.name}: row {n} says '{scale.words}', which is not applied. If it is the"
+                " unit of the values, put it in their heading."
+            )
     body = [(n, row) for n, row in rows[:end] if n not in repeats and n not in comments]
     for n, row in body:
         if len(row) > size and any(cell != "" for cell in row[size:]):

@@ -32,7 +32,7 @@ LABELS = {
         " agerevolu groupedage groupedages groupesdage groupesdages tranchedage tranchesdage"
         " classedage classesdage edades grupodeedad gruposdeedad grupoedad grupoetario idade idades"
         " idadesexatas"
-        " faixaetaria grupodeidade gruposdeidade"
+        f" faixaetaria grupodeidade gruposdeidade 年龄 年龄组 {cells.plain('연령')}"
     ),
     "age_from": "agefrom agemin agelow agelower agestart agegrpstart from",
     "age_to": "ageto agemax agehigh ageupper ageend to",
@@ -44,14 +44,44 @@ _COUNTED = ("", "positive", "positives", "pos", "hpvpositive", "infected", "case
 _BRACKETED = re.compile(r"\(.*?\)|\[.*?\]")
 _CONFIDENCE = re.compile(r"(\d+(?:[.,]\d+)?)\s*%")
 _SIZES = {
+    "hundreds|centaines": 1e2,
     "thousands?|milliers?|miles|milhares|mille|mil": 1e3,
-    "millions?|millones|milhoes": 1e6,
+    "lakhs?": 1e5,
+    "millions?|millon(?:es)?|milhao|milhoes": 1e6,
 }
+_TIMES = {"10|ten|dix|diez|dez": 10, "100|hundred|cent|cien|cem": 100, "1|one|un|um": 1}
+_NAMED = rf"(?:(?:{'|'.join(_TIMES)}) )?(?:{'|'.join(_SIZES)})\b"
+_POWER = r"(?:10\^\d|1e\d|1(?:[ ,.]?0){2,}k?(?!\d))"
 _SCALE = re.compile(
-    rf"\b(?:(?:per|pour|por) )?(?:{'|'.join(_SIZES)})\b|\b(?:per|pour|por)[ _]?\d[\d ,.]*\dk?"
+    rf"\b(?:per|pour|por)(?: cada)? ?(?:{_NAMED}|{_POWER}|\d[\d ,.]*\dk?|hundred\b)"
+    rf"|(?<!\d)(?:/|\bx|×) ?(?:{_NAMED}|{_POWER})|\b{_NAMED}"
+    r"|(?<=[(\[])10?[ ,.]?000s?(?: persons| people)?(?=[)\]])|(?<=population \()k(?=\))"
+    r"|\bin 1?,?000s?\b"
     r"|(?<!\d)['(]000s?|‰"
 )
-_PERCENT = re.compile(r"%|per ?cent(age)?|\bpct\b|_pct|pourcentage|porcentaje")
+_PERCENT = re.compile(
+    r"%|per ?cent(age)?|\bpct\b|_pct|pourcentage|porcentaje|porcentagem"
+    r"|\bpou?r ci?ent?o?\b(?! mil)"
+)
+_FRACTION = re.compile(r"fraction|\(0 ?(-|–|to) ?1\)", re.IGNORECASE)
+_COUNT = "n|nb|no|num|numbers?|counts?|nombre|numero|absolute|persons|people|personnes|personas"
+_COUNT_MARK = re.compile(rf"[(\[] ?(?:{_COUNT})[.°]? ?[)\]]|(?<=nce|ity)[,_ ]+(?:n|count)$")
+# With the mark of a count, these headings are not a rate or a share.
+_AS_COUNT = {
+    "inciden(?:ce|cia)": "newcases",
+    "mortali(?:ty|te|dade?)": "deaths",
+    "prevalen(?:ce|cia)": "positive",
+}
+_ABOUT_CANCER = (
+    "cases cas casos cancers deaths deces muertes mortes obitos defunciones fallecimientos"
+    " fallecidas fallecidos incidence incidencia mortality mortalite mortalidad mortalidade"
+)
+_AROUND_CANCER = (
+    "number no n nb nombre numero of de d du del do da por par new nouveaux nuevos novos cancer"
+    " cervical cervix col uterus l uterino utero colo cuello cervicouterino rate taux tasa taxa"
+    " crude brut bruta age specific especifica standardised standardized standardise estandarizada"
+    " padronizada ajustada adjusted annual average yearly incident registered total"
+)
 
 
 class Scale(NamedTuple):
@@ -62,12 +92,20 @@ class Scale(NamedTuple):
     per: bool
 
 
+PERCENT, FRACTION = Scale("%", 100, True), Scale("fraction", 1, True)
+
+
 @functools.lru_cache(maxsize=4096)
 def spellings(heading: Cell) -> tuple[str, ...]:
     """A heading as it stands, then without its units and remarks."""
     lower = cells.text(heading).lower()
     if says_percent(heading) and cells.plain(_PERCENT.sub("", lower)) in _COUNTED:
         return ("percent",)
+    if says_count(heading) and not says_percent(heading):
+        bare = cells.plain(_COUNT_MARK.sub("", cells.unaccented(heading)))
+        for pattern, counted in _AS_COUNT.items():
+            if re.fullmatch(rf"(?:hpv|(?:cervical)?cancer)?{pattern}", bare):
+                return (counted,)
     short = _PERCENT.sub("", _BRACKETED.sub("", lower))
     return tuple(
         dict.fromkeys(
@@ -88,6 +126,18 @@ def says_percent(heading: Cell) -> bool:
     return bool(_PERCENT.search(_CONFIDENCE.sub("", cells.text(heading).lower())))
 
 
+def says_count(label: Cell) -> bool:
+    """Whether a heading has a mark such as `(n)`."""
+    return bool(_COUNT_MARK.search(cells.unaccented(label)))
+
+
+def is_wordy(heading: Cell) -> bool:
+    """Whether a heading names cases or deaths in known words alone, as `Nombre de décès` does."""
+    bare = _SCALE.sub(" ", _BRACKETED.sub(" ", cells.unaccented(heading).replace("_", " ")))
+    left = set(re.findall(r"[^\W_]+", bare)) - set(_AROUND_CANCER.split())
+    return bool(left) and left <= set(_ABOUT_CANCER.split())
+
+
 def confidence(heading: Cell) -> float:
     """The level in a heading such as `lower 90% CI`, in percent. A tail, such as 2.5%, gives 95."""
     match = _CONFIDENCE.search(cells.text(heading))
@@ -95,15 +145,36 @@ def confidence(heading: Cell) -> float:
     return abs(100 - 2 * level) if level < 50 or level == 97.5 else level
 
 
+@functools.lru_cache(maxsize=4096)
 def stated_scale(heading: Cell) -> Scale | None:
     """A unit such as `thousands` or `per million`, which a plain reading would miss."""
-    if not (match := _SCALE.search(cells.unaccented(heading).replace("_", " "))):
+    raised = re.sub("(?<=10)(?=[²³⁴⁵⁶])", "^", cells.text(heading))
+    if not (match := _SCALE.search(cells.unaccented(raised).replace("_", " "))):
         return None
-    words = match[0]
-    size = next((size for names, size in _SIZES.items() if re.search(rf"(?:{names})$", words)), 1e3)
-    if digits := re.sub(r"\D", "", words).lstrip("0"):
-        size = float(digits) * (1e3 if words.endswith("k") else 1)
-    return Scale(words, size, words.startswith(("p", "‰")))
+    words, size = match[0], 1.0
+    for sizes in (_SIZES, _TIMES):
+        size *= next((n for name, n in sizes.items() if re.search(rf"\b(?:{name})\b", words)), 1)
+    if power := re.search(r"[\^e](\d)$", words):
+        size = 10.0 ** int(power[1])
+    elif not re.search(_NAMED, words) and not words.endswith("hundred"):
+        digits = re.sub(r"\D", "", words).lstrip("0")
+        size = float(digits) * (1e3 if words.endswith("k") else 1) if digits else 1e3
+    # Nobody is counted in units of 100,000, but rates are written `x 100.000`.
+    per = words.startswith(("p", "‰", "/")) or (words[0] in "x×" and size == 1e5)
+    return Scale(words, size, per)
+
+
+@functools.lru_cache(maxsize=4096)
+def stated_unit(label: Cell) -> Scale | None:
+    """As `stated_scale`, but also a percentage, a fraction or a plain count."""
+    if scale := stated_scale(label):
+        return scale
+    if says_percent(label):
+        return PERCENT
+    if _FRACTION.search(cells.text(label)):
+        return FRACTION
+    mark = _COUNT_MARK.search(cells.unaccented(label))
+    return mark and Scale(mark[0].strip("()[],_ "), 1, False)
 
 
 def rank(heading: Cell, aliases: str) -> tuple[int, int] | None:

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.limits import LIMITS
+from hpvjax.data.tables import ages, cells, headers
 from hpvjax.data.tables.delimited import delimited_grid
 from hpvjax.data.tables.grid import Grid, Score, Source, as_cell, check_shape
 from hpvjax.data.tables.text import decode, find_file, read_bytes
@@ -47,7 +48,11 @@ def read_grid(
         ) from None
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    return delimited_grid(name, decode(data, name, encoding), score)
+
+    def known(cell: str) -> object:
+        return score([cell]) or ages.as_band(cell) or cells.sex(cell) or headers.is_wordy(cell)
+
+    return delimited_grid(name, decode(data, name, encoding, known), score)
 
 
 def _frame_grid(source: Any) -> Grid:

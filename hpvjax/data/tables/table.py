@@ -121,6 +121,10 @@ class DataTable:
     def has(self, role: str) -> bool:
         return role in self.records[0]
 
+    def names(self, *roles: str) -> bool:
+        """Whether the user named the column of one of these roles."""
+        return any(role.strip().lower() in roles for role in self.form.columns or ())
+
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
@@ -136,7 +140,8 @@ class DataTable:
         return list({text.casefold(): text for text in spaced}.values())
 
     def error(self, entry: Entry, problem: str) -> InputError:
-        doubt = f" {self.doubt}" * bool(self.doubt and not cells.text(entry.cell).isascii())
+        foreign = not f"{entry.heading}{cells.text(entry.cell)}".isascii()
+        doubt = f" {self.doubt}" * bool(self.doubt and foreign)
         return InputError(
             f"{self.name}, row {entry.row}, column '{entry.heading}': {problem}{doubt}"
         )

@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,12 +29,19 @@ _CODE_PAGES = [
     "cp949",
 ]
 _LATIN = ("cp1252", "cp1250", "cp1254", "cp1257")
+# The pages of the languages whose words are known, with Excel's for MS-DOS and for Macintosh.
+_WORDED_PAGES = ("cp1252", "cp850", "mac_roman", "gb18030", "cp949")
 _COMMON_WORDS = {
     page: re.compile(rb"(?:HPV)?(?:[\xa1-\xa3\xb0-%b][\xa1-\xfe])+" % last)
     for page, last in (("cp949", b"\xc8"), ("gb18030", b"\xd7"))
 }
 _CYRILLIC_WORD = re.compile(rb"[\xc0-\xff][\xe0-\xff]*")
-_SAMPLE = 200_000
+_ACCENTED_WORD = re.compile(rb"[A-Za-z]*(?:[\xc0-\xff][A-Za-z]+)*[\xc0-\xff]?")
+# Other signs may turn into plain letters, and so into a known word, by chance.
+_TELLING_LETTER = re.compile("[À-ÖØ-öø-ž一-鿿가-힣]")
+_SAMPLE, _TELLING_CELLS = 200_000, 100
+Known = Callable[[str], object]
+"""Whether a cell is a heading or a label that the reader understands."""
 
 
 class Decoded(NamedTuple):
@@ -78,7 +86,9 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
+def decode(
+    data: bytes, name: str, encoding: str | None = None, known: Known | None = None
+) -> Decoded:
     chosen, guessed = encoding or _marked(data) or "utf-8", False
     try:
         text = data.decode(chosen)
@@ -87,7 +97,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
             raise InputError(
                 f"{name} cannot be read as {chosen} text. Save it as UTF-8, or give its encoding."
             ) from None
-        (text, chosen), guessed = _guess(data), True
+        (text, chosen), guessed = _guess(data, known), True
+    if encoding and (own := _contradicting(data, encoding, text)):
+        raise InputError(f'{name} is {own} text, against encoding = "{encoding}". Leave it out.')
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Save it as CSV, or as an .xlsx workbook.")
     # DOS programs end a file with Ctrl-Z.
@@ -107,13 +119,25 @@ def _marked(data: bytes) -> str | None:
     return None
 
 
-def _guess(data: bytes) -> tuple[str, str]:
+def _contradicting(data: bytes, encoding: str, text: str) -> str | None:
+    """The encoding that the file itself shows, if that is not the one given."""
+    given = codecs.lookup(encoding).name
+    if marked := next((own for mark, own in _MARKS if data.startswith(mark)), None):
+        own = marked.removesuffix("-sig")
+        return None if given.startswith(own) else own.upper()
+    # Accents of one byte each do not fall into UTF-8's pairs by chance.
+    accented = len(text) == len(data) and not data.isascii()
+    return "UTF-8" if accented and "\ufffd" not in data.decode(errors="replace") else None
+
+
+def _guess(data: bytes, known: Known | None) -> tuple[str, str]:
     """The text and the likeliest encoding of bytes that are not all UTF-8."""
     # Plain lines say nothing about the encoding, and in a large file there are very many.
     telling = b"\n".join(dict.fromkeys(line for line in data.splitlines() if not line.isascii()))
     foreign = re.sub("[\0-\x7f]+", "", telling.decode("utf-8", "replace"))
     if 4 * foreign.count("\ufffd") > len(foreign):
-        page = _code_page(data if len(data) < _SAMPLE else telling[:_SAMPLE].rpartition(b"\n")[0])
+        sample = data if len(data) < _SAMPLE else telling[:_SAMPLE].rpartition(b"\n")[0]
+        page = (known and _page_of_known_words(telling[:_SAMPLE], known)) or _code_page(sample)
         return data.decode(page, "replace"), page
     # A stray byte in UTF-8 was typed in a Windows editor.
     return re.sub(
@@ -121,6 +145,20 @@ def _guess(data: bytes) -> tuple[str, str]:
         lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"),
         data.decode("utf-8", "surrogateescape"),
     ), "utf-8"
+
+
+def _page_of_known_words(lines: bytes, known: Known) -> str | None:
+    """The code page that makes known words of the most cells, which outweighs any statistics."""
+
+    def count(page: str) -> int:
+        # A heading is known whatever stands in its brackets, so that is no evidence.
+        text = re.sub(r"\(.*?\)|\[.*?\]", "", lines.decode(page, "replace"))
+        written = dict.fromkeys(cell.strip(' "') for cell in re.split("[,;\t|\n]|  ", text))
+        foreign = [cell for cell in written if _TELLING_LETTER.search(cell)]
+        return sum(map(bool, map(known, foreign[:_TELLING_CELLS])))
+
+    counts = {page: count(page) for page in _WORDED_PAGES}
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 
 def _code_page(data: bytes) -> str:
@@ -141,6 +179,9 @@ def _code_page(data: bytes) -> str:
     # No language in Latin letters has long words made of accents alone.
     foreign = any(len(word) > 3 and min(word) > 0x7F for word in words)
     pages = [page for page in _CODE_PAGES if not (foreign and page in _LATIN)]
+    # And no other has only lone signs among plain letters, as `Décès` does.
+    if all(_ACCENTED_WORD.fullmatch(word) for word in words) and any(word[2:] for word in words):
+        pages = list(_LATIN)
     matches = charset_normalizer.from_bytes(data, cp_isolation=pages, preemptive_behaviour=False)
     best = matches.best()
     if best is None:

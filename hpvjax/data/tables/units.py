@@ -1,15 +1,63 @@
-"""Whether a file's proportions are percentages or fractions, judged from their whole column."""
+"""The unit of a file's values: what marks it, or else what their whole column shows."""
 
 import re
 from collections.abc import Sequence
 
 from hpvjax.data.tables import cells, headers
+from hpvjax.data.tables.headers import FRACTION, PERCENT, Scale
 from hpvjax.data.tables.table import DataTable, Entry, Record
 
-_FRACTION = re.compile(r"fraction|\(0 ?(-|–|to) ?1\)", re.IGNORECASE)
+_UNIT_COLUMNS = (
+    "unitmult unitmultiplier scalarfactor unit units uom unitmeasure unitofmeasure unite unidad"
+    " unidade unidaddemedida metric"
+)
 _LEADING = re.compile(r"\[?\s*([\d.,]*\d(?:[eE][+-]?\d+)?)\s*(?:$|[(\[;]|,\s)")
 # With fewer values above 1 than this, they may be slips among fractions.
 _CONVINCING = 1 / 4
+TITLE_IN_PERCENT = (
+    'the title says percent, but the column does not. Add unit = "percent" or "fraction".'
+)
+
+
+def marked_units(table: DataTable, entries: Sequence[Entry]) -> list[Scale | None]:
+    """The unit that each entry has from a column of units, or else from its heading."""
+    columns = [
+        (cells.plain(heading).startswith("unitmult"), column)
+        for heading, column in table.spare.items()
+        if cells.plain(heading) in _UNIT_COLUMNS.split()
+    ]
+    if not columns:
+        return [headers.stated_unit(entry.heading) for entry in entries]
+
+    def marked(entry: Entry) -> Scale | None:
+        written = [(powers, cells.text(column[entry.row])) for powers, column in columns]
+        found = [
+            # SDMX gives the power of ten.
+            Scale(f"10^{cell}", 10.0 ** int(cell), False)
+            if powers and re.fullmatch("[1-9]", cell)
+            else headers.stated_unit(f"({cell})")
+            for powers, cell in written
+        ]
+        units = list(filter(None, [*found, headers.stated_unit(entry.heading)]))
+        # `Persons` beside `thousands` is no disagreement.
+        sized = [unit for unit in units if unit.per or unit.size != 1]
+        if len({unit.size for unit in sized}) > 1:
+            both = " and ".join(f"'{unit.words}'" for unit in sized)
+            raise table.error(entry, f"this value is marked both {both}. Correct one.")
+        return next(iter(sized + units), None)
+
+    return list(map(marked, entries))
+
+
+def refuse_other_unit(table: DataTable, entry: Entry, marked: Scale | None) -> None:
+    """The option `unit` must agree with a unit that the file gives."""
+    given = {"percent": PERCENT, "fraction": FRACTION}.get(table.form.unit or "")
+    if given and marked and given[1:] != marked[1:]:
+        raise table.error(
+            entry,
+            f"the values are marked '{marked.words}', against unit = \"{table.form.unit}\". Leave"
+            " out unit, or correct the file.",
+        )
 
 
 class Proportions:
@@ -39,13 +87,29 @@ class Proportions:
         own = [record[role] for record in records if not cells.is_missing(record[role].cell)]
         if not own:
             return
-        labelled = headers.says_percent(label)
-        self._check_option(own, labelled)
+        units = marked_units(table, own)
+        for unit, entry in dict(zip(units, own, strict=True)).items():
+            if unit and unit[1:] not in (PERCENT[1:], FRACTION[1:]):
+                raise table.error(
+                    entry, f"the values are marked '{unit.words}'. Give percentages or fractions."
+                )
+        # A heading speaks only for its own column.
+        in_rows = [
+            unit is not None and unit.size == 100
+            for unit, entry in zip(units, own, strict=True)
+            if not headers.says_percent(entry.heading)
+        ]
+        if any(in_rows) and not all(in_rows):
+            raise table.error(own[0], "only some of the rows are in percent. Give all one unit.")
+        labelled = headers.says_percent(label) or any(in_rows)
+        self._check_option(own, labelled, FRACTION in units)
         if labelled or self._percent:
             self._percent = True
         elif bare := [e for e in own if not _is_marked(e) and not headers.says_percent(e.heading)]:
             column = list(table.whole(role, records, alike))
             self._percent = self._judge(bare, column, percent, known)
+            if not self._percent and FRACTION not in units and headers.says_percent(table.title):
+                self._doubt_title(bare[0])
 
     def __call__(self, entry: Entry, *, like: Entry | None = None) -> float:
         """A share from 0 to 1. With no unit of its own, it takes that of the entry `like`."""
@@ -61,15 +125,19 @@ class Proportions:
             )
         return value / 100 if percent else value
 
-    def _check_option(self, own: list[Entry], labelled: bool) -> None:
+    def _doubt_title(self, entry: Entry) -> None:
+        table = self._table
+        if not self._unit:
+            raise table.error(entry, TITLE_IN_PERCENT)
+        table.note(f"{table.name} is read as fractions, as asked, although its title says percent.")
+
+    def _check_option(self, own: list[Entry], labelled: bool, fractions: bool) -> None:
         # A workbook's cell shown as 4.6% holds a fraction, so it agrees with either unit.
         typed = [entry for entry in own if not cells.is_exact(entry.cell)]
         percent = labelled or all(_is_marked(e) or headers.says_percent(e.heading) for e in typed)
         if typed and self._unit == "fraction" and percent:
             said = "percentages"
-        elif (
-            typed and self._unit == "percent" and _FRACTION.search(typed[0].heading) and not percent
-        ):
+        elif typed and self._unit == "percent" and fractions and not percent:
             said = "fractions"
         else:
             return
@@ -110,8 +178,16 @@ class Proportions:
             return True
         if not large:
             return False
-        if not known or len(sizes) < 2 or len(large) < _CONVINCING * len(sizes):
-            fix = " If they are not proportions, give quantity." * (not known)
+        if not known:
+            raise table.error(
+                large[0],
+                f"{sizes[large[0]]:g} is too large for a fraction, and nothing says what these"
+                " values are. If they are of cancer, give quantity: cancer_cases or cancer_deaths"
+                " for counts, cancer_incidence or cancer_mortality for rates. Only if they are"
+                ' percentages with HPV, add unit = "percent".',
+            )
+        if len(sizes) < 2 or len(large) < _CONVINCING * len(sizes):
+            fix = ""
             if len(large) == 1 and not any(self._size(entry) > 1 for entry in bare):
                 fix += ' If only this row is wrong, add unit = "fraction".'
             raise table.error(large[0], _too_large(sizes[large[0]]) + fix)
