@@ -148,6 +148,15 @@ def _check_subject(table: DataTable) -> None:
             )
 
 
+def _kind(table: DataTable) -> re.Pattern[str] | None:
+    """`_INCIDENCE` or `_TREATMENT`, if the table's words name just one."""
+    labels = " ".join([table.records[0]["value"].heading, *table.values("indicator")])
+    for words in map(_words, (labels, table.title)):
+        if said := [own for own in (_INCIDENCE, _TREATMENT) if own.search(words)]:
+            return None if said[1:] else said[0]
+    return None
+
+
 def _units(table: DataTable, records: list[Record]) -> list[Scale | None]:
     """Each value's unit: from its own sign, its column or row, or else the title."""
     entries = [record["value"] for record in records]
@@ -180,6 +189,12 @@ def _shares(table: DataTable, every: list[Series], per: float | None) -> list[tu
         if not cells.is_exact(entry.cell):
             refuse_other_unit(table, entry, unit)
     sizes = [unit.size if unit else per for unit in units]
+    if _kind(table) is _TREATMENT:
+        if per not in (None, 1, 100) and not all(units):
+            raise table.error(entries[0], f"treatment is a share, not per {per:g}. Leave out per.")
+        typed = [entry for entry in entries if "%" not in cells.text(entry.cell)]
+        if 100 in sizes and typed and 0 < max(map(table.figure, entries)) <= 1:
+            table.note(f"{table.name} is read in percent, so treatment never passes 1%.")
     if not any(sizes):
         return list(zip(entries, _unmarked(table, records), strict=True))
     shares = []
@@ -200,9 +215,7 @@ def _unmarked(table: DataTable, records: list[Record]) -> list[float]:
     shares = np.array(list(map(table.figure, entries)))
     # Projections of treatment run a little over 100%, where their denominator is too low.
     over = shares.min() >= 0 and 1 < shares.max() <= _OVERSHOOT and np.median(shares) > 0.25
-    labels = " ".join([entries[0].heading, *table.values("indicator"), table.title])
-    incidence = _INCIDENCE.search(_words(labels)) and not _TREATMENT.search(_words(labels))
-    if incidence and not table.form.unit and shares.max() > _HIGH_INCIDENCE:
+    if _kind(table) is _INCIDENCE and not table.form.unit and shares.max() > _HIGH_INCIDENCE:
         raise table.error(
             entries[int(shares.argmax())],
             f"nothing says whether an incidence of {shares.max():g} is in percent or for each"

@@ -224,7 +224,10 @@ def _values(series: Series, role: str) -> ByBand:
         )
     # A title's `per 100,000` may be the births that the table starts from.
     if not scale and (titled := headers.stated_unit(table.title)) and titled.per:
-        of_rates = role == "mx" and re.search(_WORDS["mx"], cells.unaccented(table.title))
+        words = cells.unaccented(table.title)
+        of_rates = re.search(_WORDS[role], words) and not re.search(
+            "birth|born|surviv|radix", words
+        )
         large = max(map(table.figure, entries)) > 1
         scale = titled if large or (of_rates and titled.size < 1e5) else None
     if role == "qx" and (not scale or scale.size <= 100):

@@ -5,11 +5,10 @@ import functools
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import PurePath
 from typing import Any
 
 from hpvjax.core.errors import InputError
-from hpvjax.data import context, periods, quantities, wording
+from hpvjax.data import context, denominators, periods, quantities, wording
 from hpvjax.data.labels import LABEL_OPTIONS, row_labels
 from hpvjax.data.precision import row_numbers
 from hpvjax.data.tables import ages, cells, headers
@@ -49,7 +48,8 @@ def _standardised(event: str, short: str) -> str:
 _PREFERRED = {
     "cancer_deaths": (
         "positive",
-        "deaths cancerdeaths numberofdeaths deces muertes obitos defunciones mortes fallecimientos",
+        "deaths cancerdeaths numberofdeaths deces muertes obitos defunciones mortes"
+        " fallecimientos muertos morts died",
     ),
     "cancer_incidence": ("value", "incidence incidencerate cancerincidence cruderate"),
     "cancer_mortality": (
@@ -102,6 +102,10 @@ _STATED = (*LABEL_OPTIONS, "quantity", "youngest", "tested", "sd", "cv", "ignore
 _NUMERIC = ("positive", "tested", "value", "low", "high", "sd", "exposure")
 # Shares that are rounded to whole percentages may miss 1 by more, but that is worth knowing.
 _ROUNDING = 0.005
+_EXPOSURE = re.compile(
+    r"^((person|wom[ae]n) years|(pys|pyo|pop)$|(mid year|average|mean|estimated) population"
+    r"|(population|poblacion|populacao) (moyenne|media|feminine|femenina|feminina|\d{4}))"
+)
 _WITH_INTERVAL = re.compile(r"(.*?\d\s*%?)\s*([(\[].*[)\]])")
 
 
@@ -169,7 +173,7 @@ def observations_with_table(source: Source, **options: Any) -> tuple[Observation
             "the number positive, or the prevalence or rate", *_likely(table, quantity)
         )
     _choose_rows(table)
-    _choose_denominator(table, quantity)
+    denominators.choose_denominator(table, quantity)
     _choose_values(table, stated)
     _unpack(table)
     measures = _with_values(table, quantities.row_quantities(table, quantity))
@@ -179,7 +183,7 @@ def observations_with_table(source: Source, **options: Any) -> tuple[Observation
     labels = row_labels(table, measures, stated)
     found = table.interpret(_NUMERIC, lambda: _build(table, labels, stated))
     _refuse_totals(table, found)
-    _refuse_distribution(table, found, quantity)
+    denominators.refuse_distribution(table, found, quantity)
     _note_repeats(table, found)
     _note_shares(table, found)
     return found, table
@@ -188,16 +192,24 @@ def observations_with_table(source: Source, **options: Any) -> tuple[Observation
 def _wanted(quantity: str | None) -> Wanted:
     roles = dict(_ROLES)
     for name, (role, aliases) in _PREFERRED.items():
-        roles[role] = f"{aliases} {roles[role]}" if name == quantity else f"{roles[role]} {aliases}"
+        # A rate of death is made from the count of deaths.
+        first = name == quantity or (name, quantity) == ("cancer_deaths", "cancer_mortality")
+        roles[role] = f"{aliases} {roles[role]}" if first else f"{roles[role]} {aliases}"
     return Wanted(roles, worded=functools.partial(_worded, quantity))
 
 
 def _worded(
     quantity: str | None, unused: Mapping[int, str], placed: Collection[str]
 ) -> dict[str, int]:
-    """The column of values, where it is headed by a phrase such as `Tasa de mortalidad`."""
-    if {"positive", "value"} & set(placed):
-        return {}
+    """Columns that are headed by a phrase, as `Tasa de mortalidad` or `Mid-year population`."""
+    found = {} if {"positive", "value"} & set(placed) else _worded_values(quantity, unused)
+    people = [i for i, heading in unused.items() if _EXPOSURE.search(wording.words_of(heading))]
+    if len(people) == 1 and not {"exposure", "tested"} & set(placed):
+        found["exposure"] = people[0]
+    return found
+
+
+def _worded_values(quantity: str | None, unused: Mapping[int, str]) -> dict[str, int]:
     said = {i: wording.allowed_by(h) for i, h in unused.items() if headers.is_wordy(h)}
     for name in [quantity] if quantity else [*wording.COUNTS, *RATES]:
         # A rate can also be made from its count.
@@ -217,53 +229,6 @@ def _likely(table: DataTable, quantity: str | None) -> tuple[str, ...]:
     if quantity in RATES and not table.has("exposure"):
         return ("value",)
     return ("value",) if table.has("low") or table.has("sd") else ("positive", "value")
-
-
-def _choose_denominator(table: DataTable, quantity: str | None) -> None:
-    """A `total` beside cancers is the people they arose in, and not a sample that was tested."""
-    count, size = (table.records[0].get(role) for role in ("positive", "tested"))
-    if not count or not size or table.has("quantity") or table.has("type"):
-        return
-    if (
-        quantity in wording.CANCER
-        and "posit" in cells.plain(count.heading)
-        and "test" in cells.plain(size.heading)
-    ):
-        raise table.error(count, f"these are results of tests, not {quantity}. Leave out quantity.")
-    sampled = table.names("tested") or cells.plain(size.heading) not in (
-        "total",
-        "n",
-        "denominator",
-    )
-    if quantity in wording.CANCER or (
-        not quantity and not sampled and wording.says_cancer(count.heading)
-    ):
-        for record in table.records:
-            record.setdefault("exposure", record.pop("tested"))
-    elif not quantity and not sampled and re.fullmatch("cas|cas[eo]s", cells.plain(count.heading)):
-        _doubt_cases(table, count, size)
-
-
-def _doubt_cases(table: DataTable, count: Entry, size: Entry) -> None:
-    """`cases` and `total` may be a survey's or a registry's."""
-    around = wording.words_of(f"{table.title} {PurePath(table.name).stem}")
-    beside = table.records[0].get("value", count).heading
-    if re.search("hpv|vph|preval", f"{around} {beside.lower()}") and "cancer" not in around:
-        return
-    pairs = [
-        (cells.plain(r["positive"].cell), cells.plain(r["tested"].cell)) for r in table.records
-    ]
-    # Digits alone, as the decimal mark is not yet settled.
-    rare = all(len(people) > max(len(cases) + 1, 4) for cases, people in pairs)
-    fix = (
-        'Give quantity: "prevalence" for infections among those tested, "cancer_incidence" for'
-        ' cancers in a population, or "cancer_cases" for their number alone.'
-    )
-    if "cancer" in around or wording.subject_of(around) or (rare and table.has("age")):
-        raise table.error(count, f"'{size.heading}' could be a sample or a population. {fix}")
-    table.note(
-        f"{table.name}: '{count.heading}' of '{size.heading}' is read as HPV's prevalence. {fix}"
-    )
 
 
 def _choose_rows(table: DataTable) -> None:
@@ -408,23 +373,6 @@ def _proportions(table: DataTable, measures: list[str], stated: dict[str, Any]) 
         )
     alike = ("measure", "metric", *["quantity"] * by_name)
     return Proportions(table, "value", shares, alike=alike, label=label, known=known)
-
-
-def _refuse_distribution(table: DataTable, found: Observations, stated: str | None) -> None:
-    """In `age, n, %`, each percentage may be that row's part of all the rows."""
-    rows = found.rows
-    if stated or len(rows) < 2 or table.has("positive") or not table.has("tested"):
-        return
-    if any(r.kind is not Kind.BINOMIAL or r.selection.quantity != "prevalence" for r in rows):
-        return
-    total, entry = sum(row.size for row in rows), table.records[0]["value"]
-    parts = all(abs(row.observed - row.size / total) <= _ROUNDING for row in rows)
-    if parts and not re.search("preval|posit|hpv", entry.heading.lower()):
-        raise table.error(
-            entry,
-            f"these are each row's part of the sum of '{table.records[0]['tested'].heading}', and"
-            " not a prevalence. Remove the column, and head the counts with what they are.",
-        )
 
 
 def _refuse_totals(table: DataTable, found: Observations) -> None:

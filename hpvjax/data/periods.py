@@ -10,20 +10,51 @@ from hpvjax.data.tables.table import DataTable, Entry, Record
 
 _YEAR = r"(?:19|20)\d\d"
 _PERIOD = re.compile(rf"(?<![\d/-])({_YEAR}) ?([-–—_/]|to|a|au|al) ?({_YEAR}|\d\d)(?!\d|[/-]\d)")
-_LENGTH = re.compile(r"(?:[(\[]|\b(?:over|in|sur|en|em) )(\d\d?)[ -](?:years?|yrs?|ans|anos)\b")
+_NUMBERS = {
+    "two": 2,
+    "three": 3,
+    "four": 4,
+    "five": 5,
+    "ten": 10,
+    "trois": 3,
+    "cinq": 5,
+    "cinco": 5,
+}
+# With `old` or `and over` after them, years are an age.
+_LENGTH = re.compile(
+    r"(?:[(\[]|\b(?:over|in|sur|en|em) |\b(?=\w+.year (?:total|period)))"
+    rf"([2-9]|10|{'|'.join(_NUMBERS)})[ -]"
+    r"(?:years?|yrs?|ans|anos)\b(?! ?(?:\+|old|and|or|age|band|group|interval|et |y |e ))"
+)
+_MONTH = (
+    r"\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"(?:[a-z]*(?:ary|ber|ch|il|st)|[eyt])?\b"
+)
+_WHOLE_YEARS = re.compile(
+    rf"\bjan(?:uary)?\.? ?({_YEAR})? ?(?:[-–]|to) ?dec(?:ember)?\.? ?({_YEAR})"
+)
+_AVERAGE = re.compile(r"average|\bavg\b|\bmean\b|moyen|promedio|\bmedi[ao]\b|per year")
 _YEARLY = re.compile(
     r"\b(average|avg|mean|(?:annual|yearly)(?! report)"
     r"|(?<!rapport )annuel|(?<!informe )anual|moyen|promedio|medi[ao]\b)"
     r"|(\bper|\bpar|\bpor|\bal|\ba|/) ?(year|yr|an|ano|annum)\b"
 )
 _PART = r"\b(month(ly)?|quarter(ly)?|week(ly)?|mois|mes|mensu[ae]l|trimestre|semester|semestre)\b"
+_DATING = re.compile(
+    r"\b(years|annees|anos|period[eo]?|(start|end|first|last) ?year|year ?(start|end))\b"
+)
 _PERSON_YEARS = re.compile(r"year|annee|ano|^pyr?s?(?![a-z])|^pyo")
+
+
+def _in_years(words: Cell) -> str:
+    """`January 2018 to December 2022` as `2018-2022`."""
+    return _WHOLE_YEARS.sub(lambda m: "-".join(filter(None, m.groups())), cells.unaccented(words))
 
 
 @functools.lru_cache(maxsize=1024)
 def period_in(words: Cell) -> range | None:
     """The years that some words span, with both ends. `2019/20` is one year."""
-    if not (match := _PERIOD.search(cells.unaccented(words))):
+    if not (match := _PERIOD.search(_in_years(words))):
         return None
     first, last = int(match[1]), int(match[3])
     if last < 100:
@@ -55,7 +86,23 @@ def is_yearly(words: str) -> bool:
 def are_person_years(entry: Entry) -> bool:
     """Whether a denominator is the time lived, and not the people of one year."""
     heading = entry.heading.partition("(")[0]
-    return bool(_PERSON_YEARS.search(cells.plain(heading))) and "pop" not in heading.lower()
+    return bool(_PERSON_YEARS.search(cells.plain(heading))) and not re.search(
+        "po[pb]|mid", heading.lower()
+    )
+
+
+def _period_of(table: DataTable, record: Record, entry: Entry) -> range | None:
+    """The years of a count: from its row's year, its heading, or columns that are not read."""
+    if period := ("year" in record and period_in(record["year"].cell)) or period_in(entry.heading):
+        return period
+    dating = (own for heading, own in table.spare.items() if _dates(heading))
+    return period_in("-".join(cells.text(column[entry.row]) for column in dating))
+
+
+@functools.lru_cache(maxsize=1024)
+def _dates(heading: str) -> bool:
+    words = cells.unaccented(heading).replace("_", " ")
+    return bool(_DATING.search(words)) and not re.search("birth|naiss|nac|publi|report", words)
 
 
 def years_counted(table: DataTable, record: Record, entry: Entry) -> int:
@@ -63,10 +110,12 @@ def years_counted(table: DataTable, record: Record, entry: Entry) -> int:
     heading = cells.unaccented(entry.heading)
     if is_yearly(heading):
         return 1
-    period = period_in(record["year"].cell) if "year" in record else None
-    period, length = period or period_in(entry.heading), _LENGTH.search(heading)
-    years = len(period) if period else int(length[1]) if length else 1
-    if years <= 1 or is_yearly(table.title):
+    period, length = _period_of(table, record, entry), _LENGTH.search(heading)
+    years = len(period) if period else int(_NUMBERS.get(length[1], length[1])) if length else 1
+    if years <= 1:
+        return 1
+    if _AVERAGE.search(cells.unaccented(table.title)):
+        table.note(f"{table.name}: '{entry.heading}' is read as a yearly average, from the title.")
         return 1
     if period and years == 2 and not re.search(r"\b(total|sum)", heading):
         raise table.error(
@@ -92,12 +141,23 @@ def check_counts(table: DataTable, record: Record, entry: Entry) -> None:
         raise table.error(
             entry, f"'{part[0]}' makes this part of a year's count. Give each year's total."
         )
+    if unclear := re.search(rf"\bsince\b|\bdepuis\b|\bdesde\b|{_MONTH}", _in_years(entry.heading)):
+        table.note(
+            f"{table.name}: '{entry.heading}' is read as one whole year's, although it says"
+            f" '{unclear[0]}'. If it is not, give a year's."
+        )
     around = f"{table.title} {PurePath(table.name).name}"
     period = period_in(around)
-    dated = "year" in record or years_in(entry.heading)
-    averaged = is_yearly(f"{entry.heading} {around}")
-    if period and len(period) > 1 and not dated and not averaged:
-        span = f"{period[0]}-{period[-1]}"
+    if "year" in record or years_in(entry.heading) or _period_of(table, record, entry):
+        return
+    if is_yearly(f"{entry.heading} {around}") or _LENGTH.search(cells.unaccented(entry.heading)):
+        return
+    length = _LENGTH.search(cells.unaccented(table.title))
+    if (
+        span := f"{period[0]}-{period[-1]}"
+        if period and period[1:]
+        else length and f"{length[1]} years"
+    ):
         table.note(
             f"{table.name}: '{entry.heading}' is read as one year's, although the title or name"
             f" says {span}. If it is their total, add ({span} total) to the heading; if not, add"

@@ -217,6 +217,10 @@ def _check_title(table: DataTable, entry: Entry, quantity: str) -> None:
                 " cancer_incidence or cancer_mortality.",
             )
         table.note(f"{table.name} is read as counts, although its title says '{scale.words}'.")
+    numbered = re.search(r"\b(number|nombre|numero) (of|de) ", cells.unaccented(table.title))
+    bare = re.fullmatch(r"(inciden|mortali)\w+", cells.unaccented(entry.heading))
+    if quantity in RATES and numbered and bare and not allowed_by(table.title) & set(RATES):
+        table.note(f"{table.name} is read as rates, although its title speaks of numbers.")
     crude = quantity in RATES and quantity not in STANDARDISED and not table.has("age")
     if crude and allowed_by(table.title) <= frozenset(STANDARDISED):
         table.note(f"{table.name} is read as crude rates, although its title says standardised.")

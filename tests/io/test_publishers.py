@@ -298,7 +298,8 @@ def test_coverage_by_age_15_is_noted_or_moved_back(write, noted):
     path = write("CODE,YEAR,ANTIGEN,COVERAGE\nZED,2022,15HPVC_F,55")
     assert "routine_age" in noted(hpv.read_coverage, path)[1]
     moved, notes = noted(hpv.read_coverage, path, start_year=2020, routine_age=11)
-    assert (np.asarray(moved.parts[0].edges).tolist(), notes) == ([-2, -1], "")
+    assert np.asarray(moved.parts[0].edges).tolist() == [-2, -1]
+    assert "routine_age" not in notes
     for options, message in (
         ({"dose": "first"}, 'codes are 15HPVC_F. Give dose = "last"'),
         ({"group": "male"}, "says who was vaccinated"),

@@ -27,7 +27,9 @@ def across(heading: Cell, roles: Roles) -> Across | None:
     if ages.as_band(heading):
         return Across({"age": written})
     opened = re.sub(r"\s[(\[](.*?)[)\]]", r" \1", written)
-    for form in dict.fromkeys((opened, _REMARK.sub("", written))):
+    forms = (opened, _REMARK.sub("", written))
+    # `Male ('000)` has a unit, and no age.
+    for form in dict.fromkeys(forms[::-1] if re.search(r"[(\[]'?000", written) else forms):
         if found := _labelled(form, roles):
             return found
     # A band that became a date stays a band, so that the reader can say so.

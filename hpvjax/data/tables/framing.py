@@ -183,7 +183,9 @@ def data_rows(grid: Grid, header: Header, rows: Rows, notes: list[str]) -> Rows:
         if lines:
             notes.append(f"{grid.name}: left out {row_list(lines)} {what}.")
     for n, row in rows[end:]:
-        if scale := headers.stated_scale(" ".join(map(cells.text, row))):
+        words = " ".join(map(cells.text, row))
+        percent = re.search(r"\b(in|en|em) (%|per ?cent|pourcent|porcent)", words.lower())
+        if scale := headers.stated_scale(words) or (percent and headers.PERCENT):
             notes.append(
                 f"{grid.name}: row {n} says '{scale.words}', which is not applied. If it is the"
                 " unit of the values, put it in their heading."

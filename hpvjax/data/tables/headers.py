@@ -54,6 +54,7 @@ _NAMED = rf"(?:(?:{'|'.join(_TIMES)}) )?(?:{'|'.join(_SIZES)})\b"
 _POWER = r"(?:10\^\d|1e\d|1(?:[ ,.]?0){2,}k?(?!\d))"
 _SCALE = re.compile(
     rf"\b(?:per|pour|por)(?: cada)? ?(?:{_NAMED}|{_POWER}|\d[\d ,.]*\dk?|hundred\b)"
+    rf"|(?<=\(){_POWER}(?= ?(?:py|person.years))"
     rf"|(?<!\d)(?:/|\bx|×) ?(?:{_NAMED}|{_POWER})|\b{_NAMED}"
     r"|(?<=[(\[])10?[ ,.]?000s?(?: persons| people)?(?=[)\]])|(?<=population \()k(?=\))"
     r"|\bin 1?,?000s?\b"
@@ -64,7 +65,9 @@ _PERCENT = re.compile(
     r"|\bpou?r ci?ent?o?\b(?! mil)"
 )
 _FRACTION = re.compile(r"fraction|\(0 ?(-|–|to) ?1\)", re.IGNORECASE)
-_COUNT = "n|nb|no|num|numbers?|counts?|nombre|numero|absolute|persons|people|personnes|personas"
+_COUNT = (
+    "n|#|nb|no|num|abs|numbers?|counts?|nombre|numero|absolute|persons|people|personnes|personas"
+)
 _COUNT_MARK = re.compile(rf"[(\[] ?(?:{_COUNT})[.°]? ?[)\]]|(?<=nce|ity)[,_ ]+(?:n|count)$")
 # With the mark of a count, these headings are not a rate or a share.
 _AS_COUNT = {
@@ -74,7 +77,8 @@ _AS_COUNT = {
 }
 _ABOUT_CANCER = (
     "cases cas casos cancers deaths deces muertes mortes obitos defunciones fallecimientos"
-    " fallecidas fallecidos incidence incidencia mortality mortalite mortalidad mortalidade"
+    " fallecidas fallecidos muertos morts"
+    " incidence incidencia mortality mortalite mortalidad mortalidade"
 )
 _AROUND_CANCER = (
     "number no n nb nombre numero of de d du del do da por par new nouveaux nuevos novos cancer"
@@ -123,7 +127,8 @@ def spellings(heading: Cell) -> tuple[str, ...]:
 
 
 def says_percent(heading: Cell) -> bool:
-    return bool(_PERCENT.search(_CONFIDENCE.sub("", cells.text(heading).lower())))
+    words = re.sub(r"\b\d\d? per ?cent", "", cells.text(heading).lower())
+    return bool(_PERCENT.search(_CONFIDENCE.sub("", words)))
 
 
 def says_count(label: Cell) -> bool:
@@ -161,6 +166,7 @@ def stated_scale(heading: Cell) -> Scale | None:
         size = float(digits) * (1e3 if words.endswith("k") else 1) if digits else 1e3
     # Nobody is counted in units of 100,000, but rates are written `x 100.000`.
     per = words.startswith(("p", "‰", "/")) or (words[0] in "x×" and size == 1e5)
+    per = per or bool(re.match(r" ?(py|person.years)", match.string[match.end() :]))
     return Scale(words, size, per)
 
 
