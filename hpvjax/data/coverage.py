@@ -37,6 +37,10 @@ _DOSE_WORDS = {"first": r"\b(first|1st|at least one) dose", "last": r"\b(last|fi
 class Coverage(NamedTuple):
     programme: Programme
     start_year: float
+    end: float
+    """The first year without it."""
+    running: bool
+    """Whether anyone was vaccinated in its last year."""
 
 
 class _Code(NamedTuple):
@@ -90,6 +94,12 @@ def read_coverage(
         routine_age=routine_age,
         **form,
     )
+    if found.end < found.start_year and found.running:
+        table.notes.append(
+            f"{table.name} has no coverage after {found.end - 1:g}, so nobody is vaccinated from "
+            f"then until {found.start_year:g}. If vaccination went on, add those years, or give "
+            "carry_on."
+        )
     tell(table)
     return found.programme
 
@@ -127,16 +137,21 @@ def coverage_with_table(
             table.notes.append(
                 f"{table.name} has no {name} coverage for {', '.join(map(str, gaps))}: taken as 0."
             )
-    edges = [year - start for year in range(first, last + 1)] + [
-        math.inf if carry_on else last + 1 - start
-    ]
+    if earlier:
+        table.notes.append(
+            f"{table.name} gives coverage by age 15, so it says nothing of those who were "
+            f"{routine_age:g} after {last}."
+        )
+    end = math.inf if carry_on else last + 1
+    edges = [year - start for year in (*range(first, last + 1), end)]
     coverage = {
         name: [years.get(y, 0.0) for y in range(first, last + 1)] for name, years in history.items()
     }
     table.facts.append(
         f"Time 0 is {start:g}; coverage from {first} to {last} for {', '.join(history)}"
     )
-    return Coverage(Programme.piecewise(edges, coverage=coverage), start), table
+    running = any(shares[-1] for shares in coverage.values())
+    return Coverage(Programme.piecewise(edges, coverage=coverage), start, end, running), table
 
 
 def _check_country(table: DataTable, country: str | None) -> None:
