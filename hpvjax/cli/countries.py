@@ -28,12 +28,10 @@ def run_country(
     folder = results_folder(found.stem, out, force=force, resume=resume)
     writer = WithScenario(found, scribe, folder)
     errors.print(f"{found.profile.name} ({found.profile.code})")
-    for caution in found.profile.cautions:
-        errors.print(f"  Caution: {caution}", style="yellow")
     with on_disk(found.files, found.stem) as scenario:
         succeeded = run_scenario(
             str(scenario), folder, writer, as_json=as_json, force=force, resume=resume,
-            scheduler=None, any_device=True, amend=found.judged,
+            scheduler=None, any_device=True,
         )  # fmt: skip
     errors.print(
         f"To use your own figures, edit {folder / SCENARIO} or its data, and run it again."

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn, Protocol
 
@@ -56,7 +55,6 @@ def run_scenario(
     scheduler: str | None,
     any_device: bool,
     model: str | None = None,
-    amend: Callable[[Draft], Draft] = lambda draft: draft,
 ) -> bool:
     """Run and report a scenario. Returns whether every step succeeded."""
     errors = error_console()
@@ -66,6 +64,8 @@ def run_scenario(
         errors.print("Note: this is too small to gain from a GPU, so it runs on the CPU.")
         jax.config.update("jax_default_device", jax.local_devices(backend="cpu")[0])
         study = Study(scenario, kind)
+    for caution in study.cautions():
+        errors.print(f"Caution: {caution}", style="yellow")
     for note in study.notes():
         errors.print(f"Note: {note}", style="yellow")
     folder = results_folder(study.name, out, force=force, resume=resume)
@@ -92,7 +92,6 @@ def run_scenario(
                 resume=resume,
                 client=client,
                 on_step=finished.append,
-                amend=amend,
             )
     except Exception:
         show_steps()
@@ -115,7 +114,7 @@ def run_scenario(
 
 def _answer(results: Draft) -> str:
     answer, count = results.answer, len(results.cautions)
-    lines = [f"\n{answer.label}: {answer.sentence}", answer.reason]
+    lines = [f"\n{answer.label}: {answer.sentence}", *answer.reason.splitlines()]
     lines += [f"{f.label}: {f.value}" + f" ({f.detail})" * bool(f.detail) for f in answer.facts]
     lines += [*answer.doubts, f"Cautions to read before relying on this: {count}" * bool(count)]
     return "\n  ".join(filter(None, lines))

@@ -101,6 +101,12 @@ def show_study(scenario: str, model: str | None = None) -> None:
         section = getattr(study.scenario, step)
         keys = section.model_dump(exclude_defaults=True, exclude={"data"}) if section else {}
         print(f"[{step}] " + ", ".join(f"{key} = {brief(value)}" for key, value in keys.items()))
+    said = {note for reading in study.readings for note in reading.table.notes}
+    for caution in study.cautions():
+        print(f"Caution: {caution}")
+    for note in study.notes():
+        if note not in said:
+            print(f"Note: {note}")
     print("\nEverything was read. Nothing was run.")
 
 

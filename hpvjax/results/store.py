@@ -96,7 +96,7 @@ class Run:
     def programme(self) -> "Programme":
         """The schedule or the allocation, or else the scenario's vaccination, with the history.
 
-        One that is infeasible or did not converge comes with a warning.
+        One that is infeasible, did not converge or rests on a poor fit comes with a warning.
 
         Raises:
             InputError: If the run stopped before it chose one.
@@ -107,6 +107,10 @@ class Run:
             if not all(self.summary.get(step, {}).get(f, True) for f in ("feasible", "converged")):
                 said = " ".join(self.text[step]["cautions"])
                 warnings.warn(f"This plan is no optimum. {said}", HpvjaxWarning, stacklevel=2)
+                break
+        else:
+            if not self.succeeded and "answer" in self.summary:
+                warnings.warn(self.summary["answer"], HpvjaxWarning, stacklevel=2)
         whole = self._programme("programme")
         # Verbs know a history by its parts, and then do not add it again.
         return whole.with_parts(self.history.parts + whole.parts[len(self.history.parts) :])

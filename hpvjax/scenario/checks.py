@@ -70,7 +70,8 @@ def _optimise(section: sections.Optimise, model: Model, scenario: Scenario) -> N
     fit = scenario.calibrate
     uncertain = fit and (fit.posterior or fit.structures or fit.reuse or fit.method != "gradient")
     uncertain = uncertain or bool(scenario.uncertain)
-    request = Request(**levers.options(section, "years", *sections.SEARCH_KEYS))
+    chosen = levers.choices(section, model, lambda programme: programme)
+    request = Request(**levers.options(section, chosen, "years", *sections.SEARCH_KEYS))
     request.check(
         Ensemble.from_models([model]) if uncertain and section.members != 1 else Single.of(model),
         [section.years, *(section.front or ())],

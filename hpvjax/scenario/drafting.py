@@ -22,6 +22,7 @@ from hpvjax.results.draft import Draft, Section
 from hpvjax.results.manifest import FORMAT
 from hpvjax.results.plain import lossless, plain
 from hpvjax.runtime.machine import hardware, versions
+from hpvjax.scenario.misfit import misfit_of
 from hpvjax.scenario.steps import Runner, Step
 from hpvjax.scenario.study import Study
 
@@ -57,6 +58,8 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
     figures = {step.name: step.figures | step.result.summary() for step in steps}
     cautions = {step.name: step.result.cautions() for step in steps}
     plans = [own_part(runner.programme, study.history), *study.strategies.values()]
+    fit = steps[0].result.tables().get("fit", {}) if "calibrate" in figures else {}
+    misfit, credits = misfit_of(fit, figures.get("calibrate", {}).get("best")), study.credits
     findings = Findings(
         {step.name: step.result for step in steps},
         [step.name for step in steps if not step.succeeded],
@@ -69,8 +72,14 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         study.cost is not None or not any(part.groups for own in plans for part in own.parts),
         not runner.subject.single,
         study.scenario.simulate.strategy if study.scenario.simulate else None,
+        misses=misfit.totals,
+        stops=study.history_stops,
+        carrying_on=study.carrying_on(),
     )
     found, burden = answer(findings), figures.get("calibrate", {}).get("burden")
+    if credits and found.facts:
+        found = found._replace(doubts=[*found.doubts, *credits.doubts()])
+    weak = [*misfit.totals, *misfit.bands, *study.cautions()]
     summary: dict[str, Any] = {
         "format": FORMAT,
         "model": model.name,
@@ -80,7 +89,8 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         **({"burden": burden} if burden else {}),
         "parameters": model.values(),
         **figures,
-        "cautions": study.notes() + [c for own in cautions.values() for c in own],
+        "cautions": weak + study.notes() + [c for own in cautions.values() for c in own],
+        **({"country": credits.summary()} if credits else {}),
     }
     provenance = {
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
@@ -110,8 +120,8 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         _parameters(model),
         record(runner.subject, study.preset, study.history, runner.programme, basis),
         found,
-        list(dict.fromkeys(urgent + study.notes())),
-        study.scenario.sources,
+        [c for c in dict.fromkeys(weak + urgent + study.notes()) if c != found.sentence],
+        [*(credits.lines() if credits else ()), *study.scenario.sources],
         _files(study),
     )
 

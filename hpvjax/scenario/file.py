@@ -19,6 +19,8 @@ _ALIASES = {"optimize": "optimise", "minimize": "minimise", "maximize": "maximis
 _LABELLED = ("strategies", "changes", "keep", "drop", "choose")
 # Inside these, `coverage.female = ...` is one name, although TOML reads it as two.
 _DOTTED = ("vary", "target")
+_DISCOUNT = 0.03
+"""What `cost_effectiveness` takes by default. `optimise` would take none."""
 _EXPECTED = {
     "float_type": "a number, without quotes",
     "int_type": "a whole number",
@@ -64,6 +66,7 @@ def read_scenario(path: Path) -> Scenario:
         raise InputError(
             f"{path} has format {version}, and this hpvjax reads {FORMAT}. Upgrade hpvjax."
         )
+    _share_terms(raw)
     try:
         scenario = Scenario.model_validate(raw)
     except pydantic.ValidationError as error:
@@ -73,6 +76,17 @@ def read_scenario(path: Path) -> Scenario:
     if scenario.allocate and scenario.optimise:
         raise InputError(f"{path} has both [allocate] and [optimise]. Keep one.")
     return scenario
+
+
+def _share_terms(raw: dict[str, Any]) -> None:
+    """Let `[optimise]` judge a plan as `[economics]` does, so that the terms are written once."""
+    plan, appraisal = raw.get("optimise"), raw.get("economics")
+    if isinstance(plan, dict) and isinstance(appraisal, dict):
+        shared = ["years", "lifetime", "discount"] * ("years" not in plan)
+        shared += ["willingness_to_pay"] * ("maximise" in plan)
+        if "years" not in plan:
+            appraisal = {"discount": _DISCOUNT} | appraisal
+        raw["optimise"] = {key: appraisal[key] for key in shared if key in appraisal} | plan
 
 
 def _normalised(value: Any, parent: str, name: str) -> Any:

@@ -68,7 +68,7 @@ def run(
     from hpvjax.results.assembly import Assembly
 
     study, assembly = Study(scenario, model), Assembly()
-    for note in study.notes():
+    for note in (*study.cautions(), *study.notes()):
         warnings.warn(note, HpvjaxWarning, stacklevel=2)
     folder = None if out is None else Path(out)
     draft = run_study(study, folder, assembly, force=force, resume=resume, client=client)
@@ -84,7 +84,6 @@ def run_study(
     resume: bool,
     client: Any,
     on_step: Callable[[Section], None] = lambda _: None,
-    amend: Callable[[Draft], Draft] = lambda draft: draft,
 ) -> Draft:
     def show(section: Section) -> None:
         writer.add(section)
@@ -93,13 +92,13 @@ def run_study(
     if out is None:
         if resume:
             raise InputError("resume needs out, the folder that the interrupted run was given.")
-        return amend(_execute(Runner(study, None, client), [], show))
+        return _execute(Runner(study, None, client), [], show)
     with claimed(out, force=force):
         saved, resumed = checkpoint_for(out, force=force, resume=resume)
         Checkpoint(saved).bind(_work(study))
         runner, steps = Runner(study, saved, client), list[Step]()
         try:
-            results = amend(_execute(runner, steps, show))
+            results = _execute(runner, steps, show)
         except InputError as error:
             # The scenario must change before it can run, so its checkpoint could never be resumed.
             if not resumed:
@@ -132,7 +131,7 @@ def checkpoint_for(out: Path, *, force: bool, resume: bool) -> tuple[Path, bool]
 def _work(study: Study) -> Work:
     """What the scenario says, to refuse another's checkpoint at once. Each step checks its own."""
     given = study.scenario.model_dump(
-        exclude={"title", "notes", "sources", "currency"}, exclude_defaults=True
+        exclude={"title", "notes", "sources", "currency", "country"}, exclude_defaults=True
     )
     text = json.dumps(given, sort_keys=True, default=str)
     return Work(lambda: (), values=(text, [reading.sha256 for reading in study.readings]))

@@ -80,6 +80,9 @@ class _ByAge(_Lever):
 
 
 class _Vaccine(_ByAge):
+    coverage: float | dict[str, float] | None = None  # type: ignore[assignment]
+    """Beside a file of coverage, it is the file's."""
+    ages: int | str | list[int] | None = None  # type: ignore[assignment]
     sex: str | None = None
     product: str | None = None
     doses: int | None = None
@@ -114,6 +117,8 @@ class Vaccination(Interventions):
     decline_by: float | None = None
     every: float | None = None
     data: Annotated[CoverageFile, Named] | None = None
+    carry_on: bool | None = None
+    """Keep up the history's last routine vaccination."""
 
 
 class DataFile(File):
@@ -280,6 +285,8 @@ class Scenario(Section):
     notes: Several[str] = []
     sources: Several[str] = []
     currency: str | None = None
+    country: str | None = None
+    """Marks a country's scenario, whose sources and cautions are in `data/sources.csv`."""
     preset: str | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     parameters: dict[str, Any] = {}

@@ -109,7 +109,9 @@ class Runner:
         if names[0] == "calibrate" and fit and fit.posterior and self.model.batch_size() > 1:
             return work
         if "optimise" in names and plan:
-            request = Request(**levers.options(plan, "years", *sections.SEARCH_KEYS))
+            request = Request(
+                **levers.options(plan, self.study.choices, "years", *sections.SEARCH_KEYS)
+            )
             edges, groups = request.edges([plan.years]), request.vaccinated(self.model)
             level, chosen = np.full(edges.size - 1, 0.1), chosen_levers(self.model, request.choose)
             some = Programme(tuple(lever.following(edges, level) for lever in chosen.values()))
@@ -186,7 +188,9 @@ class Runner:
         yield Step("allocate", result)
 
     def _optimise(self, section: sections.Optimise) -> Iterator[Step]:
-        options: dict[str, Any] = levers.options(section, "front", "members") | {
+        options: dict[str, Any] = levers.options(
+            section, self.study.choices, "front", "members"
+        ) | {
             "cost": self.study.cost,
             "programme": self.study.history,
         }
@@ -210,9 +214,7 @@ class Runner:
     def _rivals(self) -> dict[str, Programme]:
         """The user's strategies, after a comparator that adds nothing."""
         strategies = self.study.strategies
-        plan = self.study.scenario.optimise
-        given = [*strategies.values(), self.study.vaccination]
-        given += map(levers.written, ((plan and plan.choose) or {}).values())
+        given = [*strategies.values(), self.study.vaccination, *self.study.choices.values()]
         services = any(lever.kind != "vaccination" for own in given for lever in own.levers)
         nothing = f"No {'further ' * bool(self.study.history.parts)}"
         nothing += "action" if services else "vaccination"

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import numpy as np
 
 from hpvjax import models
@@ -15,23 +14,28 @@ from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameterised import Preset
-from hpvjax.core.programme import KINDS, Programme
-from hpvjax.core.timeline import calendar_year, dated, is_calendar
+from hpvjax.core.programme import Programme
+from hpvjax.core.timeline import calendar_year, is_calendar
+from hpvjax.core.wording import number
 from hpvjax.inference import priors
 from hpvjax.inference.fit.verb import fitted_names
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
+from hpvjax.inference.problem import entry_for
 from hpvjax.numerics.devices import PROFILES
-from hpvjax.policy.costs import Cost
-from hpvjax.results.recovery import structures_of, written_part
+from hpvjax.results.recovery import structures_of
 from hpvjax.scenario import levers, sections
 from hpvjax.scenario.checks import changed, check_step
 from hpvjax.scenario.examples import SCENARIO
 from hpvjax.scenario.file import locate, read_scenario
+from hpvjax.scenario.misfit import yearly_total
+from hpvjax.scenario.prices import Prices
+from hpvjax.scenario.programmes import Programmes
 from hpvjax.scenario.readings import Files
-from hpvjax.scenario.uncertain import at_medians
+from hpvjax.scenario.uncertain import at_medians, fixed_by, quantile
 
 if TYPE_CHECKING:
+    from hpvjax.scenario.credits import Credits
     from hpvjax.scenario.reuse import Earlier
 
 _POSTERIOR_KEYS = {"posterior", "draws", "chains", "warmup", "profile"}
@@ -69,26 +73,28 @@ class Study:
             with self.blaming("hiv"):
                 self.model = self._files.with_hiv(self.model, given.hiv)
         with self.blaming("uncertain"):
-            self.uncertain = {
-                element: _prior(self.model, name, spec)
-                for name, spec in given.uncertain.items()
-                for element in self.model.elements([name])
-            }
+            self.uncertain = self._unknowns()
             self.model = at_medians(self.model, self.uncertain)
-        with self.blaming("cost"):
-            self.cost = Cost(**given.cost.given()) if given.cost else None
-            if self.cost:
-                eqx.filter_eval_shape(
-                    lambda m, cost: cost(m, *m.no_uptake()), self.model, self.cost
-                )
         self.start_year = self._calendar()
+        with self.blaming("cost"):
+            prices = Prices(
+                given.cost, self.model, [*given.parameters, *given.uncertain], self._notes
+            )
+        self.cost = prices.cost
+        self._programmes = Programmes(self.model, self._files, prices, self._notes)
         self.history = self._programme(given.history, "history")
+        self.history_stops = self._programmes.stops
         self.vaccination = Programme.constant(**presets[self.preset].vaccination)
         if given.vaccination is not None:
             self.vaccination = self._programme(given.vaccination, "vaccination")
         self.strategies = {
             n: self._programme(parts, f"strategies.{n}") for n, parts in given.strategies.items()
         }
+        self.choices: dict[str, Programme] = {}
+        if given.optimise:
+            with self.blaming("optimise"):
+                self.choices = levers.choices(given.optimise, self.model, prices.given_to)
+            self._note_rival_terms(given.optimise)
         fit = given.calibrate
         self.predictor: Predictor | None = None
         if fit and (fit.data or fit.fit or fit.reuse is None):
@@ -97,6 +103,7 @@ class Study:
         for step in self.steps():
             with self.blaming(step):
                 check_step(given, step, self.model)
+        self.credits = self._credits() if given.country is not None else None
 
     @contextlib.contextmanager
     def blaming(self, section: str = "") -> Iterator[None]:
@@ -135,7 +142,18 @@ class Study:
         return bool(runs >= PROFILES["gpu"].widening * self.model.batch_size() / 4)
 
     def notes(self) -> list[str]:
-        return [note for reading in self.readings for note in reading.table.notes] + self._notes
+        read = [note for reading in self.readings for note in reading.table.notes]
+        return list(dict.fromkeys(read + self._notes))
+
+    def cautions(self) -> list[str]:
+        """What is weak in a country's inputs, as they now stand."""
+        return self.credits.cautions if self.credits else []
+
+    def carrying_on(self) -> str | None:
+        """The strategy that only keeps up the history, if there is one."""
+        only = [{"carry_on": True}]
+        tables = self.scenario.strategies.items()
+        return next((name for name, own in tables if [t.given() for t in own] == only), None)
 
     def _programme(
         self,
@@ -145,35 +163,64 @@ class Study:
     ) -> Programme:
         with self.blaming(section):
             start_year = self.start_year if start_year is None else start_year
-            programme = Programme()
-            for part in parts or ():
-                programme += dated(self.model, levers.written(part))
-                if part.given(*levers.KINDS) or not part.given():
-                    programme += self._part(part, start_year)
-            for group in (group for piece in programme.parts for group in piece.groups):
-                match_name("group", group, self.model.groups)
-        return programme
+            return self._programmes.read(parts or (), section, start_year)
 
-    def _part(self, part: sections.Vaccination, start_year: float | None) -> Programme:
-        amounts = {kind: getattr(part, kind) for kind in KINDS if getattr(part, kind)}
-        timing = part.given("data", *KINDS, *levers.KINDS)
-        if timing and not amounts and part.given().keys() & set(levers.KINDS):
-            raise InputError(f"Put {min(timing)} inside the intervention's own table, in {{ }}.")
-        if both := (part.coverage or {}).keys() & (part.doses or {}).keys():
-            raise InputError(f"{min(both)} has both coverage and doses. Keep one.")
-        if part.data and not amounts and not timing:
-            if len({part.data.start_year, start_year} - {None}) > 1:
+    def _unknowns(self) -> dict[str, priors.Prior]:
+        """The priors of `[uncertain]`, for whatever `[parameters]` does not set."""
+        given, model = self.scenario, self.model
+        found = {
+            element: _prior(model, name, spec)
+            for name, spec in given.uncertain.items()
+            for element in model.elements([name])
+        }
+        for name in fixed_by(model, found, given.parameters):
+            del found[name]
+            self._notes.append(
+                f"{name} is {number(model.value(name))} in [parameters], so its prior in "
+                "[uncertain] is not used and the intervals leave out its uncertainty. To keep "
+                "that, move the prior instead."
+            )
+        return found
+
+    def _note_rival_terms(self, plan: sections.Optimise) -> None:
+        if plan.maximise is None or (appraisal := self.scenario.economics) is None:
+            return
+        for key in ("willingness_to_pay", "discount"):
+            if len({getattr(plan, key), getattr(appraisal, key)} - {None}) > 1:
                 self._notes.append(
-                    f"{part.data.file} has start_year = {part.data.start_year:g}, but time 0 is "
-                    f"{start_year:g} in the rest of the scenario, so its years are shifted."
+                    f"{key} is {getattr(plan, key):g} in [optimise] and "
+                    f"{getattr(appraisal, key):g} in [economics], so the optimum is judged on "
+                    "other terms than it was chosen on."
                 )
-            return self._files.coverage(part.data, start_year)
-        if not part.data and (written := written_part(amounts, timing)) is not None:
-            return written
-        raise InputError(
-            "Give amounts with start and stop, or with edges, or with decline_by and every; or "
-            "give data alone. To combine them, repeat the table in double brackets."
-        )
+
+    def _note_far_starts(self) -> None:
+        """A value that was meant to hold is easily given for a parameter that is fitted."""
+        model = self.surveyed
+        for name in fixed_by(model, self.fitted, self.scenario.parameters):
+            if (prior := entry_for(name, self.priors, model)) is None:
+                continue
+            low, high = quantile(model, name, prior, np.array([0.01, 0.99]))
+            if not low <= (value := float(model.value(name))) <= high:
+                self._notes.append(
+                    f"{name} is {number(value)} in [parameters], but that is only where the fit "
+                    "starts, and its prior is far from it. To use it, move the prior, or take it "
+                    "out of fit and the priors."
+                )
+
+    def _credits(self) -> "Credits":
+        from hpvjax.scenario.credits import Credits
+
+        keys = self.scenario.model_dump(exclude_none=True)
+        # A prior that gave way to a value is no longer an input.
+        keys["uncertain"] = {
+            name: spec
+            for name, spec in keys["uncertain"].items()
+            if self.uncertain.keys() & set(self.model.elements([name]))
+        }
+        data = self.data.table() if self.predictor else {}
+        totals = {name: yearly_total(data, name) for name in ("cases", "deaths")}
+        with self.blaming():
+            return Credits(keys, self.path.parent, [own.name for own in self.readings], totals)
 
     def _calendar(self) -> float | None:
         """The calendar year of time 0, from the first place that names one.
@@ -228,6 +275,7 @@ class Study:
             self.priors = {
                 name: _prior(self.model, name, spec) for name, spec in section.priors.items()
             }
+            self._note_far_starts()
         with self.blaming("calibrate.structures"):
             rivals = structures_of(section.structures, 10_001)
             check_size("starts", len(rivals) or 1, name="The number of structures")

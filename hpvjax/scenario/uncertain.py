@@ -1,6 +1,6 @@
 """Unknowns that the data say nothing about, drawn from their priors into every member."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -21,6 +21,16 @@ def quantile(model: Model, name: str, prior: Prior, shares: np.ndarray | float) 
     if not high - low > 1e-6:
         raise InputError(f"{name} must be {model.spec(name).describe_bounds()}. Move its prior.")
     return distribution.ppf(low + (high - low) * shares)
+
+
+def fixed_by(model: Model, elements: Collection[str], values: Collection[str]) -> list[str]:
+    """Those of the `elements` that `values` set. A list that only holds one does not set it."""
+    places, fixed = {model.locate(name): name for name in elements}, []
+    for label in values:
+        if label not in model.settings():
+            own = list(map(model.locate, model.elements([label])))
+            fixed += [places[place] for place in own] if places.keys() >= set(own) else []
+    return list(dict.fromkeys(fixed))
 
 
 def at_medians(model: Model, priors: Mapping[str, Prior]) -> Model:

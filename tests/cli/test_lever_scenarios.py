@@ -43,12 +43,33 @@ def test_a_scenario_runs_and_its_stored_programme_runs_again(command):  # noqa: 
     assert "screen 70% of women aged 25 to 49" in Path("out/report.html").read_text()
 
 
+def test_a_plan_costs_and_averts_the_same_by_group_or_by_age(tmp_path):
+    (tmp_path / "past.csv").write_text("year,coverage\n2023,0.3\n2024,0.6\n")
+    (tmp_path / "s.toml").write_text("""
+model = "lifecourse"
+parameters = { vaccine = "nonavalent", steps_per_year = 1 }
+cost = { price = 11, doses_per_person = { male = 3 } }
+history = { data = "past.csv", vaccination.product = "bivalent" }
+strategies.Group.carry_on = true
+strategies.Age.vaccination.coverage = 0.6
+economics.years = 20
+""")
+    summary = hpv.run(tmp_path / "s.toml").summary
+    group, age = (summary["economics"]["strategies"][name] for name in ("Group", "Age"))
+    assert group["vaccination_cost"] > 0 and not summary["cautions"]
+    for figure in ("vaccination_cost", "averted"):
+        assert age[figure] == pytest.approx(group[figure], rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("vaccination.screening = { coverage = 70, ages = 35 }", r"\[vaccination\]: screening: cov"),
         ("vaccination.screening = { coverage = 0.7, age = 35 }", "Did you mean 'ages'"),
         ("vaccination = { start = 3, treatment.coverage = 1 }", "Put start inside"),
+        ("vaccination.vaccination = { ages = 9 }", "'coverage' is missing"),
+        ("history.carry_on = true", "put it inside data"),
+        ("strategies.A = { carry_on = true, start = 2 }", "Put start in a table of its own"),
         ("uncertain.efficacy = { distribution = 'normal', mean = 9, sd = 0.1 }", "Move its prior"),
         ("[optimise]\nyears = 5\nminimise = 'dalys'\nchoose.A.screening = { coverage = 1, ages = '30-49' }", "choose.A, screening: Say how"),
     ],

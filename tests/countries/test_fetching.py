@@ -8,6 +8,7 @@ import pytest
 
 import hpvjax as hpv
 from hpvjax.data.countries import tables
+from hpvjax.scenario.study import Study
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -73,7 +74,8 @@ def test_with_no_server_every_optional_source_becomes_an_assumption(own_copy, mo
     levels = pd.read_csv("kenya/data/sources.csv", index_col="input")["level"]
     stood_in = ["Types in cancer", "Age at first sex", "Vaccination so far", "Cost of a cancer"]
     assert set(levels[[*stood_in, "GDP a head", "HIV prevalence"]]) == {"assumed"}
-    assert "missing source" in scenario.read_text() and "cannot be reached" in scenario.read_text()
+    cautions = " ".join(Study(scenario).cautions())
+    assert "missing source" in cautions and "cannot be reached" in cautions
 
 
 def test_quick_forms_are_used_and_a_damaged_one_is_made_again(monkeypatch):

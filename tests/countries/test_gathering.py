@@ -78,7 +78,7 @@ def test_national_figures_reach_the_files(truth):
     assert cost == pytest.approx(800 * 1.02**7, rel=0.005)
     sourced = tables["sources"].query("level != 'assumed'").drop("Income group")
     assert len(sourced) > 10 and sourced[["source", "year", "terms"]].notna().all().all()
-    assert len(scenario["sources"]) == len(tables["sources"])
+    assert len(Study("KEN").credits.lines()) == len(tables["sources"])
 
 
 def test_weak_figures_are_labelled_cautioned_and_given_room():
@@ -87,8 +87,10 @@ def test_weak_figures_are_labelled_cautioned_and_given_room():
     def levels(name):
         return [tables["sources"]["level"][name][0] for _, tables in found.values()]
 
+    cautions = {code: Study(code).cautions() for code in found}
+
     def noting(words):
-        return [code for code, (own, _) in found.items() if words in " ".join(own["notes"])]
+        return [code for code in found if words in " ".join(cautions[code])]
 
     assert levels("Incidence") == list("nnrnnr") and levels("Age at first sex") == list("nnraaa")
     assert levels("HPV prevalence in women") == list("rnrrrr")

@@ -35,10 +35,21 @@ def test_a_country_is_fitted_and_its_scenario_follows_a_replaced_input(command, 
     assert burden["year"] == 2020 and 19 < burden["median_causal_age"] < 34
     assert (burden["cases"], burden["deaths"]) == pytest.approx(truth("KEN"), rel=0.05)
     assert "have HIV" in summary["cautions"][0] and "CC BY" in Path("out/report.html").read_text()
-    assert hpv.run("out/scenario.toml").summary["burden"] == burden
+    assert hpv.run("out/scenario.toml").summary == summary
     Path("out/data/prevalence.csv").write_text("age,prevalence\n20-64,0.06\n")
     partners = [s["parameters"]["partner_scale"] for s in (hpv.run("out").summary, summary)]
     assert partners[0] < 0.85 * partners[1]
+
+
+def test_a_total_that_was_edited_and_is_missed_is_no_forecast(command, fit_alone, truth):
+    totals = hpv.write_country("KEN").with_name("data") / "totals.csv"
+    cases, deaths = (round(own) for own in truth("KEN"))
+    totals.write_text(f"quantity,count\ncancer_cases,{2 * cases}\ncancer_deaths,{deaths}\n")
+    code, said, errors = command("run", "kenya", "--out", "out")
+    assert code == 3 and "No recommendation" in said and f"the data's {2 * cases:,}" in said
+    assert "have HIV" in errors and "Incidence (yours)" in Path("out/report.html").read_text()
+    with pytest.warns(hpv.HpvjaxWarning, match="nothing here is a forecast"):
+        _ = hpv.load("out").programme
 
 
 def test_a_fit_that_misses_the_totals_is_no_forecast(fit_alone, monkeypatch):

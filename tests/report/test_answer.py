@@ -17,6 +17,7 @@ from hpvjax.report.plots import draw, png
 from hpvjax.report.tables import shown_tables
 from hpvjax.report.terms import Milestone, Terms
 from hpvjax.scenario.drafting import draft_of
+from hpvjax.scenario.misfit import misfit_of
 from hpvjax.scenario.steps import Runner
 from hpvjax.scenario.study import Study
 
@@ -94,6 +95,38 @@ def test_the_best_value_is_recommended_and_a_broken_target_is_said(answer):
     assert f"less than {rough(icer)} for each infection averted" in found.doubts[0]
     found, _ = answer(f"{TARGET}{RIVAL}willingness_to_pay = 0.0001")
     assert "outside the targets" in found.label and "add no vaccination" in found.sentence.lower()
+
+
+def test_a_running_programme_is_not_counted_as_the_plans_gain(answer):
+    history = "[history]\ncoverage = { female = 0.3 }\nstart = -10\nstop = 0\n"
+    plans = "[strategies.More]\ncoverage = { female = 0.5 }\n"
+    terms = "[economics]\nyears = 58\nwillingness_to_pay = 1000\n"
+    found, _ = answer(history + plans + terms)
+    assert "against No further vaccination, in which vaccination stops from year 0" in found.reason
+    assert "carry_on = true" in found.reason
+    found, _ = answer(f"{history}[strategies.Now]\ncarry_on = true\n{plans}{terms}")
+    past, constant = hpv.Programme.constant(female=0.3, start=-10, stop=0), hpv.Programme.constant
+    rivals = {"Now": constant(female=0.3), "More": constant(female=0.5)}
+    direct = hpv.cost_effectiveness(hpv.models.TwoSex(), rivals, years=58, programme=past)
+    fewer = direct.tables()["undiscounted_outcomes"]["infections_averted"][1]
+    more = direct.costs["More"] - direct.costs["Now"]
+    assert f"leads to {rough(fewer)} fewer infections, and costs {rough(more)} more" in found.reason
+
+
+def test_a_missed_total_stops_a_forecast_and_missed_bands_are_a_caution():
+    def found(quantity, observed, fitted, **labels):
+        bounds = {"low": [0.95 * v for v in observed], "high": [1.05 * v for v in observed]}
+        table = {"quantity": [quantity] * len(fitted), "observed": observed, "fitted": fitted}
+        return [len(said) for said in misfit_of(table | bounds | labels)]
+
+    assert found("cancer_cases", [560], [489]) == found("cancer_deaths", [560], [630]) == [1, 0]
+    assert found("cancer_cases", [560], [510]) == found("cancer_cases", [20], [14]) == [0, 0]
+    assert found("cancer_cases", [900, 560], [560, 560], year=[2010, 2020]) == [0, 0]
+    assert found("cancer_cases", [560], [489], type=["16"]) == [0, 0]
+    assert found("standardised_incidence", [30], [25], to=[math.nan]) == [1, 0]
+    bands = {"from": [15, 50], "to": [50, math.inf]}
+    assert found("cancer_cases", [300, 260], [250, 239], **bands) == [0, 1]
+    assert found("cancer_cases", [300, 260], [250, 300], **bands) == [0, 0]
 
 
 def test_without_a_choice_nothing_is_recommended(answer):

@@ -15,10 +15,10 @@ from hpvjax.data.countries.tables import AGES, TYPES, Tables
 Level = Literal["national", "regional", "assumed"]
 COVERAGE_YEARS = np.arange(2010, 2025)
 SURVEYED_AGES = (20, 65)
+HIV_PREVALENCE = "HIV prevalence"
 _OURS = Credit("hpvjax's own", "")
 _CITED = "A published figure, quoted with credit"
 _COST_YEAR, _PRICE_YEAR = 2017, 2024
-_FEW_CASES = 100
 _RAREST_TYPE = 0.02
 _MUCH_HIV = 1.0
 # IARC's codes for an estimate that rests on no registry in the country.
@@ -43,12 +43,12 @@ class Input(NamedTuple):
 
 
 class Profile:
-    """Gathers on construction. `inputs` credits each figure, and `cautions` says what is weak."""
+    """Gathers on construction. `inputs` credits each figure, and `cautions` its weakness."""
 
     def __init__(self, name: Name, tables: Tables) -> None:
         self.code, self.name, self._tables = name.code, name.name, tables
         self.inputs: list[Input] = []
-        self.cautions: list[str] = []
+        self.cautions: dict[str, str] = {}
         self._asked: list[str] = []
         rates = tables.rows("incidence", name.code)
         if rates.empty:
@@ -67,11 +67,12 @@ class Profile:
         self._hiv()
         self._screening()
         self._money()
-        self.cautions += [
-            f"An assumption stands in for a missing source. {tables.missing[source]}"
-            for source in dict.fromkeys(self._asked)
-            if source in tables.missing
-        ]
+        for source in dict.fromkeys(self._asked):
+            if source in tables.missing:
+                self._note(what := f"The source {source}", "assumed", "missing")
+                self.cautions[what] = (
+                    f"An assumption stands in for a missing source. {tables.missing[source]}"
+                )
 
     def _note(
         self, what: str, level: Level, value: str, source: str | Credit = _OURS, year: object = ""
@@ -131,15 +132,9 @@ class Profile:
         self._note("Incidence", level, f"{cases:,.0f} cases, {method}", "incidence", DATA_YEAR)
         self._note("Mortality", level, f"{deaths:,.0f} deaths", "mortality", DATA_YEAR)
         if borrowed:
-            self.cautions.append(
+            self.cautions["Incidence"] = (
                 f"The cancer figures are not {self.name}'s own: they are {method}. The results can "
                 "be no better than that guess."
-            )
-        if cases < _FEW_CASES:
-            self.cautions.append(
-                f"With {cases:.0f} cases a year, chance moves the count by about "
-                f"{1 / np.sqrt(max(cases, 1)):.0%}, and the pattern by age comes mostly from the "
-                "priors. Pool several years if you have them."
             )
 
     def _types(self) -> None:
@@ -196,7 +191,7 @@ class Profile:
             self.coverage = np.zeros(len(COVERAGE_YEARS))
             if self._table("coverage").empty or self.income == HIGH:
                 self._note(what, "assumed", "none")
-                self.cautions.append(
+                self.cautions[what] = (
                     "No vaccination so far is assumed, for want of figures. If there has been "
                     "some, put it in data/coverage.csv."
                 )
@@ -206,7 +201,10 @@ class Profile:
             # A year with no report, once a programme has begun, is like those around it.
             shares = np.interp(COVERAGE_YEARS, rows["year"], rows["value"], left=0) / 100
             self.coverage = shares.clip(0, 1)
-            value = f"first dose in {shares[-1]:.0%} of girls, since {rows['year'].iloc[0]}"
+            value = (
+                f"first dose in {shares[-1]:.0%} of girls, since {rows['year'].iloc[0]}. Campaigns "
+                "and boys are left out, which flatters a new catch-up where they have happened"
+            )
             self._note(what, "national", value, "coverage", rows["year"].iloc[-1])
         for _, row in self._rows("programmes").iterrows():
             value = f"{row['sexes']}, age {row['ages']}, {row['doses']}; not an input to the model"
@@ -216,9 +214,9 @@ class Profile:
     def _hiv(self) -> None:
         self.hiv: dict[str, pd.DataFrame] = {}
         if (found := self._latest("hiv", DATA_YEAR)) is None:
-            self._note("HIV prevalence", "assumed", "no figure; taken as too rare to matter")
+            self._note(HIV_PREVALENCE, "assumed", "no figure; taken as too rare to matter")
             return
-        self._note("HIV prevalence", "national", f"{found[0]:g}% at 15 to 49", "hiv", found[1])
+        self._note(HIV_PREVALENCE, "national", f"{found[0]:g}% at 15 to 49", "hiv", found[1])
         if found[0] < _MUCH_HIV:
             return
         if art := self._latest("art", DATA_YEAR):
@@ -229,7 +227,7 @@ class Profile:
             first, last = rates["year"].iloc[[0, -1]]
             value = f"by sex and age; before {first}, inferred from prevalence"
             self._note("HIV incidence", "national", value, "hiv_incidence", last)
-        self.cautions.append(
+        self.cautions[HIV_PREVALENCE] = (
             f"{found[0]:g}% of adults have HIV, which multiplies the risk of cervical cancer. "
             "Without [hiv] in the scenario, the fit spreads that risk over all women and keeps it "
             "for ever, which overstates future cancers if HIV declines."
@@ -249,7 +247,7 @@ class Profile:
         self._note("Cancer treatment", "assumed", "a prior by income group, fitted to deaths")
         self._note("Partner rates and natural history", "assumed", "the model's, scaled by the fit")
         if high >= 0.5:
-            self.cautions.append(
+            self.cautions["Screening so far"] = (
                 "Screening has already lowered incidence here, by an amount that is assumed. The "
                 "fit takes it as long established, and every plan keeps it: without it there would "
                 "be more cancer, and vaccination would avert more."
@@ -280,9 +278,8 @@ class Profile:
                 year += len(rises)
             value = f"{self.cancer_cost:,.0f} US dollars of {year}"
             self._note(what, "regional", value, "cancer_cost", _COST_YEAR)
-        prices = (
-            f"dose {setting.dose:g}, screen {setting.screen:g}, precancer {setting.precancer:g}"
-        )
-        self._note("Prices", "assumed", f"{prices} US dollars")
+        prices = {"a dose": setting.dose, "a screen": setting.screen}
+        for what, price in (prices | {"treating precancer": setting.precancer}).items():
+            self._note(f"Price of {what}", "assumed", f"{price:g} US dollars")
         self.willingness_to_pay = assumptions.WILLINGNESS_TO_PAY * self.gdp
         self._note("Worth of a DALY", "assumed", f"{self.willingness_to_pay:,.0f} US dollars")

@@ -48,9 +48,17 @@ class Findings(NamedTuple):
     """Whether the steps were given an ensemble."""
     simulated: str | None = None
     """The strategy that was simulated, if that was not `programme`."""
+    misses: Sequence[str] = ()
+    """The totals of cancers or deaths that the fit does not give."""
+    stops: float | None = None
+    """When the history's routine vaccination ends, and so the comparator's."""
+    carrying_on: str | None = None
+    """The strategy that only keeps that vaccination up."""
 
 
 def answer(found: Findings) -> Answer:
+    if found.misses:
+        return Answer("No recommendation", found.misses[0], failed=True)
     if found.failed or found.unreached:
         return Answer("No recommendation", _failure(found), failed=True)
     results, terms = found.results, found.terms
@@ -80,6 +88,7 @@ def answer(found: Findings) -> Answer:
         lines = [line for line in lines if line not in told]
     if best is not None:
         reasons.append(_value(appraisal, best, terms))
+    paragraphs = [reasons, _comparison(found, chosen)]
     rival = None if is_own else getattr(decision, "alternatives", {}).get(chosen)
     doubts = [*_turns(appraisal, best, terms), *_unknowns(appraisal, terms)] if best else []
     doubts += _sooner(results.get("optimise"), terms) if is_own else []
@@ -92,7 +101,7 @@ def answer(found: Findings) -> Answer:
     return Answer(
         label,
         f"{sentence}.",
-        " ".join(reasons),
+        "\n".join(" ".join(own) for own in paragraphs if own),
         _facts(found, chosen, is_own, rival),
         lines,
         doubts,
@@ -107,6 +116,30 @@ def _failure(found: Findings) -> str:
     if not getattr(found.results[step := found.failed[0]], "feasible", True):
         return "No plan meets the targets within the limits. What follows is only the nearest."
     return _FAILURES.get(step, f"[{step}] failed, so its figures cannot be relied on.")
+
+
+def _comparison(found: Findings, chosen: str | None) -> list[str]:
+    """What the figures are against, where that is not today's programme."""
+    appraisal, schedule = found.results.get("economics"), found.results.get("optimise")
+    comparator = appraisal.strategies[0] if appraisal else schedule and _idle(schedule)
+    if found.stops is None or not comparator:
+        return []
+    stops = f"vaccination stops from {found.terms.moment(found.stops)}"
+    said = f"The figures are against {comparator}, in which {stops}."
+    if chosen == comparator:
+        said = f"It means that {stops}."
+    if chosen is not None and chosen == found.carrying_on:
+        return [said, "The plan adds nothing to carrying on as now."]
+    if appraisal is None or chosen is None or found.carrying_on is None:
+        needs = "[economics] and " * (appraisal is None) + "a strategy with carry_on = true"
+        return [said, f"For what it adds to carrying on as now, give {needs}."]
+    added = facts.beyond(appraisal, chosen, found.carrying_on, found.terms)
+    return [said, f"Against carrying on as now ({found.carrying_on}), it {added}."]
+
+
+def _idle(schedule: Any) -> str | None:
+    idle = (n for n, p in schedule.alternatives.items() if n.startswith("No ") and not p.doses)
+    return next(idle, None)
 
 
 def _description(found: Findings) -> Answer:
@@ -148,8 +181,7 @@ def _facts(found: Findings, chosen: str | None, is_own: bool, rival: Any) -> lis
     elif appraisal is not None and chosen is not None:
         figures = facts.appraised(appraisal, chosen, terms, priced=found.priced)
     elif schedule is not None:
-        idle = (n for n, p in schedule.alternatives.items() if n.startswith("No ") and not p.doses)
-        figures = facts.scheduled(schedule, next(idle, None), terms)
+        figures = facts.scheduled(schedule, _idle(schedule), terms)
     else:
         figures = facts.allocated(results["allocate"], terms)
         figures += [facts.prevalence(run, terms, run.times[-1])] if run else []

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.presentation import Fact, Table
-from hpvjax.core.wording import capitalised, percent, ranged, rough
+from hpvjax.core.wording import capitalised, listed, percent, ranged, rough
 from hpvjax.numerics.series import quantiles
 from hpvjax.report.terms import Milestone, Terms, noun
+from hpvjax.report.views.appraisal import differences
 from hpvjax.solve.members import BAND
 from hpvjax.solve.simulate import Simulation
 
@@ -34,8 +35,9 @@ def appraised(appraisal: Any, name: str, terms: Terms, *, priced: bool) -> list[
 
     cases = terms.model.harms().cases
     span = "over whole lives" if appraisal.lifetime else f"in {appraisal.years:g} years"
+    notes = {"deaths": span, cases: f"{span}, against {appraisal.strategies[0]}"}
     found = [
-        fact(f"{capitalised(noun(harm))} averted", spread(f"{harm}_averted"), span)
+        fact(f"{capitalised(noun(harm))} averted", spread(f"{harm}_averted"), notes[harm])
         for harm in dict.fromkeys([cases, "deaths"])
         if f"{harm}_averted" in row
     ]
@@ -47,6 +49,27 @@ def appraised(appraisal: Any, name: str, terms: Terms, *, priced: bool) -> list[
         each = f"Cost for each {noun(appraisal.effect).removesuffix('s')} averted"
         found.append(Fact(each, ratio, f"against {appraisal.strategies[0]}"))
     return found
+
+
+def beyond(appraisal: Any, name: str, other: str, terms: Terms) -> str:
+    """As `leads to 1,100 fewer cancers (95%: 900 to 1,300), and costs US$ 3 million more`."""
+    found = differences(appraisal, name, other)
+
+    def told(column: str) -> tuple[bool, str, str]:
+        """Whether it falls, by how much, and that amount's interval."""
+        mean, *ends = found[column]
+        low, high = sorted(-end if mean < 0 else end for end in ends or [mean, mean])
+        value, interval = ranged(abs(mean), low, high)
+        return mean < 0, value, f" (95%: {interval})" * bool(interval)
+
+    harms = []
+    for harm in dict.fromkeys([terms.model.harms().cases, "deaths"]):
+        if harm in found:
+            falls, value, interval = told(harm)
+            harms.append(f"{value} {'fewer' if falls else 'more'} {noun(harm)}{interval}")
+    falls, value, interval = told("cost")
+    cost = f"{terms.money(value)} {'less' if falls else 'more'}{interval}"
+    return f"leads to {listed(harms)}, and costs {cost}"
 
 
 def scheduled(schedule: Any, comparator: str | None, terms: Terms) -> list[Fact]:

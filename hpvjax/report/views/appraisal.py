@@ -134,6 +134,17 @@ def tables(result: Appraisal) -> dict[str, Table]:
     return tables
 
 
+def differences(result: Appraisal, name: str, other: str) -> dict[str, list[float]]:
+    """One strategy's cost and harms less another's: the mean, then any interval's ends."""
+    first, second = map(result.strategies.index, (name, other))
+    found = {}
+    for column, values in {"cost": result._cost, **result._totals.harms}.items():
+        change = values[:, first] - values[:, second]
+        ends = quantiles(change, result._weights, BAND).tolist() if result._uncertain else []
+        found[column] = [float(result._weights @ change), *ends]
+    return found
+
+
 def labelled(result: Appraisal) -> Labelled:
     values = {"cost": result._cost, "averted": result._averted, "doses": result._totals.doses}
     if not result._uncertain:

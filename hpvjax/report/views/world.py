@@ -130,7 +130,8 @@ def describe(world: World) -> list[str]:
         )
     return [
         *lines,
-        f"Each is against {world.strategies[0].lower()}, at the best fit. Elimination is under "
+        f"Each is against {world.strategies[0].lower()}, in which vaccination stops, at the best "
+        "fit. Elimination is under "
         f"{ELIMINATION:g} cases per 100,000 women. The main table is for {_HEADLINE.lower()}",
     ]
 

@@ -3,15 +3,15 @@
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hpvjax.core.errors import HpvjaxWarning
-from hpvjax.core.presentation import Answer
 from hpvjax.data.countries.names import find
 from hpvjax.data.countries.profile import Profile
 from hpvjax.data.countries.tables import Tables
 from hpvjax.results.draft import Draft, Section
 from hpvjax.scenario.countries.writing import check_free, scenario_files, write_files
+from hpvjax.scenario.credits import few_cases
 
 if TYPE_CHECKING:
     from hpvjax.results.store import Run
@@ -83,9 +83,7 @@ def country(
     writer = WithScenario(found, assembly, folder)
     with on_disk(found.files, found.stem) as scenario:
         study = Study(scenario)
-    draft = run_study(
-        study, folder, writer, force=force, resume=resume, client=None, amend=found.judged
-    )
+    draft = run_study(study, folder, writer, force=force, resume=resume, client=None)
     return assembly.run(draft)
 
 
@@ -98,31 +96,9 @@ class Country:
         self.stem = re.sub(r"\W+", "-", self.profile.name.lower()).strip("-")
 
     def warn(self) -> None:
-        for caution in self.profile.cautions:
+        cases = round(self.profile.cases.sum())
+        for caution in (*few_cases(cases), *self.profile.cautions.values()):
             warnings.warn(caution, HpvjaxWarning, stacklevel=3)
-
-    def judged(self, draft: Draft) -> Draft:
-        """With the inputs, their cautions, and no recommendation if the fit misses the totals."""
-        profile = self.profile
-        misses = _misses(profile, draft.summary.get("burden"))
-        added: dict[str, Any] = {
-            "cautions": [*misses, *profile.cautions, *draft.summary["cautions"]],
-            "country": {
-                "code": profile.code,
-                "name": profile.name,
-                "cases": float(profile.cases.sum()),
-                "deaths": float(profile.deaths.sum()),
-                "inputs": [row._asdict() for row in profile.inputs],
-            },
-        }
-        if misses:
-            draft = draft._replace(answer=Answer("No recommendation", misses[0], failed=True))
-            added |= {"succeeded": False, "answer": f"{draft.answer.label}: {misses[0]}"}
-        return draft._replace(
-            summary=draft.summary | added,
-            leading=[note for note in draft.leading if note not in profile.cautions],
-            cautions=[*profile.cautions, *draft.cautions],
-        )
 
 
 class WithScenario:
@@ -142,14 +118,3 @@ class WithScenario:
 
     def close(self) -> None:
         getattr(self._writer, "close", lambda: None)()
-
-
-def _misses(profile: Profile, burden: dict[str, float] | None) -> list[str]:
-    from hpvjax.policy.world import agrees
-
-    return [
-        f"The fit gives {burden[name]:,.0f} {name} a year against GLOBOCAN's {counts.sum():,.0f}, "
-        "so nothing here is a forecast. Check the data files and the priors."
-        for name, counts in (("cases", profile.cases), ("deaths", profile.deaths))
-        if burden and burden[name] is not None and not agrees(burden[name], counts.sum())
-    ]

@@ -6,6 +6,7 @@ Every country's has the same rows and settings, so that all share their compiled
 import json
 import os
 import string
+import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.core.errors import InputError
-from hpvjax.data.countries.profile import COVERAGE_YEARS, SURVEYED_AGES, Input, Profile
+from hpvjax.data.countries.profile import COVERAGE_YEARS, SURVEYED_AGES, Profile
 from hpvjax.data.countries.sources import DATA_YEAR
 from hpvjax.data.countries.tables import AGES, TYPES
 from hpvjax.runtime.files import replacing
+from hpvjax.scenario import credits
 from hpvjax.scenario.examples import SCENARIO
 
 Files = Mapping[str, str]
@@ -28,16 +30,30 @@ _CASE_BANDS = ((30, 40), (40, 50), (50, 60), (60, 70))
 _DEATH_BANDS = ((15, 50), (50, 60), (60, 70))
 _YOUNG, _OLD = (15, 30), (70, 100)
 _SEGI = np.array([12, 10, 9, 9, 8, 8, 6, 6, 6, 6, 5, 4, 4, 3, 2, 1, 0.5, 0.5]) / 100
-_NOTES = (
-    "This is a first answer from public data. Replace the regional and assumed inputs before it "
-    "guides a decision. The prices, and the worth of a DALY, are among them.",
-    "The fit takes GLOBOCAN's totals as given, so its intervals leave out their error, which can "
-    "be a third where there is no national registry. Ages under 30 and over 69 get little weight.",
-    "Past vaccination is the routine programme's first doses in girls since 2010. Campaigns and "
-    "boys are left out, which flatters a new catch-up where they have happened.",
-    "Plans last 20 years, and are judged over the whole lives of those whom they could reach. The "
-    "simulation keeps one of them up for a century.",
-)
+# Where the scenario holds each input. Its caution, if it has one, is about the first place.
+_HELD_IN = {
+    "Population": "data/population.csv",
+    "Incidence": "data/totals.csv:cancer_cases data/standardised.csv data/cases.csv "
+    "data/young_and_old.csv:cancer_cases",
+    "Mortality": "data/totals.csv:cancer_deaths data/deaths.csv "
+    "data/young_and_old.csv:cancer_deaths",
+    "Types in cancer": "data/types.csv",
+    "HPV prevalence in women": "data/prevalence.csv",
+    "Age at first sex": "calibrate.priors.debut_age parameters.debut_spread",
+    "Vaccination so far": "data/coverage.csv",
+    "Vaccine": "parameters.vaccine parameters.vaccine_doses parameters.routine_age "
+    "uncertain.efficacy_one_dose parameters.waning_one_dose uncertain.waning_one_dose "
+    "parameters.protection_years_one_dose uncertain.protection_years_one_dose",
+    "HIV treatment": "data/hiv_treatment.csv",
+    "HIV incidence": "data/hiv_incidence.csv",
+    "Screening so far": "calibrate.priors.screening_coverage parameters.screening_interval",
+    "Cancer treatment": "calibrate.priors.treatment_access",
+    "Cost of a cancer": "uncertain.cancer_cost",
+    "Price of a dose": "cost.price",
+    "Price of a screen": "parameters.test_costs[hpv]",
+    "Price of treating precancer": "parameters.precancer_cost",
+    "Worth of a DALY": "economics.willingness_to_pay",
+}
 _HIV = """
 # [hiv]                            # follows women with HIV apart, and takes many times as long
 # incidence = { file = "data/hiv_incidence.csv", per = 1000 }
@@ -77,13 +93,24 @@ def scenario_files(profile: Profile) -> dict[str, str]:
             "age prevalence", [(f"{SURVEYED_AGES[0]}-{SURVEYED_AGES[1] - 1}", profile.prevalence)]
         ),
         **profile.hiv,
-        "sources": _table(" ".join(Input._fields), profile.inputs),
     }
     template = Path(__file__).with_name("template.toml").read_text(encoding="utf-8")
-    return {SCENARIO: string.Template(template).substitute(_values(profile))} | {
-        f"data/{name}.csv": table.to_csv(index=False, float_format="%.4g", lineterminator="\n")
-        for name, table in tables.items()
-    }
+    files = {SCENARIO: string.Template(template).substitute(_values(profile))}
+    files |= {f"data/{name}.csv": _text(table) for name, table in tables.items()}
+    return files | {credits.SOURCES: _text(_sources(profile, files))}
+
+
+def _sources(profile: Profile, files: Files) -> pd.DataFrame:
+    keys, rows = tomllib.loads(files[SCENARIO]), []
+    for row in profile.inputs:
+        places = _HELD_IN.get(row.input, "")
+        marks = (credits.fingerprint(credits.held(own, keys, files.get)) for own in places.split())
+        rows.append((*row, profile.cautions.get(row.input, ""), places, " ".join(marks)))
+    return _table(" ".join(credits.COLUMNS), rows)
+
+
+def _text(table: pd.DataFrame) -> str:
+    return table.to_csv(index=False, float_format="%.4g", lineterminator="\n")
 
 
 def _table(headings: str, rows: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
@@ -114,30 +141,18 @@ def _values(profile: Profile) -> dict[str, str]:
         "dose": setting.dose,
         # It costs more to reach those who have left school.
         "older_dose": 1.5 * setting.dose,
-        "adult_dose": 3 * setting.dose,
-        "current": profile.coverage[-1],
         "budget": profile.women[1] / 2 * setting.dose,
         "willingness_to_pay": profile.willingness_to_pay,
     }
     return {name: _rounded(value) for name, value in numbers.items()} | {
         "name": profile.name,
         "title": json.dumps(f"Cervical cancer in {profile.name}", ensure_ascii=False),
-        "notes": _listed([*_NOTES, *profile.cautions]),
-        "sources": _listed(map(_credit, profile.inputs)),
+        "code": profile.code,
         "hiv": _HIV * bool(profile.hiv),
         "start_year": str(START_YEAR),
         "history_years": str(len(COVERAGE_YEARS)),
         "data_year": str(DATA_YEAR),
     }
-
-
-def _listed(lines: Iterable[str]) -> str:
-    return "\n".join(f"    {json.dumps(line, ensure_ascii=False)}," for line in lines)
-
-
-def _credit(row: Input) -> str:
-    year, terms = f" Year: {row.year}." * bool(row.year), f" Terms: {row.terms}." * bool(row.terms)
-    return f"{row.input} ({row.level}): {row.value}. Source: {row.source}.{year}{terms}"
 
 
 def _first_progression(profile: Profile, screens: float) -> np.ndarray:

@@ -1,0 +1,208 @@
+"""A scenario's tables of vaccination as programmes, with notes on what its records leave out."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpvjax.core import interventions
+from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.levers import Lever
+from hpvjax.core.parameters import as_floats
+from hpvjax.core.programme import KINDS, Programme
+from hpvjax.core.timeline import dated
+from hpvjax.core.wording import percent
+from hpvjax.report.terms import Terms
+from hpvjax.results.recovery import written_part
+from hpvjax.scenario import levers, sections
+from hpvjax.scenario.prices import Prices, ages_of
+from hpvjax.scenario.readings import Files
+
+_COURSE = {"ages", "product", "doses"}
+
+
+class Routine(NamedTuple):
+    """A part that vaccinates year after year, as a campaign does not."""
+
+    part: Any
+    by_calendar: bool
+
+    @property
+    def end(self) -> float:
+        return float(np.asarray(self.part.edges)[-1])
+
+    @property
+    def last(self) -> np.ndarray:
+        return np.asarray(self.part.values)[-1:]
+
+
+class Programmes:
+    """Reads the history first, so that a strategy can carry it on."""
+
+    def __init__(self, model: Any, files: Files, prices: Prices, notes: list[str]) -> None:
+        self._model, self._files, self._prices, self._notes = model, files, prices, notes
+        self._current: list[Routine] = []
+
+    @property
+    def stops(self) -> float | None:
+        """When the history's routine vaccination ends, if anyone had it until then."""
+        return self._current[0].end if any(own.last.any() for own in self._current) else None
+
+    def read(
+        self, tables: Sequence[sections.Vaccination], section: str, start_year: float | None
+    ) -> Programme:
+        programme, routines = Programme(), list[Routine]()
+        for table in tables:
+            course = _course(table)
+            written = levers.written(
+                table.model_copy(update={"vaccination": None}) if course else table, self._model
+            )
+            own = dated(self._model, written)
+            calendar = [lever.by_calendar for lever in written.levers]
+            routines += filter(_lasts, map(Routine, own.parts, calendar))
+            if table.carry_on:
+                own += self._carried_on(table, section)
+            elif table.given("carry_on", *levers.KINDS) or not table.given():
+                amounts = self._amounts(table, start_year)
+                found = [Routine(part, bool(table.data)) for part in amounts.parts]
+                routines += found if table.data else filter(_lasts, found)
+                own += self._with_course(amounts, course) if course else amounts
+            if section == "history" and not (course and course.product):
+                self._note_product(own)
+            programme += own
+        for group in (group for part in programme.parts for group in part.groups):
+            match_name("group", group, self._model.groups)
+        end = max((own.end for own in routines), default=math.inf)
+        latest = [own for own in routines if own.end == end < math.inf]
+        if end < 0 and any(own.by_calendar and own.last.any() for own in latest):
+            terms = Terms.of(self._model, start_year)
+            self._notes.append(
+                f"[{section}] has no vaccination {terms.span(end, 0)}, between its last record and "
+                "the start. If vaccination went on, add those years; or give the file carry_on = "
+                "true, and its table stop = 0."
+            )
+        if section == "history":
+            self._current = latest
+        return self._prices.given_to(programme)
+
+    def _amounts(self, table: sections.Vaccination, start_year: float | None) -> Programme:
+        amounts = {kind: getattr(table, kind) for kind in KINDS if getattr(table, kind)}
+        timing = table.given("data", "carry_on", *KINDS, *levers.KINDS)
+        if timing and not amounts and not table.data and table.given().keys() & set(levers.KINDS):
+            raise InputError(f"Put {min(timing)} inside the intervention's own table, in {{ }}.")
+        if both := (table.coverage or {}).keys() & (table.doses or {}).keys():
+            raise InputError(f"{min(both)} has both coverage and doses. Keep one.")
+        if table.data and not amounts and timing.keys() <= {"stop"}:
+            return self._from_file(table.data, table.stop, start_year)
+        if not table.data and (written := written_part(amounts, timing)) is not None:
+            return written
+        raise InputError(
+            "Give amounts with start and stop, or with edges, or with decline_by and every; or "
+            "give data alone, or with stop. To combine them, repeat the table in double brackets."
+        )
+
+    def _from_file(
+        self, file: sections.CoverageFile, stop: float | None, start_year: float | None
+    ) -> Programme:
+        if len({file.start_year, start_year} - {None}) > 1:
+            self._notes.append(
+                f"{file.file} has start_year = {file.start_year:g}, but time 0 is "
+                f"{start_year:g} in the rest of the scenario, so its years are shifted."
+            )
+        programme: Any = self._files.coverage(file, start_year)
+        if stop is None:
+            return programme
+        (part,), terms = programme.parts, Terms.of(self._model, start_year)
+        end, last = float(part.edges[-2]) + 1, np.asarray(part.values)[-1]
+        if end > stop:
+            self._notes.append(
+                f"The coverage in {file.file} {terms.span(stop, end)} is left out, as its table "
+                "has stopped by then. To count it, make start_year or stop later."
+            )
+        elif end < stop and file.carry_on and last.any():
+            self._notes.append(
+                f"{file.file} has no coverage {terms.span(end, stop)}, so its last, "
+                f"{percent(last.max())}, is taken to go on."
+            )
+        return Programme((part.between(-math.inf, stop),))
+
+    def _with_course(self, amounts: Programme, course: Any) -> Programme:
+        """A file's coverage, with the ages, product and doses that were really given."""
+        model, options = self._model, course.given("ages")
+        # A model that takes no interventions refuses this.
+        asked = dated(model, levers.lever("vaccination", course.given() | {"coverage": 0}, model))
+        service, groups = asked.levers[0].service, ages_of(model)
+        if not groups:
+            raise InputError(f"The {model.name} model's groups have no ages. Give data alone.")
+        if (
+            service.ages == (model.routine_age,)
+            and service.product in (None, model.vaccine)
+            and service.doses in (None, model.vaccine_doses)
+        ):
+            # The model's own groups give just that, and compile sooner.
+            return amounts
+        part: Any = amounts.parts[0]
+        edges, programme = np.asarray(part.edges), Programme()
+        kept = np.diff(edges) > 0
+        for group, shares in zip(part.groups, np.asarray(part.values)[kept].T, strict=True):
+            sex, band = groups[name := match_name("group", group, groups)]
+            ages = (course.ages or band) if name == sex else band
+            if shares.any():
+                programme += interventions.vaccination(
+                    dict(zip(edges[:-1][kept].tolist(), shares.tolist(), strict=True)),
+                    ages=ages,
+                    sex=sex,
+                    stop=None if np.isinf(edges[-1]) else edges[-1].item(),
+                    **options,
+                )
+        return programme
+
+    def _carried_on(self, table: sections.Vaccination, section: str) -> Programme:
+        """The history's last routine vaccination, from when it ends."""
+        if not section.startswith("strategies") and section != "vaccination":
+            raise InputError("carry_on here is for a strategy. For a file, put it inside data.")
+        if other := table.given("carry_on", *levers.KINDS):
+            raise InputError(
+                f"carry_on takes its coverage and dates from [history]. Put {min(other)} in a "
+                "table of its own, in double brackets."
+            )
+        parts = []
+        for own in self._current:
+            changes = {"edges": as_floats([max(own.end, 0), math.inf]), "years_before": 0}
+            changes |= {"lasting": True} if isinstance(own.part, Lever) else {}
+            parts.append(dataclasses.replace(own.part, values=as_floats(own.last), **changes))
+        return Programme(tuple(parts))
+
+    def _note_product(self, programme: Programme) -> None:
+        """Most past doses were of a narrower vaccine, so this one is seldom meant for them."""
+        unnamed = (
+            part
+            for part in programme.parts
+            if part.groups or (part.kind == "vaccination" and not part.service.product)  # type: ignore[union-attr]
+        )
+        past = any(np.any(part.periods_in_use() < 0) for part in unnamed)
+        if past and getattr(self._model, "vaccine", None) == "nonavalent":
+            self._notes.append(
+                "Past doses in [history] are taken to be of the model's vaccine, nonavalent. If "
+                'they were not, say so, as vaccination = { product = "bivalent" } beside its data.'
+            )
+
+
+def _course(table: sections.Vaccination) -> Any:
+    """The vaccination that has no coverage of its own, and so describes the file's."""
+    given = table.vaccination or []
+    if not table.data or all(own.coverage is not None for own in given):
+        return None
+    if len(given) > 1 or given[0].given().keys() - _COURSE:
+        raise InputError(
+            "Beside data, a vaccination with no coverage says what the file's doses were. Give "
+            "one, with only ages, product and doses."
+        )
+    return given[0]
+
+
+def _lasts(own: Routine) -> bool:
+    vaccinates = own.part.kind in ("coverage", "doses", "vaccination")
+    return vaccinates and own.end - float(own.part.edges[0]) > 1
