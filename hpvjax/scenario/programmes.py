@@ -12,7 +12,7 @@ from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Lever
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import KINDS, Programme
-from hpvjax.core.timeline import dated
+from hpvjax.core.timeline import dated, is_calendar
 from hpvjax.core.wording import percent
 from hpvjax.report.terms import Terms
 from hpvjax.results.recovery import written_part
@@ -65,8 +65,11 @@ class Programmes:
             if table.carry_on:
                 own += self._carried_on(table, section)
             elif table.given("carry_on", *levers.KINDS) or not table.given():
-                amounts = self._amounts(table, start_year)
-                found = [Routine(part, bool(table.data)) for part in amounts.parts]
+                amounts = dated(self._model, self._amounts(table, start_year))
+                by_calendar = bool(table.data) or is_calendar(
+                    (table.edges or [table.stop or 0])[-1]
+                )
+                found = [Routine(part, by_calendar) for part in amounts.parts]
                 routines += found if table.data else filter(_lasts, found)
                 own += self._with_course(amounts, course) if course else amounts
             if section == "history" and not (course and course.product):
@@ -115,6 +118,7 @@ class Programmes:
         if stop is None:
             return programme
         (part,), terms = programme.parts, Terms.of(self._model, start_year)
+        stop -= (terms.start_year or 0) * is_calendar(stop)
         end, last = float(part.edges[-2]) + 1, np.asarray(part.values)[-1]
         if end > stop:
             self._notes.append(

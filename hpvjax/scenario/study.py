@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -77,9 +77,7 @@ class Study:
             self.model = at_medians(self.model, self.uncertain)
         self.start_year = self._calendar()
         with self.blaming("cost"):
-            prices = Prices(
-                given.cost, self.model, [*given.parameters, *given.uncertain], self._notes
-            )
+            prices = Prices(given.cost, self.model, _named_parameters(given), self._notes)
         self.cost = prices.cost
         self._programmes = Programmes(self.model, self._files, prices, self._notes)
         self.history = self._programme(given.history, "history")
@@ -324,6 +322,14 @@ class Study:
             if file.vaccination
             else data
         )
+
+
+def _named_parameters(given: sections.Scenario) -> list[str]:
+    """Whatever a scenario sets or varies."""
+    tables: list[Any] = [given.parameters, given.uncertain]
+    tables += given.economics.changes.values() if given.economics else ()
+    tables += [own.vary or () for own in (given.sensitivity, given.sweep) if own]
+    return list(itertools.chain(*tables))
 
 
 def _shipped(name: str | None) -> type[Model]:

@@ -63,6 +63,8 @@ def test_a_price_is_edited_once(edited):
     assert list(prices(study).values()) == [7, 20, 7, 10.5, 10.5]
     (note,) = edited({'sex = "male"': 'sex = "male", price = 3, delivery = 1'}).notes()
     assert "costs 4 a dose in one place, and 7 in [cost]" in note
+    (note,) = edited({r"\Z": "changes.Optimum.delivery_cost = 5"}).notes()
+    assert "delivery_cost is used only for" in note
     with pytest.raises(hpv.InputError, match=r"choose\.Catch-up.*no one price"):
         edited({'"10-14"': '"10-19"'})
 
@@ -106,6 +108,7 @@ def test_current_coverage_follows_the_file_and_fills_the_years_to_the_start(edit
     assert "from 2022 to 2024, so its last, 80%, is taken to go on" in study.notes()[0]
     study = edited({"^start_year = 2025": "start_year = 2027"})
     assert study.history.periods_in_use().max() == 0 and "2025 to 2026" in study.notes()[0]
+    assert edited({"^stop = 0": "stop = 2025"}).history_stops == 0
     study = edited({"^start_year = 2025": "start_year = 2023"})
     assert study.history.periods_in_use().max() == 0
     assert "from 2023 to 2024 is left out" in study.notes()[0]
