@@ -44,7 +44,7 @@ def run(plans: int = PLANS) -> dict[str, Any]:
     warnings.simplefilter("ignore", hpv.HpvjaxWarning)
     model, key, request = Study("one-dose").model, jax.random.key(0), Request(**QUESTION)
     model = hpv.models.Lifecourse().replace(**model.values() | {"protection_years_one_dose": 100})
-    problem, caps = request.problem(Single.of(model), [YEARS], key), request.caps(model)
+    problem, caps = request.problem(Single.of(model), [YEARS], key), request.caps(Single.of(model))
     free, judge = request.variant(problem, YEARS), Judge.of(problem, problem.members, key)
     starts = [(free, guesses(problem, free, caps, 1))]
     ours = timed(lambda: best_schedules(problem, judge, caps, starts, key, None, None)[0], 2)

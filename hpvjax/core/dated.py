@@ -49,6 +49,10 @@ class Dated(eqx.Module):
         """
         return {}
 
+    def outlasting(self, changes: Mapping[str, Any]) -> list[str]:
+        """Those of `changes` that go on acting after the last dose, other than through it."""
+        return []
+
     @abc.abstractmethod
     def trajectory_after(
         self,

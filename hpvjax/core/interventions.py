@@ -171,7 +171,8 @@ def treatment(
     """Raise the share of diagnosed cervical cancers that are treated, at every age.
 
     Args:
-        coverage: The share to reach. Where more are treated already, nothing changes.
+        coverage: The share to reach, in the whole population. Where more are treated already,
+            nothing changes.
         start: The first year; time 0 by default.
         stop: The first year without it.
         ramp: Years over which the share rises from today's.
@@ -189,7 +190,9 @@ def treatment(
     """
     if isinstance(coverage, Mapping):
         raise InputError("Treatment takes one coverage to reach. Give its pace as ramp.")
-    return _programme("treatment", Service(), coverage, {"price": price}, start, stop, None, ramp)
+    # The goal is kept, as a ramp that stops early never shows it.
+    terms = {"price": price, "most": coverage}
+    return _programme("treatment", Service(), coverage, terms, start, stop, None, ramp)
 
 
 def therapeutic_vaccination(
@@ -247,7 +250,7 @@ def _programme(
         as_floats(shares[:, None]),
         years_before=0 if by_calendar else years_before_zero(years),
         service=service,
-        terms=terms | {"most": as_floats(xp.max(shares))},
+        terms={"most": as_floats(xp.max(shares))} | terms,
         by_calendar=by_calendar,
         lasting=years[-1] == math.inf,
     )

@@ -109,6 +109,22 @@ class Intervenable(eqx.Module):
         """The highest coverage that an intervention, or else a group, can reach."""
 
     @abc.abstractmethod
+    def extremes(self, values: Mapping[str, Any]) -> list[int]:
+        """Of the members with these parameters, the hardest and the easiest to reach, if any is."""
+
+    @abc.abstractmethod
+    def in_place(
+        self, programme: Any, column: Lever | str, years: np.ndarray
+    ) -> Float[np.ndarray, "2 years"]:
+        """The least and the most coverage that `programme` gives the people of an intervention.
+
+        For a group, only the programme's interventions count.
+        """
+
+    @abc.abstractmethod
+    def is_free(self, lever: Lever) -> bool: ...
+
+    @abc.abstractmethod
     def undelivered(self, programme: Any) -> list[str]:
         """Cautions for coverage that is asked for and cannot be given."""
 

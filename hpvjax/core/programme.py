@@ -29,7 +29,7 @@ class Programme(eqx.Module):
     Amounts are `coverage` (a share of the yearly cohort; also the bare keywords), `doses`
     (people a year, while anyone is left) or `catch_up` (a yearly rate among those already in
     the population). Add programmes with `+`. `Programme()` vaccinates nobody. Times before 0
-    are the past: every verb follows them first.
+    are the past: every verb follows them first. A model with a calendar also takes calendar years.
 
     Examples:
         >>> past = hpv.Programme.constant(female=0.5, start=-5, stop=0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.limits import LIMITS, check_size
 from hpvjax.core.model import Model, Steady, Trajectory
-from hpvjax.core.parameters import is_traced
+from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.core.parts import Curve, Part, Steps, years_before_zero
 from hpvjax.core.programme import Programme, as_programme, check_takes
 from hpvjax.core.solver import Solver
@@ -25,6 +26,8 @@ from hpvjax.core.status import Status, first_failure, flag
 Times = tuple[float, ...]
 # Years from this on are calendar years, not years into a programme.
 _CALENDAR = 1500
+# Any later, and a time stands for "never" or for a very long run.
+_LAST_CALENDAR = 2500
 
 
 class Timeline(Programme):
@@ -83,14 +86,16 @@ class Timeline(Programme):
         )
 
     def cautions(self, model: Model) -> list[str]:
+        found = _undated(model, self)
         if isinstance(model, Intervenable):
-            return model.undelivered(self)
+            return found + model.undelivered(self)
         if not self.run_in or isinstance(model, Dated):
-            return []
+            return found
         return [
+            *found,
             f"The {model.name} model cannot begin before time 0, so vaccination before then is "
             f"left out. Put time 0 {self.run_in} years earlier, or give the state that it led to "
-            "as initial."
+            "as initial.",
         ]
 
     def run(
@@ -198,20 +203,48 @@ def calendar_year(model: Model, start_year: float | None = None) -> float | None
     return start_year
 
 
-def dated(model: Model, programme: Any) -> Programme:
-    """A programme whose interventions are checked, and count their years from time 0."""
-    found = as_programme(programme)
+def dated(model: Model, programme: Any, start_year: float | None = None) -> Programme:
+    """A programme whose interventions are checked, and whose calendar years have become times."""
+    found, year = as_programme(programme), calendar_year(model, start_year)
     check_takes(model, found.levers)
-    if not any(lever.by_calendar for lever in found.levers):
-        return found
-    year = calendar_year(model) or 0
-    return found.with_parts(
-        tuple(p.dated(year) if isinstance(p, Lever) and p.by_calendar else p for p in found.parts)
-    )
+    parts = tuple(_dated(part, year) for part in found.parts)
+    return found if all(map(operator.is_, parts, found.parts)) else found.with_parts(parts)
 
 
-def is_calendar(year: float) -> bool:
+def _dated(part: Part, year: float | None) -> Part:
+    if isinstance(part, Lever):
+        return part.dated(year or 0) if part.by_calendar else part
+    if not isinstance(part, Steps) or is_traced(part.edges) or not is_calendar(year or 0):
+        return part
+    given = np.asarray(part.edges)
+    edges = as_time(given, year)
+    if np.array_equal(edges, given) or np.any(np.diff(edges) < 0):
+        return part
+    return dataclasses.replace(part, edges=as_floats(edges), years_before=years_before_zero(edges))
+
+
+def _undated(model: Model, programme: Programme) -> list[str]:
+    """A caution for a start that looks like a calendar year, and was not read as one."""
+    steps = [p for p in programme.parts if isinstance(p, Steps) and not is_traced(p.edges)]
+    starts = np.array([np.asarray(part.edges)[0] for part in steps])
+    return [
+        f"Vaccination starts {start:g} years from time 0. The {model.name} model has no calendar: "
+        "if that is a calendar year, give the years from time 0 instead."
+        for start in starts[in_calendar(starts)][:1]
+    ]
+
+
+def is_calendar(year: Any) -> Any:
     return year >= _CALENDAR
+
+
+def in_calendar(times: Any) -> Any:
+    return is_calendar(times) & (times <= _LAST_CALENDAR)
+
+
+def as_time(times: Any, start_year: float | None) -> Any:
+    """`times`, with any calendar years among them counted from `start_year`."""
+    return times - (start_year or 0) * in_calendar(times)
 
 
 def time_of(year: float, start_year: float | None) -> float:

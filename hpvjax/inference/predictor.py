@@ -12,12 +12,17 @@ from hpvjax.core.dated import Dated
 from hpvjax.core.equations import Equations
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model, Outputs, Selection, Steady
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import first_failure
-from hpvjax.core.timeline import Timeline, calendar_year, time_of
+from hpvjax.core.timeline import Timeline, calendar_year, dated, time_of
 from hpvjax.inference.observations import Observations
 from hpvjax.numerics.precision import by_precision
+
+_NO_EQUILIBRIUM = (
+    "With HIV or past_screening there is no equilibrium, so rows with no year describe {:g}, "
+    "before the programme's later doses. Give them a year."
+)
 
 
 class _Occasion(NamedTuple):
@@ -62,14 +67,16 @@ class Predictor(eqx.Module):
             if own is None and row.year is not None and timed:
                 own = nobody
             # Undated rows describe today, in a model whose past has left its baseline behind.
-            today = own is None and isinstance(model, Dated) and model.changes_before_zero()
-            own = nobody if today else own
+            today = row.year is None and isinstance(model, Dated) and model.changes_before_zero()
+            own = nobody if today and own is None else own
             if own is None:
                 grouped.setdefault((None, None), []).append(i)
                 continue
             time = (0.0 if today else None) if row.year is None else time_of(row.year, start_year)
             if id(own) not in timelines:
-                timelines[id(own)] = Timeline.of(model, as_programme(own))
+                timelines[id(own)] = Timeline.of(model, dated(model, own, start_year))
+            if today and np.any(timelines[id(own)].periods_in_use() > 0):
+                cautions[_NO_EQUILIBRIUM.format(start_year or 0)] = None
             if time is not None and initial is None:
                 cautions |= dict.fromkeys(timelines[id(own)].cautions(model))
             if time is not None and initial is None and time <= -_past(model, timelines[id(own)]):

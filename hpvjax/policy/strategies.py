@@ -18,7 +18,9 @@ from hpvjax.core.parts import Part, Steps
 from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.timeline import Timeline, dated
 from hpvjax.core.uptake import Amounts
+from hpvjax.core.wording import listed
 from hpvjax.runtime.programs import compiled
+from hpvjax.solve.members import cautions_for
 
 
 class Strategy(NamedTuple):
@@ -38,12 +40,17 @@ def own_part(plan: Any, history: Programme) -> Programme:
     found = as_programme(plan)
 
     def is_past(part: Part) -> bool:
-        # An intervention is copied when its calendar years become times.
-        return any(part is old or (not part.groups and _equal(part, old)) for old in history.parts)
+        # A part is copied when its calendar years become times, but its values are not.
+        copies = [old for old in history.parts if part is old or _equal(part, old)]
+        shared = any(part is old or _values(part) is _values(old) for old in copies)
+        return shared or (bool(copies) and bool(np.any(part.periods_in_use() < 0)))
 
     rest = tuple(part for part in found.parts if not is_past(part))
-    holds_it = rest and len(rest) + len(history.parts) == len(found.parts)
-    return Programme(rest) if holds_it else found
+    return Programme(rest) if len(rest) + len(history.parts) == len(found.parts) else found
+
+
+def _values(part: Part) -> Any:
+    return part.values if isinstance(part, Steps) else part.function
 
 
 def ended(programme: Programme, at: float) -> Programme:
@@ -74,13 +81,13 @@ def on_one_timeline(
     whole = [history + (ended(part, years) if ending else part) for part in own]
     timelines = alike(model, whole, share_parts=_same_groups(model, pairs))
     strategies: list[Strategy] = []
-    cautions = timelines[0].cautions(model)
+    cautions = cautions_for(subject, timelines[0])
     if any(np.any(part.periods_in_use() < 0) for part in own):
         cautions += _unequal_pasts(model, given, whole)
     cautions += [
         f"{name}: {caution}"
         for name, timeline in zip(given, timelines, strict=True)
-        for caution in timeline.cautions(model)
+        for caution in cautions_for(subject, timeline)
         if caution not in cautions
     ]
     for name, (_, changes), programme, timeline in zip(given, pairs, own, timelines, strict=True):
@@ -95,6 +102,12 @@ def on_one_timeline(
                 f"{start:g}, as {reason}. What it averts includes that."
                 for change, reason in reasons.items()
             ]
+        if ending and isinstance(model, Dated) and (lasting := model.outlasting(changes)):
+            cautions.append(
+                f"Under {name}, {listed(lasting)} cannot end after {years:g} years as programmes "
+                "do, but holds for life. What it averts and costs includes that. Screening and "
+                "treatment do end if given as interventions."
+            )
         strategies.append(strategy)
     # The unchanged take the same path as the changed, so that the solver's errors cancel.
     switch = next((s.switch for s in strategies if s.earlier is not None), None)
@@ -148,9 +161,10 @@ def _start(programme: Programme, comparator: Programme) -> float:
     """The first time in a strategy's own parts. History that was added in by hand is not its own.
 
     That is a part which began before time 0, or one that the comparator has too and which is over
-    before the others begin.
+    before the others begin. Times at which nobody is reached count only if there are no others.
     """
-    spans = [(*_span(p), any(_equal(p, q) for q in comparator.parts)) for p in programme.parts]
+    parts = [part for part in programme.parts if part.periods_in_use().size] or programme.parts
+    spans = [(*_span(p), any(_equal(p, q) for q in comparator.parts)) for p in parts]
     spans = [span for span in spans if span[0] >= 0]
     first = min((start for start, _, shared in spans if not shared), default=0.0)
     return min((start for start, stop, _ in spans if stop > first), default=0.0)
@@ -158,7 +172,7 @@ def _start(programme: Programme, comparator: Programme) -> float:
 
 def _span(part: Part) -> tuple[float, float]:
     if isinstance(part, Steps):
-        first, *_, last = np.asarray(part.edges).tolist()
+        first, *_, last = part.periods_in_use().ravel().tolist() or np.asarray(part.edges).tolist()
         return first, last
     return float(np.asarray(part.declared).min(initial=0)), np.inf
 

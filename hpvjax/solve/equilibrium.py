@@ -39,6 +39,7 @@ class Equilibrium(Result):
     weights: Float[Array, " members"] | None
     _layout: Layout = eqx.field(static=True)
     _shortfall: Shortfall | None = None
+    _notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Bool[Array, "*members"]:
@@ -88,27 +89,32 @@ def equilibrium(
         0.0485
     """
     members = as_ensemble(model, replicates)
-    warn_if_timed(members.model)
+    notes = warn_if_timed(members.model)
     given = (members, as_programme(programme), as_key(key))
     both = over_members(_solve, *given, with_state=len(members.batches) == 1)
     found, shortfall = as_arrays(both)
     weights, layout = members.member_weights, Layout.of(members.model)
     return Equilibrium(
-        found.state, found.outputs, found.errors, found.status, weights, layout, shortfall
+        found.state, found.outputs, found.errors, found.status, weights, layout, shortfall, notes
     )
 
 
-def warn_if_timed(model: Model) -> None:
+def warn_if_timed(model: Model) -> tuple[str, ...]:
+    """Raise, and return, the cautions for a model that changes with time."""
+    cautions = []
     if isinstance(model, Dated) and model.changes_before_zero():
-        warn(
+        cautions.append(
             "Equilibria and R0 are those of long ago, before any HIV or past_screening. Simulate "
             "the model to see today."
         )
     if isinstance(model, Equations) and model.timed:
-        warn(
+        cautions.append(
             f"The {model.name} model's equations change with time. Equilibria and R0 hold them "
             "as they are at time 0: simulate it to see the change."
         )
+    for caution in cautions:
+        warn(caution)
+    return tuple(cautions)
 
 
 def steady(model: Model, programme: Programme, key: PRNGKeyArray) -> Steady:

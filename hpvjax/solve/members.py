@@ -14,11 +14,13 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Batch, Ensemble
 from hpvjax.core.errors import InputError, warn
+from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model, Steady
 from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.solver import Solver
-from hpvjax.core.timeline import Timeline
+from hpvjax.core.timeline import Timeline, calendar_year
+from hpvjax.core.wording import listed
 from hpvjax.numerics.precision import Scalar, jax_setting
 from hpvjax.numerics.series import quantiles
 from hpvjax.runtime.mapping import Each, map_members
@@ -51,6 +53,31 @@ def as_timeline(model: Model, programme: Any) -> Timeline:
     for caution in timeline.cautions(model):
         warn(caution)
     return timeline
+
+
+def stand_ins(members: Ensemble, *, easiest: bool = False) -> list[Model]:
+    """From each batch, the member that programmes find it hardest to reach, or else easiest."""
+    found = []
+    for batch in members.batches:
+        model = batch.model
+        known = isinstance(model, Intervenable) and not is_traced(batch)
+        ends = model.extremes(batch.values) if known else []  # type: ignore[attr-defined]
+        found.append(batch.member(ends[easiest]) if ends else model)
+    return found
+
+
+def cautions_for(members: Ensemble, timeline: Timeline) -> list[str]:
+    """`Timeline.cautions`, whichever members they apply to."""
+    models = stand_ins(members)
+    found = dict.fromkeys(caution for model in models for caution in timeline.cautions(model))
+    years = dict.fromkeys(calendar_year(model) for model in models)
+    if len(known := [f"{year:g}" for year in years if year is not None]) < 2:
+        return list(found)
+    return [
+        *found,
+        f"The members begin in {listed(known)}, but all calendar years are counted from "
+        f"{known[0]}. Give them one start_year.",
+    ]
 
 
 def over_members(

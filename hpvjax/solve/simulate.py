@@ -35,6 +35,7 @@ from hpvjax.solve.members import (
     as_arrays,
     as_key,
     as_timeline,
+    cautions_for,
     member_weights,
     origins,
     over_members,
@@ -271,7 +272,7 @@ def run(
 ) -> Simulation:
     """`simulate` once its arguments are checked."""
     start = origins(members, solver, key) if initial is None else None
-    notes = tuple(timeline.cautions(members.model)) if initial is None else ()
+    notes = tuple(cautions_for(members, timeline)) if initial is None else ()
     initial = Each(initial) if _one_for_each(members, initial, key) else initial
     # States of different structures cannot be stacked.
     form = {"times": times, "solver": solver, "with_state": len(members.batches) == 1}

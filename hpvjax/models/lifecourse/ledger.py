@@ -27,7 +27,7 @@ _TRACE = 1e-8
 class Record(NamedTuple):
     held: Float[Array, "1+courses sex strata nodes"]
     """Shares of each cohort: the never vaccinated, then those who last had each course."""
-    clock: Float[Array, "courses sex given_at nodes"] | None
+    clock: Float[Array, "courses sex strata given_at nodes"] | None
     """The same by age at that dose, where it matters."""
 
 
@@ -75,8 +75,9 @@ def standing(model: Inputs, reached: Cells | None) -> Record:
     if reached is not None:
         unvaccinated = whole * vaccination.standing_unvaccinated(reached)
     if reached is not None and model.timed_protection:
-        given, ages = jnp.sum(unvaccinated[..., :-1] * reached, axis=1), _dose_ages(model, ())
-        clock = (given[:, :ages, None] * np.triu(np.ones((ages, GRID.size + 1)), 1)[None])[None]
+        given, ages = unvaccinated[..., :-1] * reached, _dose_ages(model, ())
+        since = np.triu(np.ones((ages, GRID.size + 1)), 1)
+        clock = (given[..., :ages, None] * since[None, None])[None]
     return Record(jnp.stack([unvaccinated, whole - unvaccinated]), clock)
 
 
@@ -84,7 +85,7 @@ def standing_moves(model: Inputs, reached: Cells) -> Moves:
     clock = standing(model, reached).clock
     doses = None if clock is None else clock[0, ..., :-1]
     lapsing = protection.lapsing(model, Course.of(model), doses)
-    return {(NEVER, status(0)): reached, (status(0), LAPSED): lapsing[:, None]}
+    return {(NEVER, status(0)): reached, (status(0), LAPSED): lapsing}
 
 
 def follow(
@@ -114,7 +115,6 @@ def follow(
         round = vaccination.given_round(model, offer, eligible[0])
         asked = [capped(level * mask, 1.0) for level, mask in zip(levels, masks, strict=True)]
         shares, totals = _by_levers(model, levers, targets, asked, round.reached, eligible)
-        shares[0, 1] = shares.get((0, 1), 0.0) + round.reached
 
         unit = np.eye(len(held))[:, :, None, None, None]
         flows = {pair: share * held[pair[0]] for pair, share in shares.items()}
@@ -125,6 +125,10 @@ def follow(
             clock, lapsing, lapsed = timing.advance(vaccines, record.clock, held, flows)
         if drift is not None:
             later = strata.drifted(later, drift[:, :, None], 2)
+        if drift is not None and clock is not None:
+            clock = strata.drifted(clock, drift[:, :, None, :, None], 2)
+        if clock is not None:
+            clock = jnp.pad(clock, [(0, 0)] * 4 + [(1, 0)])
         later = jnp.concatenate([entering, later], axis=-1)
         to_groups = jnp.sum(round.by_group * eligible[:1], axis=(1, 2, 3))
         injections = totals[1] + model.vaccine_doses * jnp.sum(to_groups)
@@ -156,41 +160,50 @@ def _by_levers(
     reached: Cells,
     eligible: Array,
 ) -> tuple[dict[tuple[int, int], Cells], list[Array]]:
-    """The shares that move between rows of the record; then people, injections and cost."""
+    """The shares that move between rows of the record; then people, injections and cost.
+
+    After the groups, each lever is served in turn from those whom the earlier ones left.
+    """
 
     def doses(lever: Lever, source: int) -> int:
         again = source and lever.service.among != "everyone"
         return lever.service.doses or (1 if again else model.vaccine_doses)
 
-    offers: dict[int, list[tuple[Lever, int, Cells]]] = defaultdict(list)
-    for lever, own, offer in zip(levers, targets, asked, strict=True):
-        if own and "supply" in lever.terms:
-            needed = added(doses(lever, row) * jnp.sum(offer * eligible[row]) for row in own)
-            offer *= capped(share_of(lever.terms["supply"], needed), 1.0)
-        for source, target in own.items():
-            offers[source].append((lever, target, offer))
-
-    shares: dict[tuple[int, int], Cells] = {}
+    shares: dict[tuple[int, int], Cells] = defaultdict(float, {(0, 1): reached})  # type: ignore[arg-type]
+    # Pools are (row as the year began, row now): a second dose may follow the first within a year.
+    left: dict[tuple[int, int], Any] = defaultdict(lambda: 1.0, {(0, 0): 1 - reached})
+    firsts: dict[int, Cells] = {}
     first, injections, cost = jnp.zeros(len(SEXES)), jnp.zeros(()), jnp.zeros(())
-    for source, wanted in offers.items():
-        scale = within(added(offer for _, _, offer in wanted), 1 - reached * (source == 0))
-        for lever, target, offer in wanted:
-            shares[source, target] = shares.get((source, target), 0.0) + offer * scale
-            people = jnp.sum(offer * scale * eligible[source], axis=(1, 2))
-            listed = model.vaccine_prices[PRODUCTS.index(lever.service.product or model.vaccine)]
-            each = lever.terms.get("price", listed) + lever.terms.get(
-                "delivery", model.delivery_cost
+    queue = zip(levers, targets, asked, strict=True)
+    for lever, own, offer in sorted(queue, key=lambda turn: turn[0].service.among == "one dose"):
+        pools: dict[tuple[int, int], Any] = {(row, row): 1.0 for row in own}
+        if lever.service.among == "one dose":
+            firsts = firsts or {to: share for (of, to), share in shares.items() if of == 0}
+            pools |= {(0, row): firsts[row] for row in own if row in firsts}
+        if own and "supply" in lever.terms:
+            needed = added(
+                doses(lever, row) * jnp.sum(offer * size * eligible[source])
+                for (source, row), size in pools.items()
             )
-            first += people * (source == 0)
-            injections += doses(lever, source) * jnp.sum(people)
-            cost += doses(lever, source) * jnp.sum(people) * each
-    return shares, [first, injections, cost]
+            offer *= capped(share_of(lever.terms["supply"], needed), 1.0)
+        listed = model.vaccine_prices[PRODUCTS.index(lever.service.product or model.vaccine)]
+        each = lever.terms.get("price", listed) + lever.terms.get("delivery", model.delivery_cost)
+        for (source, row), size in pools.items():
+            share = within(offer, left[source, row])
+            left[source, row] -= share
+            shares[source, own[row]] += share * size
+            if source != row:
+                shares[source, row] -= share * size
+            people = jnp.sum(share * size * eligible[source], axis=(1, 2))
+            first += people * (row == 0)
+            injections += doses(lever, row) * jnp.sum(people)
+            cost += doses(lever, row) * jnp.sum(people) * each
+    return dict(shares), [first, injections, cost]
 
 
-def within(total: Array, room: Array | float) -> Array:
-    """What offers must be multiplied by, so that their `total` fits the `room`."""
-    over = total > room + 8 * jnp.finfo(total.dtype).eps
-    return jnp.where(over, room / jnp.where(over, total, 1.0), 1.0)
+def within(offer: Array, room: Array | float) -> Array:
+    """As much of `offer` as fits the `room`. One that just fits keeps its whole slope."""
+    return jnp.where(offer > room + 8 * jnp.finfo(offer.dtype).eps, room, offer)
 
 
 def _waning(model: Inputs, course: Course) -> Array:
@@ -208,17 +221,17 @@ def _moves(
             moves[source and status(source - 1), status(target - 1)] += share
         if source and lapsed is not None:
             renewed[source - 1] += share
-            moves[LAPSED, status(target - 1)] += share * lapsed[source - 1][:, None]
+            moves[LAPSED, status(target - 1)] += share * lapsed[source - 1]
     for course, share in enumerate(lapsing):
-        moves[status(course), LAPSED] += share[:, None] * (1 - renewed[course])
+        moves[status(course), LAPSED] += share * (1 - renewed[course])
     return dict(moves)
 
 
 class _Timing(NamedTuple):
-    """What is needed to follow the time since each dose. Strata share a cohort's clock."""
+    """What is needed to follow the time since each dose."""
 
     lasting: Float[Array, "courses 2 given_at ages"]
-    possible: Float[np.ndarray, "courses sex ages"]
+    possible: Float[np.ndarray, "courses sex strata ages"]
 
     @classmethod
     def of(
@@ -229,30 +242,30 @@ class _Timing(NamedTuple):
         levers: Sequence[Lever],
         targets: Sequence[dict[int, int]],
     ) -> "_Timing":
-        possible = np.zeros((len(vaccines.courses), len(SEXES), GRID.size))
-        possible[0, :, model.routine_age - YOUNGEST] = 1e-6 if levers else 1
+        possible = np.zeros((len(vaccines.courses), len(SEXES), strata.count(model), GRID.size))
+        possible[0, ..., model.routine_age - YOUNGEST] = 1e-6 if levers else 1
         for lever, own in zip(levers, targets, strict=True):
+            among = strata.members(model, lever.service.only)[None, :, None]
             for target in own.values():
-                possible[target - 1] += _chosen(lever)
-        ages = [record.clock.shape[2]] * len(possible)
+                possible[target - 1] += _chosen(lever)[:, None] * among
+        ages = [record.clock.shape[3]] * len(possible)
         shares = map(protection.lasting, vaccines.makers, vaccines.courses, ages)
         return cls(jnp.stack(list(shares)), possible)
 
     def advance(
         self, vaccines: Vaccines, clock: Array, held: Array, flows: dict[tuple[int, int], Cells]
     ) -> tuple[Array, list[Array], Array]:
-        """The clock a year on, the shares that lapse, and each course's part of the lapsed."""
+        """The later clock, the shares that lapse, and each course's part of the lapsed."""
         clock, later = clock[..., :-1], []
         lapsing = list(map(protection.lapsing, *vaccines[::-1], clock, self.lasting))
-        lapsed = jnp.sum(clock * (1 - self.lasting[:, :1]), axis=2)
+        lapsed = jnp.sum(clock * (1 - self.lasting[:, :1, None]), axis=3)
         for row, doses in enumerate(clock, start=1):
-            if left := [flow.sum(axis=1) for (of, _), flow in flows.items() if of == row]:
-                doses *= 1 - share_of(added(left), held[row].sum(axis=1))[:, None]
-            new = [flow.sum(axis=1) for (_, to), flow in flows.items() if to == row]
+            if left := [flow for (of, _), flow in flows.items() if of == row]:
+                doses *= 1 - share_of(added(left), held[row])[:, :, None]
+            new = [flow for (_, to), flow in flows.items() if to == row]
             given = added([*new, jnp.asarray(_TRACE * self.possible[row - 1])])
-            later.append(doses + protection.at_own_age(given, clock.shape[2]))
-        aged = jnp.pad(jnp.stack(later), ((0, 0), (0, 0), (0, 0), (1, 0)))
-        return aged, lapsing, share_of(lapsed, jnp.sum(lapsed, axis=0, keepdims=True))
+            later.append(doses + protection.at_own_age(given, clock.shape[3]))
+        return jnp.stack(later), lapsing, share_of(lapsed, jnp.sum(lapsed, axis=0, keepdims=True))
 
 
 def _dose_ages(model: Inputs, levers: Sequence[Lever]) -> int:
@@ -272,6 +285,7 @@ def _ready(model: Inputs, record: Record, vaccines: Vaccines, levers: Sequence[L
         if clock is None:
             # A state that kept no clock is taken to have had its doses at the routine age.
             usual = np.arange(ages) == model.routine_age - YOUNGEST
-            clock = jnp.sum(held[1:], axis=2, keepdims=True) * usual[None, None, :, None]
-        clock = jnp.pad(clock, ((0, more), (0, 0), (0, max(ages - clock.shape[2], 0)), (0, 0)))
+            clock = held[1:, :, :, None] * usual[None, None, None, :, None]
+        older = max(ages - clock.shape[3], 0)
+        clock = jnp.pad(clock, ((0, more), (0, 0), (0, 0), (0, older), (0, 0)))
     return Record(jnp.pad(held, ((0, more), (0, 0), (0, 0), (0, 0))), clock)

@@ -1,5 +1,6 @@
 """The lifecourse model's side of the contract."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -58,6 +59,18 @@ _POPULATION = (
 _METHOD = (
     *("start_year", "history_years", "standard_population", "herd_effects", "steps_per_year"),
     *("natural_history", "past_screening", "counted_years", "other_cancers", "warts"),
+)
+# How the names begin of whatever acts only through doses or interventions.
+_OF_PROGRAMMES = (
+    *("vaccine", "efficacy", "waning", "cross_protection", "protection_years", "fading_years"),
+    *(
+        "routine_age",
+        "catch_up_ages",
+        "delivery_cost",
+        "test_",
+        "treatment_success",
+        "therapeutic_",
+    ),
 )
 
 
@@ -166,6 +179,17 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def most_coverage(self, lever: Lever | None = None) -> float:
         return delivery.most_coverage(self, lever)
 
+    def extremes(self, values: Mapping[str, Any]) -> list[int]:
+        return delivery.extremes(self, values)
+
+    def in_place(
+        self, programme: Programme, column: Lever | str, years: np.ndarray
+    ) -> Float[np.ndarray, "2 years"]:
+        return delivery.in_place(self, programme, column, years)
+
+    def is_free(self, lever: Lever) -> bool:
+        return delivery.is_free(self, lever)
+
     def undelivered(self, programme: Programme) -> list[str]:
         return delivery.undelivered(self, programme)
 
@@ -236,6 +260,9 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         stems = {name: split_element(name)[0] for name in changes}
         return {name: reasons[stem] for name, stem in stems.items() if stem in reasons}
 
+    def outlasting(self, changes: Mapping[str, Any]) -> list[str]:
+        return [name for name in changes if not name.startswith(_OF_PROGRAMMES)]
+
     def reproduction_number(self, uptake: Uptake) -> Scalar:
         """That of the type group which spreads most readily."""
         return jnp.max(jnp.stack(list(self.quantities(uptake).values())))
@@ -250,7 +277,8 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         return self._steady(None)
 
     def origin(self, solver: Solver, key: PRNGKeyArray) -> Steady:
-        return self.replace(steps_per_year=self._steps(solver)).baseline(key)
+        found = self.replace(steps_per_year=self._steps(solver)).baseline(key)
+        return found._replace(state=self._levelled(found.state, solver))
 
     def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
         """The steady state under the age structure and the screening of time 0."""
@@ -304,6 +332,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
             given = dynamics.conditions(before, None, steps)
             exposure, status = endemic.endemic_exposure(self.history.stages, given, steps)
             start = dynamics.steady(self, given, exposure)[0] if initial is None else initial
+            start = self._levelled(start, solver) if initial is None else start
             held = None if self.herd_effects else exposure
 
         years = first + np.arange(GRID.steps(times[-1] - first))
@@ -311,6 +340,13 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         final, run = running.follow(self, beginning, programme, years, times, steps)
         outputs = running.report(self, programme, first, run, times)
         return Trajectory(outputs, final, first_failure(status, _finite(outputs)))
+
+    def _levelled(self, start: State, solver: Solver) -> State:
+        """With other diseases so scaled that their given rates are today's, with HIV."""
+        if start.others is None or not self.has_hiv:
+            return start
+        today = self._follow(Programme(), -self.least_run_in(), (0.0, 1.0), start, solver).outputs
+        return dataclasses.replace(start, others=other_diseases.levelled(self, start.others, today))
 
     def _steady(self, round: Round | None) -> Steady:
         steps, reached = self.steps_per_year, None if round is None else round.reached

@@ -12,7 +12,7 @@ from hpvjax.models.lifecourse.grid import GRID
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.numerics.precision import Scalar
 
-Doses = Float[Array, "sex given_at ages"]
+Doses = Float[Array, "sex strata given_at ages"]
 """Shares of each cohort, by their age at their last dose."""
 NEVER, LAPSED = 0, 2
 
@@ -81,14 +81,14 @@ def lasting(model: Inputs, course: Course, given_at: int) -> Float[Array, "2 giv
 
 def lapsing(
     model: Inputs, course: Course, doses: Doses | None, shares: Array | None = None
-) -> Float[Array, "#sex #ages"]:
+) -> Float[Array, "#sex #strata #ages"]:
     """The share of those still protected who lose their protection as a year begins."""
     if doses is None or not model.timed_protection:
-        return -jnp.expm1(-waning(model, course))[None, None]
-    shares = lasting(model, course, doses.shape[1]) if shares is None else shares
-    before, now = jnp.sum(shares[:, None] * doses[None], axis=2)
+        return -jnp.expm1(-waning(model, course))[None, None, None]
+    shares = lasting(model, course, doses.shape[2]) if shares is None else shares
+    before, now = jnp.sum(shares[:, None, None] * doses[None], axis=3)
     return share_of(before - now, before)
 
 
-def at_own_age(given: Float[Array, "sex ages"], given_at: int) -> Doses:
-    return given[:, None] * np.eye(given_at, GRID.size)[None]
+def at_own_age(given: Float[Array, "sex strata ages"], given_at: int) -> Doses:
+    return given[:, :, None] * np.eye(given_at, GRID.size)[None, None]

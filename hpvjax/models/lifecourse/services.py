@@ -112,24 +112,33 @@ def pathway(model: Inputs, lever: Lever) -> tuple[ByCondition, ByCondition]:
 def _reached(
     model: Inputs, levers: Sequence[Lever], years: np.ndarray
 ) -> list[tuple[Lever, Women]]:
-    asked = [
-        capped(lever.by_year(years)[:, None, None] * ledger.cells(model, lever)[:1], 1.0)
-        for lever in levers
-    ]
-    scale = ledger.within(added(asked), 1.0) if asked else 1.0
-    return [(lever, share * scale) for lever, share in zip(levers, asked, strict=True)]
+    """Each is served in turn, so that none displaces an earlier one."""
+    found: list[tuple[Lever, Women]] = []
+    for lever in levers:
+        asked = capped(lever.by_year(years)[:, None, None] * ledger.cells(model, lever)[:1], 1.0)
+        found.append((lever, ledger.within(asked, 1 - sum(share for _, share in found))))
+    return found
 
 
 def _newly_treated(
     model: Inputs, levers: Sequence[Lever], years: np.ndarray
 ) -> list[tuple[Lever, Women]]:
-    """Each goes a part of the way from what is treated without it to its own highest coverage."""
+    """Each goes a part of the way from today's share to its own goal.
+
+    The goals cut the untreated into layers. Each lever treats its part of what is left in every
+    layer below its goal, so the total is the same in any order.
+    """
+    if not levers:
+        return []
+    today, goals = cancer.treated(model), jnp.stack([lever.terms["most"] for lever in levers])
+    tops = jnp.sort(goals) if len(levers) > 1 else goals
+    left = jnp.diff(capped(tops[:, None] - today[None], 1.0), axis=0, prepend=0)[None]
     found: list[tuple[Lever, Women]] = []
-    for lever in levers:
-        treated = cancer.treated(model)[None, None] + sum(share for _, share in found)
-        most, reach = lever.terms["most"], strata.against_the_rest(model, model.missed_reach)
-        progress = lever.by_year(years) / jnp.where(most > 0, most, 1.0)
-        found.append(
-            (lever, (progress[:, None] * reach[None])[..., None] * capped(most - treated, 1))
-        )
+    for lever, goal in zip(levers, goals, strict=True):
+        progress = lever.by_year(years) / jnp.where(goal > 0, goal, 1.0)
+        taken = left * jnp.outer(progress, tops <= goal)[..., None]
+        left -= taken
+        asked = jnp.sum(taken, axis=1, keepdims=True) * strata.reach(model)[None, :, None]
+        room = 1 - today[None, None] - sum(share for _, share in found)
+        found.append((lever, ledger.within(asked, room)))
     return found

@@ -29,7 +29,7 @@ from hpvjax.policy.failures import Subjects, check_members, over_working_members
 from hpvjax.policy.program import Members, slack
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import Key, as_key, for_checking, fresh_key, seeded
+from hpvjax.solve.members import Key, as_key, for_checking, fresh_key, seeded, stand_ins
 
 _SAME_COVERAGE = 0.02
 _RUNNERS_UP = 5
@@ -95,7 +95,9 @@ def allocate(
     subject = as_ensemble(model, replicates).thinned(_MOST_MEMBERS)
     example = subject.model
     chosen = chosen_groups(example, groups)
-    caps = coverage_caps(example, chosen, max_coverage)
+    caps = np.max(
+        [coverage_caps(own, chosen, max_coverage) for own in stand_ins(subject, easiest=True)], 0
+    )
     starts = min(math.factorial(len(chosen)), 12) + 2 if starts is None else starts
     iterations = (32 if example.stochastic else 100) if iterations is None else iterations
     check_size("starts", starts)

@@ -1,5 +1,6 @@
 """The interventions that a schedule chooses among, beside any of the model's own groups."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,13 +11,14 @@ from jaxtyping import Bool
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
+from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import Programme
 from hpvjax.core.timeline import dated
 
 _MOST_COMBINATIONS = 32
 
 
-def chosen_levers(model: Model, choose: Any) -> dict[str, Lever]:
+def chosen_levers(model: Model, choose: Any, max_coverage: Any = 1.0) -> dict[str, Lever]:
     """Each choice as one intervention, whose coverage is the most that it may have."""
     if choose is None:
         return {}
@@ -35,6 +37,11 @@ def chosen_levers(model: Model, choose: Any) -> dict[str, Lever]:
                 f"The choice '{name}' has a ramp, but the schedule sets its pace. Give it one "
                 "coverage, the most allowed, and limit the pace with max_rise."
             )
+        if found[name].kind == "treatment" and not isinstance(max_coverage, Mapping):
+            # Its coverage is a share of the way to its goal, so it is the goal that is capped.
+            goal = min(float(found[name].terms["most"]), max_coverage)
+            terms = found[name].terms | {"most": as_floats(goal)}
+            found[name] = dataclasses.replace(found[name], terms=terms)
     return found
 
 

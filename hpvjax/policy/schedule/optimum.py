@@ -13,7 +13,9 @@ from hpvjax.core.ensemble import Ensemble, Single
 from hpvjax.core.levers import group_doses
 from hpvjax.core.limits import check_size
 from hpvjax.core.programme import Programme
+from hpvjax.core.timeline import in_calendar
 from hpvjax.policy.costs import priced_apart, unpriced
+from hpvjax.policy.schedule import room
 from hpvjax.policy.schedule.joint import combinations
 from hpvjax.policy.schedule.margins import NEARNESS, Slopes, shadow_prices, simplest
 from hpvjax.policy.schedule.plans import (
@@ -21,7 +23,6 @@ from hpvjax.policy.schedule.plans import (
     as_rival,
     is_early,
     mean_coverage,
-    over_the_caps,
     plan_of,
     uneven,
 )
@@ -74,7 +75,7 @@ def optimum(
     unseen: Ensemble | None = None,
 ) -> Schedule:
     problem = request.problem(members, [years], key, *rivals.values())
-    caps, free = request.caps(members.model), request.variant(problem, years)
+    caps, free = request.caps(members), request.variant(problem, years)
     # Every plan is judged by one compiled program, unless a rival's past would lengthen the run.
     bases = [problem.base, *(problem.base + rival for rival in rivals.values())]
     if all(base.run_in == problem.base.run_in for base in bases):
@@ -99,7 +100,12 @@ def optimum(
     chosen, idle = plan(best), best._replace(x=0 * best.x, variant=free)
     others = {
         name: as_rival(
-            plan(idle, problem.base + rival, shown.under(base)), rival, problem, caps, chosen
+            plan(idle, problem.base + rival, shown.under(base)),
+            rival,
+            problem,
+            caps,
+            chosen,
+            request,
         )
         for (name, rival), base in zip(rivals.items(), bases[1:], strict=True)
     }
@@ -226,7 +232,13 @@ def _cautions(
             )
     doses = group_doses(problem.members.model, best.simulation.outputs)
     doses = best.simulation.central(doses)[0][-1]
-    cautions += over_the_caps(problem, best, caps) + uneven(problem, best)
+    cautions += room.cautions(problem, np.column_stack(list(best.coverage.values())), caps)
+    cautions += uneven(problem, best)
+    if in_calendar(request.until or 0):
+        cautions.append(
+            f"until is {request.until:g} years from time 0, so it has no effect. The "
+            f"{problem.members.model.name} model has no calendar."
+        )
     cautions += unpriced(problem.cost, problem.members.model, doses)
     return cautions + priced_apart(request.cost, [best.programme, *rivals.values()])
 

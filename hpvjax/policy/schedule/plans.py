@@ -3,25 +3,27 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from hpvjax.core.levers import group_doses
+from hpvjax.core.levers import Lever, group_doses
 from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
 from hpvjax.core.rounds import amounts_by_step
 from hpvjax.core.shortfall import Shortfall, may_fall_short, shortfall_in_run
 from hpvjax.core.timeline import Timeline
-from hpvjax.core.wording import percent
 from hpvjax.numerics.series import quantiles
-from hpvjax.policy.schedule.problem import Problem
+from hpvjax.policy.schedule.problem import Problem, yearly_rises
+from hpvjax.policy.schedule.request import Request
+from hpvjax.policy.schedule.room import in_groups
 from hpvjax.policy.schedule.search import Checked, Judge
 from hpvjax.policy.strategies import amounts_at
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import spread
+from hpvjax.solve.members import cautions_for, spread
 from hpvjax.solve.simulate import Simulation, crossing_times
 
 _UNEVEN = 1.25
@@ -52,8 +54,7 @@ def plan_of(
         judge.problem, base=Timeline.of(judge.problem.members.model, base)
     )
     model = problem.members.model
-    # What would take a group beyond full coverage does nothing, so the search may leave it there.
-    room = np.minimum(caps, 1 - coverage_in_place(problem)[0])
+    room = np.minimum(caps, np.asarray(problem.room))
     coverage = np.clip(problem.coverage(checked.x, checked.variant), 0, room)
     chosen = dict(zip(problem.columns, coverage.T, strict=True))
     whole = Programme(base.parts) + problem.chosen(coverage)
@@ -62,7 +63,7 @@ def plan_of(
     times, shortfall = problem.times + judge.afterwards, None
     if may_fall_short(whole) and base.parts:
         shortfall = _shortfall(model, whole, group_doses(model, checked.path.outputs), times=times)
-    notes = tuple(Timeline.of(model, whole).cautions(model))
+    notes = tuple(cautions_for(problem.members, Timeline.of(model, whole)))
     run = Simulation.of(
         model, times, checked.path, problem.members.member_weights, shortfall, notes
     )
@@ -89,7 +90,9 @@ def _yearly_use(problem: Problem, checked: Checked) -> dict[str, np.ndarray]:
     return {name: own * allowed for name, own, allowed in each if name.startswith("yearly")}
 
 
-def as_rival(plan: Plan, rival: Programme, problem: Problem, caps: np.ndarray, best: Plan) -> Plan:
+def as_rival(
+    plan: Plan, rival: Programme, problem: Problem, caps: np.ndarray, best: Plan, request: Request
+) -> Plan:
     """A user's programme, run as `plan`, with its own coverage and all of its own doses."""
     model = problem.members.model
     coverage = mean_coverage(problem, rival)
@@ -99,13 +102,40 @@ def as_rival(plan: Plan, rival: Programme, problem: Problem, caps: np.ndarray, b
     moments = np.append(problem.edges[0], begins[begins < problem.edges[-1]])
     # Padded by repeats, so that a rival with a period at 0 compiles nothing of its own.
     asked = amounts_at(model, rival, np.resize(moments, 8 * (moments.size // 8 + 1)))
-    peak = _in_groups(problem, np.asarray(asked.coverage))
+    peak = in_groups(problem, np.asarray(asked.coverage))
     allowed = np.all(np.vstack([coverage, peak]) <= caps + 1e-6) and not is_early(problem, rival)
+    allowed = allowed and _keeps_pace(problem, rival, coverage, request)
     return plan._replace(
         coverage=dict(zip(problem.columns, coverage.T, strict=True)),
         doses=plan.doses + float(own - anyway),
         feasible=plan.feasible and bool(allowed),
     )
+
+
+def _keeps_pace(problem: Problem, rival: Programme, coverage: np.ndarray, request: Request) -> bool:
+    """Whether `rival` keeps to `max_rise`, and its interventions to `max_coverage`."""
+    edges = np.array(problem.edges)
+    columns = [(edges, own) for own in coverage.T]
+    most = 1.0 if isinstance(request.max_coverage, Mapping) else request.max_coverage
+    for service in {(lever.kind, lever.service) for lever in rival.levers}:
+        same = [lever for lever in rival.levers if (lever.kind, lever.service) == service]
+        times = np.unique(
+            np.clip(np.concatenate([edges, *(own.edges for own in same)]), *edges[[0, -1]])
+        )
+        yearly = sum(np.asarray(own.values)[:, 0] @ _holding(own, times[:-1]) for own in same)
+        if np.max(yearly) > most + 1e-6:
+            return False
+        if (used := np.flatnonzero(yearly)).size:
+            own = edges.clip(times[used[0]], times[used[-1] + 1])
+            given = np.interp(own, times, np.append(0, np.cumsum(yearly * np.diff(times))))
+            columns.append((own, np.diff(given) / np.maximum(np.diff(own), 1e-9)))
+    rises = (yearly_rises(own[:, None], shares[:, None]).max() for own, shares in columns)
+    return request.max_rise is None or max(rises) <= request.max_rise + 1e-6
+
+
+def _holding(lever: Lever, times: np.ndarray) -> Bool[np.ndarray, "periods times"]:
+    edges = np.asarray(lever.edges)[:, None]
+    return (edges[:-1] <= times) & (times < edges[1:])
 
 
 def is_early(problem: Problem, rival: Programme) -> bool:
@@ -116,31 +146,6 @@ def is_early(problem: Problem, rival: Programme) -> bool:
     times = np.linspace(periods.min(), start, 200, endpoint=False)
     amounts = amounts_at(problem.members.model, rival, times)
     return any(np.any(kind > 0) for kind in jax.tree.leaves(amounts))
-
-
-def coverage_in_place(problem: Problem) -> Float[np.ndarray, "2 periods groups"]:
-    """The least and the most coverage that the chosen groups get anyway in each period."""
-    edges, base = np.array(problem.edges), problem.base
-    changes = np.clip(base.periods_in_use().ravel(), edges[0], edges[-1])
-    if not np.any(changes > edges[0]):
-        return np.zeros((2, edges.size - 1, len(problem.columns)))
-    sampled = () if base.stepwise else np.arange(edges[0], edges[-1], 0.125)
-    times = np.unique([*edges, *changes, *sampled])[:-1]
-    amounts = amounts_at(problem.members.model, base, times)
-    coverage, firsts = _in_groups(problem, np.asarray(amounts.coverage)), times.searchsorted(edges)
-    return np.stack([ufunc.reduceat(coverage, firsts[:-1]) for ufunc in (np.minimum, np.maximum)])
-
-
-def over_the_caps(problem: Problem, plan: Plan, caps: np.ndarray) -> list[str]:
-    """A caution where a schedule and what happens anyway exceed `max_coverage` between them."""
-    added = np.column_stack(list(plan.coverage.values()))
-    whole = np.where(added > 1e-4, np.minimum(coverage_in_place(problem)[1] + added, 1), 0).max(0)
-    return [
-        f"With what happens anyway, the coverage of {group} reaches {percent(most)}. max_coverage "
-        "caps only what the schedule adds: lower it to leave room."
-        for group, most, cap in zip(problem.columns, whole, caps, strict=True)
-        if most > cap + 1e-4
-    ]
 
 
 def uneven(problem: Problem, plan: Plan) -> list[str]:
@@ -163,20 +168,13 @@ def uneven(problem: Problem, plan: Plan) -> list[str]:
 def mean_coverage(problem: Problem, programme: Programme) -> Float[np.ndarray, "periods groups"]:
     """A programme's mean coverage of the chosen groups in each period."""
     model = problem.members.model
-    return _in_groups(problem, np.asarray(_mean_coverage(model, programme, edges=problem.edges)))
+    return in_groups(problem, np.asarray(_mean_coverage(model, programme, edges=problem.edges)))
 
 
 @compiled
 def _mean_coverage(model: Model, programme: Programme, *, edges: tuple[float, ...]) -> Array:
     people = jax.vmap(model.cohorts)((np.array(edges[1:]) + edges[:-1]) / 2)
     return amounts_by_step(model, programme, np.array(edges)).among(people).coverage
-
-
-def _in_groups(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """Values by the model's groups as values by column, with none for the choices."""
-    groups = problem.members.model.groups
-    chosen = values[:, [groups.index(group) for group in problem.groups]]
-    return np.pad(chosen, ((0, 0), (0, len(problem.choices))))
 
 
 @compiled

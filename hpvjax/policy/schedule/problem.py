@@ -94,6 +94,8 @@ class Problem(Program):
     allowances: Float[Array, " limits"]
     discount: Scalar
     probability: Scalar
+    room: Float[Array, "periods columns"]
+    """The most coverage that can be added to `base`."""
 
     minimise: str | Callable[[Simulation], Scalar] = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
@@ -188,7 +190,10 @@ class Problem(Program):
         """Coverage by period and column. Works on the host too."""
         xp = jnp if isinstance(x, jax.Array) else np
         decided = xp.take_along_axis(x.reshape(self.periods, -1), variant.source, axis=0)
-        return decided * variant.active[:, None] * variant.used / xp.asarray(self.scales)[None]
+        asked = decided * variant.active[:, None] * variant.used / xp.asarray(self.scales)[None]
+        room = xp.asarray(self.room)
+        # With a margin, so that coverage on its bound keeps its slope whatever the rounding.
+        return xp.where(asked > room + 1e-6, room, asked)
 
     def chosen(self, coverage: Any) -> Programme:
         """The interventions at the coverage in their columns."""
@@ -277,14 +282,15 @@ def _outcome(
 
     run = through(problem.times)
 
-    @functools.cache
-    def money() -> Array:
+    def spent(run: Simulation) -> Array:
         on_groups = spending(problem.cost, model, programme, run)
         return (
             on_groups + intervention_costs(model, run).sum(axis=0)
             if programme.levers
             else on_groups
         )
+
+    money = functools.cache(lambda: spent(run))
 
     gaps = [
         safe_log(run.series(n)) - jnp.log(problem.levels[i]) for i, n in enumerate(problem.targets)
@@ -302,7 +308,13 @@ def _outcome(
         excess = [worst] if problem.reached_once else excess
     else:
         counted = through(problem.times + problem.lifetimes) if problem.lifetimes else run
-        objective = _objective(problem, model, counted, run, money, variant)
+        if problem.minimise != NET_COST:
+            objective = _objective(problem, counted, run, money, variant)
+        elif problem.lifetimes and problem.base.parts:
+            # What happens anyway goes on after the schedule, at a cost that the schedule changes.
+            objective = _net_cost(problem, model, counted, counted.times, spent(counted))
+        else:
+            objective = _net_cost(problem, model, counted, run.times, money())
     used = [
         (
             _rises(problem, coverage)
@@ -350,16 +362,34 @@ def _usage(
 
 
 def _rises(problem: Problem, coverage: Float[Array, "periods columns"]) -> Vector:
-    """The yearly rise of the ramp whose mean in each period is that coverage."""
-    lengths = np.diff(problem.edges)[: problem.changing]
-    years = (lengths + np.append(1, lengths[:-1])) / 2
-    rises = jnp.diff(coverage[: problem.changing], axis=0, prepend=0)
-    return jnp.ravel(rises / years[:, None])
+    edges = jnp.asarray(problem.edges)
+    own = [jnp.clip(edges, *lever.edges) for lever in problem.levers]
+    rises = yearly_rises(jnp.column_stack([edges] * len(problem.groups) + own), coverage)
+    # A choice may begin after the last decision, which is then what it rises to.
+    last = problem.changing - 1
+    return jnp.append(rises[:last], rises[last:].max(axis=0) if problem.levers else rises[last])
+
+
+def yearly_rises(edges: Any, coverage: Any) -> Float[Any, "periods columns"]:
+    """The yearly rise of the ramp whose mean between each column's own edges is that coverage."""
+    xp: Any = jnp if isinstance(coverage, jax.Array) else np
+    lengths = xp.diff(edges, axis=0)
+    # A ramp starts from none in the year before its first.
+    spans = xp.concatenate([xp.ones_like(lengths[:1]), xp.where(lengths > 0, lengths, 1.0)])
+    return xp.diff(coverage, axis=0, prepend=0) / ((spans[1:] + spans[:-1]) / 2)
+
+
+def _net_cost(
+    problem: Problem, model: Model, counted: Simulation, times: Any, spent: Array
+) -> Scalar:
+    effect, _, care, *_ = model.harms()
+    loss = problem.worth * counted.total(effect, discount=problem.discount)
+    loss += counted.total(care, discount=problem.discount) if care else 0.0
+    return loss + present_value(times, spent, problem.discount)
 
 
 def _objective(
     problem: Problem,
-    model: Model,
     counted: Simulation,
     run: Simulation,
     money: Callable[[], Array],
@@ -368,11 +398,6 @@ def _objective(
     minimise = problem.minimise
     if callable(minimise):
         return as_floats(minimise(counted))
-    if minimise == NET_COST:
-        effect, _, care, *_ = model.harms()
-        loss = problem.worth * counted.total(effect, discount=problem.discount)
-        loss += counted.total(care, discount=problem.discount) if care else 0.0
-        return loss + present_value(run.times, money(), problem.discount)
     if minimise in ("doses", "cost"):
         # On a front, what is spent after this variant's own end does not count.
         last = jnp.asarray(problem.period_places())[jnp.sum(variant.active > 0)]

@@ -11,13 +11,13 @@ from jaxtyping import PRNGKeyArray
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.errors import InputError, match_name, unknown
-from hpvjax.core.levers import Intervenable
+from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import Programme
-from hpvjax.core.timeline import Timeline, calendar_year, dated
+from hpvjax.core.timeline import Timeline, as_time, calendar_year, dated
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import (
     Caps,
@@ -30,7 +30,8 @@ from hpvjax.policy.choices import (
 from hpvjax.policy.costs import AnyCost, as_cost
 from hpvjax.policy.schedule.joint import available, chosen_levers, combinations
 from hpvjax.policy.schedule.problem import LIMITS, NET_COST, Problem, Variant, time_grid
-from hpvjax.solve.members import fixed_step_solver, for_life, origins
+from hpvjax.policy.schedule.room import room
+from hpvjax.solve.members import fixed_step_solver, for_life, origins, stand_ins
 from hpvjax.solve.simulate import Simulation
 
 # Use is measured as a share of its limit, so a limit of 0 stands in as this.
@@ -91,9 +92,24 @@ class Request:
                 )
         return targets
 
-    def caps(self, model: Model) -> np.ndarray:
-        """The highest coverage of each column."""
-        groups, levers = self.vaccinated(model), chosen_levers(model, self.choose).values()
+    def levers(self, model: Model) -> dict[str, Lever]:
+        if not isinstance(self.max_coverage, Mapping):
+            check_share("max_coverage", self.max_coverage)
+        return chosen_levers(model, self.choose, self.max_coverage)
+
+    def dated(self, model: Model) -> "Request":
+        """With any calendar years in `start` and `until` as times."""
+        check_amounts(start=self.start, until=self.until)
+        year = calendar_year(model)
+        until = self.until and float(as_time(self.until, year))
+        return dataclasses.replace(self, start=float(as_time(self.start, year)), until=until)
+
+    def caps(self, members: Ensemble) -> np.ndarray:
+        """The highest coverage of each column, in the member that can have the most."""
+        return np.max([self._caps(own) for own in stand_ins(members, easiest=True)], axis=0)
+
+    def _caps(self, model: Any) -> np.ndarray:
+        groups, levers = self.vaccinated(model), self.levers(model).values()
         caps = coverage_caps(model, groups, self.max_coverage)
         if self.yearly_budget == 0:
             cost = as_cost(self.cost)
@@ -103,9 +119,9 @@ class Request:
         allowed = {"vaccination": vaccine, "screening": self.yearly_tests != 0}
         most = 1.0 if isinstance(self.max_coverage, Mapping) else self.max_coverage
         own = [
-            min(float(lever.terms["most"]), most, model.most_coverage(lever))  # type: ignore[attr-defined]
+            min(float(lever.terms["most"]), most, model.most_coverage(lever))
             * allowed.get(lever.kind, True)
-            * (self.yearly_budget != 0)
+            * (self.yearly_budget != 0 or model.is_free(lever))
             for lever in levers
         ]
         return np.append(caps * vaccine, own) * (self.max_rise != 0)
@@ -121,7 +137,7 @@ class Request:
     ) -> Problem:
         model = subject.model
         targets, groups = self.targets(model), self.vaccinated(model)
-        levers, base = chosen_levers(model, self.choose), dated(model, self.programme)
+        levers, base = self.levers(model), dated(model, self.programme)
         self.check(subject, deadlines)
         limits = {
             name: max(amount, _NOTHING)
@@ -138,7 +154,7 @@ class Request:
             subject, last = for_life(subject, times[-1])
             lifetimes = times[-1] + np.arange(1, math.ceil(last - times[-1]) + 1)
         solver = fixed_step_solver(subject, base, *rivals)
-        return Problem(
+        problem = Problem(
             subject,
             origins(subject, solver, key),
             Timeline.of(model, base),
@@ -150,6 +166,7 @@ class Request:
             allowances=as_floats(list(limits.values())),
             discount=as_floats(self.discount),
             probability=as_floats(self.probability or 0),
+            room=as_floats(0),
             minimise=self.objective,
             groups=groups,
             choices=tuple(levers),
@@ -167,6 +184,7 @@ class Request:
             by_chance=self.probability is not None,
             solver=solver,
         )
+        return dataclasses.replace(problem, room=as_floats(room(problem)))
 
     def variant(
         self, problem: Problem, deadline: float, *, constant: bool = False, kept: Any = True
@@ -186,21 +204,16 @@ class Request:
         return Variant(source, active, due, (used & kept).astype(dtype))
 
     def check(self, subject: Ensemble, deadlines: Sequence[float]) -> None:
-        targets = self.targets(subject.model)
+        targets, start = self.targets(subject.model), self.dated(subject.model).start
         for deadline in deadlines:
             check_size("years", deadline)
-        check_amounts(
-            start=self.start,
-            until=self.until,
-            hold=self.hold,
-            **{n: getattr(self, n) for n in LIMITS},
-        )
+        check_amounts(hold=self.hold, **{n: getattr(self, n) for n in LIMITS})
         check_share("discount", self.discount)
         check_size("years", self.period, name="period")
         check_size("years", max(deadlines) + self.hold, name="years plus hold")
-        if self.start >= min(deadlines):
+        if start >= min(deadlines):
             raise InputError(f"start ({self.start:g}) must come before years ({min(deadlines):g}).")
-        periods = math.ceil((max(deadlines) + self.hold - self.start) / self.period)
+        periods = math.ceil((max(deadlines) + self.hold - start) / self.period)
         check_size("periods", periods, name="The number of periods (years / period)")
         if isinstance(self.minimise, str) and self.minimise not in _OBJECTIVES:
             layout = Layout.of(subject.model)
@@ -210,7 +223,7 @@ class Request:
             layout.locate(self.minimise)
         elif not isinstance(self.minimise, str) and not callable(self.minimise):
             raise InputError("minimise must be a name, or a function of a Simulation.")
-        self._check_joint(subject.model, deadlines)
+        self.dated(subject.model)._check_joint(subject.model, deadlines)
         if not targets and (
             self.objective in _OBJECTIVES or self.hold or self.probability is not None
         ):
@@ -240,7 +253,7 @@ class Request:
         check_share("max_rise", self.max_rise or 0)
         if self.yearly_tests is not None and not isinstance(model, Intervenable):
             raise InputError(f"The {model.name} model has no screening: leave out yearly_tests.")
-        levers, edges = chosen_levers(model, self.choose), self.edges(deadlines)
+        levers, edges = self.levers(model), self.edges(deadlines)
         combinations(list(levers), self.one_of)
         if levers and np.any(edges % 1):
             raise InputError("With choose, years, start, period and hold must be whole years.")

@@ -116,8 +116,9 @@ def ceilings(problem: Problem, variant: Variant, caps: np.ndarray) -> np.ndarray
     """The most coverage in each period and column that has a decision of its own, and else 0."""
     followed = np.zeros(variant.used.shape)
     columns = np.broadcast_to(np.arange(len(caps)), followed.shape)
-    np.maximum.at(followed, (variant.source, columns), variant.used * variant.active[:, None])
-    return followed * caps
+    most = np.minimum(caps, np.asarray(problem.room)) * variant.used * variant.active[:, None]
+    np.maximum.at(followed, (variant.source, columns), most)
+    return followed
 
 
 def best_schedules(

@@ -145,7 +145,7 @@ def optimise(
         willingness_to_pay=willingness_to_pay,
     )  # fmt: skip
     subject = as_ensemble(model, replicates)
-    history = dated(subject.model, programme)
+    request, history = request.dated(subject.model), dated(subject.model, programme)
     rivals = {n: own_part(dated(subject.model, own), history) for n, own in (compare or {}).items()}
     if lifetime:
         # Or a rival would go on protecting the counted cohorts, free of every limit.
@@ -235,6 +235,8 @@ def front(
         total_doses=total_doses, yearly_doses=yearly_doses, yearly_budget=yearly_budget, cost=cost,
         discount=discount, programme=programme,
     )  # fmt: skip
+    subject = as_ensemble(model, replicates)
+    request = request.dated(subject.model)
     deadlines, key = sorted({float(year) for year in np.ravel(years)}), as_key(key)
     check_size("periods", len(deadlines), name="The number of deadlines")
     if minimise not in ("doses", "cost"):
@@ -243,7 +245,7 @@ def front(
     def attempt(subjects: Subjects, folder: Folder | None) -> Front:
         problem, caps = (
             request.problem(subjects[0], deadlines, key),
-            request.caps(subjects[0].model),
+            request.caps(subjects[0]),
         )
         judge = Judge.of(problem, problem.members, key, look_ahead=False)
         variants = [request.variant(problem, deadline) for deadline in deadlines]
@@ -256,7 +258,7 @@ def front(
         )
         return Front(tuple(deadlines), plans, all(c.converged for c in found), minimise)
 
-    result, cautions = over_working_members([as_ensemble(model, replicates)], checkpoint, attempt)
+    result, cautions = over_working_members([subject], checkpoint, attempt)
     result = dataclasses.replace(result, _notes=tuple(cautions))
     warn_about(result)
     return result

@@ -105,8 +105,6 @@ def share(
     )  # fmt: skip
     request.check(Single.of(chosen[0]), [years])
     supply = _supply(limit, yearly_doses, yearly_budget, len(request.edges([years])) - 1)
-    most = np.tile(request.caps(chosen[0]).astype(float), (len(names), len(supply), 1))
-    limits = Limits(supply, _least(_each("floor", floor, names, 0.0), most), most)
     sizes = population or {
         n: sum(cohorts_of(m).tolist()) for n, m in zip(names, chosen, strict=True)
     }
@@ -123,6 +121,10 @@ def share(
     problems = [dataclasses.replace(own, each_year=False) for own in problems]
     offered = [own.groups for own in problems]
     _check_alike("have the same groups", "Name those to share in `groups`.", names, offered)
+    caps = np.array([request.caps(own.members) for own in problems], float)
+    most = np.minimum(caps[:, None], [np.asarray(own.room) for own in problems])
+    least = _least(_each("floor", floor, names, 0.0), caps)
+    limits = Limits(supply, np.minimum(least[:, None], most), most)
     countries = Countries(problems, request.variant(problems[0], years), key)
 
     worst = countries.harm(0 * most)[0]
@@ -186,14 +188,12 @@ def _supply(limit: str, doses: Any, budget: Any, periods: int) -> np.ndarray:
     return np.broadcast_to(np.array(amounts, dtype=float), periods)
 
 
-def _least(floors: Sequence[float], most: np.ndarray) -> np.ndarray:
+def _least(floors: Sequence[float], caps: np.ndarray) -> np.ndarray:
     for floor in floors:
         check_share("floor", floor)
-        if floor > most[0, 0, 0] + 1e-6:
+        if floor > caps[:, 0].max() + 1e-6:
             raise InputError(f"floor is {floor:g}, above max_coverage. Lower it.")
-    least = np.zeros(most.shape)
-    least[..., 0] = np.array(floors)[:, None]
-    return np.minimum(least, most)
+    return np.outer(floors, np.arange(caps.shape[1]) == 0)
 
 
 def _check_floor(needed: np.ndarray, supply: np.ndarray, limit: str) -> None:

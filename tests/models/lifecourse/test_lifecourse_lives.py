@@ -143,7 +143,8 @@ def test_a_cohort_under_every_lever_matches_its_individuals():
     women = Women(np.random.default_rng(0))
     for age in range(9, 9 + YEARS):
         usual = 0.3 * np.exp(-0.02 * max(age + 0.5 - 30, 0))
-        treated = usual + (age >= 34) * (0.9 - usual) * np.where(women.missed, REACH, 1)
+        reach = np.where(women.missed, REACH, 1) / (1 + MISSED * (REACH - 1))
+        treated = np.minimum(usual + (age >= 34) * (0.9 - usual) * reach, 1)
         treated = treated * np.where(women.hiv > 0, 0.7, 1)
         if age in (9, 12):
             women.vaccinate(women.reached(0.6 if age == 9 else 0.3) & (women.doses == 0), age, 1, 1)
