@@ -65,7 +65,7 @@ class Programmes:
             if table.carry_on:
                 own += self._carried_on(table, section)
             elif table.given("carry_on", *levers.KINDS) or not table.given():
-                amounts = dated(self._model, self._amounts(table, start_year))
+                amounts = dated(self._model, self._amounts(table, start_year), start_year)
                 by_calendar = bool(table.data) or is_calendar(
                     (table.edges or [table.stop or 0])[-1]
                 )

@@ -21,7 +21,6 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.wording import number, percent, spaced
 from hpvjax.inference.problem import entry_for
 from hpvjax.numerics.series import quantiles
-from hpvjax.policy.schedule.joint import chosen_levers
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.strategies import unclashed
 from hpvjax.runtime.checkpoint import Folder, within
@@ -111,9 +110,9 @@ class Runner:
         if "optimise" in names and plan:
             request = Request(
                 **levers.options(plan, self.study.choices, "years", *sections.SEARCH_KEYS)
-            )
+            ).dated(self.model)
             edges, groups = request.edges([plan.years]), request.vaccinated(self.model)
-            level, chosen = np.full(edges.size - 1, 0.1), chosen_levers(self.model, request.choose)
+            level, chosen = np.full(edges.size - 1, 0.1), request.levers(self.model)
             some = Programme(tuple(lever.following(edges, level) for lever in chosen.values()))
             some += Programme.piecewise(edges, coverage=dict.fromkeys(groups, level))
             other.programme, other.decided = self.study.history + some, True
