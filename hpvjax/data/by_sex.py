@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 from hpvjax.core.errors import InputError
 from hpvjax.data.tables import ages, cells
 from hpvjax.data.tables.bands import Span, age_bands, age_entry
-from hpvjax.data.tables.grid import Source
+from hpvjax.data.tables.grid import Cell, Source
 from hpvjax.data.tables.table import DataTable, Record
 
 SEXES = ("female", "male")
@@ -79,8 +79,14 @@ def by_year(
             if (year := table.read(record["year"], cells.year)) is None or year % 1:
                 raise table.error(record["year"], "each row needs one whole year.")
             records.setdefault(year, []).append(record)
+        # Each year looks only among its own rows for ages that were left out.
+        every: dict[Cell, list[Record]] = {}
+        for record in table.ages:
+            every.setdefault(record["year"].cell, []).append(record)
         for year, own in records.items():
-            part = dataclasses.replace(table, records=own)
+            written = dict.fromkeys(record["year"].cell for record in own)
+            left = [record for cell in written for record in every[cell]]
+            part = dataclasses.replace(table, records=own, ages=left if left != own else own)
             parts.setdefault(year, []).append((stated, part, role))
     return {year: by_sex(parts[year])[0] for year in sorted(parts)}, tables
 
