@@ -23,7 +23,7 @@ _OTHER_DISEASE = re.compile(
 )
 _IN_SITU = re.compile(r"(?<!excluding )\bin situ\b|\bd06")
 _DISEASE_COLUMN = re.compile(
-    r"caus[ea]|cancer|site|topogra|icd|\bci[mde]\b|localis|disease|diagnos"
+    r"caus[ea]|cancer(?! (regist|cent|hosp))|site|topogra|icd|\bci[mde]\b|localis|disease|diagnos"
 )
 _HIV = re.compile(r"\b(hiv|vih)\b")
 _HIV_PREVALENCE = re.compile(r"hiv preval|preval\w+ (of|du|del?|do) (hiv|vih)")

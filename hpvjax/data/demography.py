@@ -223,6 +223,8 @@ def _people(series: Series, scale: float | None) -> Float[np.ndarray, " bands"]:
     if len({own and own.size for own in units}) > 1:
         raise table.error(entries[0], "the rows are in different units. Give all one unit.")
     first, unit, titled = entries[0], units[0], headers.stated_scale(table.title)
+    if not titled and headers.says_count(table.title) and not headers.says_percent(table.title):
+        titled = headers.stated_unit(table.title)
     certain = unit and not unit.per
     if titled and (not unit or (unit.size == 1 and not unit.per)):
         pattern = _TITLE_UNIT.format(re.escape(titled.words))

@@ -80,5 +80,6 @@ def refuse_distribution(table: DataTable, found: Observations, stated: str | Non
         raise table.error(
             entry,
             f"these are each row's part of the sum of '{table.records[0]['tested'].heading}', and"
-            " not a prevalence. Remove the column, and head the counts with what they are.",
+            " not a prevalence. Remove the column, and head the counts with what they are. If they"
+            ' are one after all, give quantity = "prevalence".',
         )

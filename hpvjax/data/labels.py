@@ -47,10 +47,14 @@ def row_labels(
             record, grouping, lambda c: cells.group(c, sexes=grouping == "sex")
         )
 
+    years: dict[Cell, float] = {}
+
     def year_of(record: Record) -> float | None:
-        if "year" in record:
-            return periods.year_of(table, record["year"])
-        return label(record, "year", cells.year)
+        if not (entry := record.get("year")):
+            return label(record, "year", cells.year)
+        if entry.cell not in years:
+            years[entry.cell] = periods.year_of(table, entry)
+        return years[entry.cell]
 
     def of(record: Record) -> dict[str, Any]:
         return {

@@ -218,16 +218,16 @@ def _values(series: Series, role: str) -> ByBand:
     if len({own and own.size for own in units}) > 1:
         raise table.error(entries[0], "the rows are in different units. Give all one unit.")
     scale = units[0]
-    if scale and scale.size == 1 and not scale.per and role != "lx":
-        raise table.error(
-            entries[0], f"the values are marked '{scale.words}'. Give rates or risks."
-        )
+    if scale and scale.size == 1 and not scale.per:
+        # Some publishers call any plain figure a `number`.
+        if role != "lx" and max(map(table.figure, entries)) > 1:
+            raise table.error(entries[0], f"these are marked '{scale.words}'. Give rates or risks.")
+        scale = None
     # A title's `per 100,000` may be the births that the table starts from.
     if not scale and (titled := headers.stated_unit(table.title)) and titled.per:
         words = cells.unaccented(table.title)
-        of_rates = re.search(_WORDS[role], words) and not re.search(
-            "birth|born|surviv|radix", words
-        )
+        of_rates = re.search(rf"(?:{_WORDS[role]})[ ,(]+{re.escape(titled.words)}", words)
+        of_rates = None if re.search("birth|born|infant", words) else of_rates
         large = max(map(table.figure, entries)) > 1
         scale = titled if large or (of_rates and titled.size < 1e5) else None
     if role == "qx" and (not scale or scale.size <= 100):

@@ -263,6 +263,8 @@ def _with_values(table: DataTable, measures: list[str]) -> list[str]:
     pairs = list(zip(table.records, measures, strict=True))
     empty = [r for r, own in pairs if cells.is_missing(quantities.measured(r, own).cell)]
     table.without_missing(["positive", "value"], empty)
+    counted = [r for r, own in pairs if own in RATES and "value" not in r]
+    table.without_missing(["exposure"], counted)
     left = set(map(id, table.records))
     return [quantity for record, quantity in pairs if id(record) in left]
 

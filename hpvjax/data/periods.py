@@ -64,6 +64,12 @@ def period_in(words: Cell) -> range | None:
     return range(first, last + (match[2] != "/" or last > first + 1))
 
 
+@functools.lru_cache(maxsize=1024)
+def _length_in(heading: str) -> int:
+    length = _LENGTH.search(cells.unaccented(heading))
+    return int(_NUMBERS.get(length[1], length[1])) if length else 1
+
+
 def years_in(words: Cell) -> set[int]:
     """Every year that some words name or span."""
     named = re.findall(rf"(?<!\d){_YEAR}(?!\d)", cells.text(words))
@@ -79,6 +85,7 @@ def year_of(table: DataTable, entry: Entry) -> float:
     return float(middle)
 
 
+@functools.lru_cache(maxsize=1024)
 def is_yearly(words: str) -> bool:
     return bool(_YEARLY.search(cells.unaccented(words).replace("_", " ")))
 
@@ -95,8 +102,9 @@ def _period_of(table: DataTable, record: Record, entry: Entry) -> range | None:
     """The years of a count: from its row's year, its heading, or columns that are not read."""
     if period := ("year" in record and period_in(record["year"].cell)) or period_in(entry.heading):
         return period
-    dating = (own for heading, own in table.spare.items() if _dates(heading))
-    return period_in("-".join(cells.text(column[entry.row]) for column in dating))
+    if not (dating := list(filter(_dates, table.spare))):
+        return None
+    return period_in("-".join(cells.text(table.spare[heading][entry.row]) for heading in dating))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -107,17 +115,14 @@ def _dates(heading: str) -> bool:
 
 def years_counted(table: DataTable, record: Record, entry: Entry) -> int:
     """How many years' events `entry` adds up. A note says so where that is not one."""
-    heading = cells.unaccented(entry.heading)
-    if is_yearly(heading):
-        return 1
-    period, length = _period_of(table, record, entry), _LENGTH.search(heading)
-    years = len(period) if period else int(_NUMBERS.get(length[1], length[1])) if length else 1
-    if years <= 1:
+    period = _period_of(table, record, entry)
+    years = len(period) if period else _length_in(entry.heading)
+    if years <= 1 or is_yearly(entry.heading):
         return 1
     if _AVERAGE.search(cells.unaccented(table.title)):
         table.note(f"{table.name}: '{entry.heading}' is read as a yearly average, from the title.")
         return 1
-    if period and years == 2 and not re.search(r"\b(total|sum)", heading):
+    if period and years == 2 and not re.search(r"\b(total|sum)", entry.heading.lower()):
         raise table.error(
             entry,
             f"{period[0]}-{period[1]} could be two years, or one financial year. Add 'total' to the"
@@ -150,7 +155,7 @@ def check_counts(table: DataTable, record: Record, entry: Entry) -> None:
     period = period_in(around)
     if "year" in record or years_in(entry.heading) or _period_of(table, record, entry):
         return
-    if is_yearly(f"{entry.heading} {around}") or _LENGTH.search(cells.unaccented(entry.heading)):
+    if is_yearly(f"{entry.heading} {around}") or _length_in(entry.heading) > 1:
         return
     length = _LENGTH.search(cells.unaccented(table.title))
     if (

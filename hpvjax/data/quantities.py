@@ -280,6 +280,10 @@ def _likeliest(table: DataTable, record: Record, possible: frozenset[str]) -> st
         words = cells.plain(count.heading) + cells.plain(record.get("measure", count).cell)
         if table.layout in _IARC or re.search("cas|cancer", words) or says_cancer(count.heading):
             said, entry = allowed_by(count.heading) & frozenset(COUNTS), count
+    elif count and not table.has("tested") and said <= DEATHS and "cas" in count.heading.lower():
+        # Cases come before deaths, as they do among counts or among rates.
+        if not allowed_by(count.heading) & DEATHS and _subject(table, record) != DEATHS:
+            said, entry = frozenset(["cancer_cases"]), count
     elif count and table.has("tested") and allowed_by(count.heading) == ANY:
         said = said & frozenset(PROPORTIONS) or frozenset(PROPORTIONS)
     options = possible & said or possible

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import Any
 
 from hpvjax.core.errors import InputError
-from hpvjax.data.quantities import names_quantities
+from hpvjax.data.quantities import measured, names_quantities
 from hpvjax.data.tables import advice, ages, cells
 from hpvjax.data.tables.table import DataTable, Entry
 from hpvjax.data.wording import (
@@ -35,6 +35,7 @@ _AGES = re.compile(r"(?:\(|\bage[ds]? )(\d\d) ?(?:[-–]|to) ?(\d\d)(?![\d%]| ?%
 def check_unread(
     table: DataTable, entry: Entry, quantities: list[str], stated: dict[str, Any]
 ) -> None:
+    _refuse_shared_count(table, quantities)
     _check_unread_labels(table, quantities, stated)
     if not _is_aged(table, quantities, stated):
         _note_ages_in_words(table, entry)
@@ -57,6 +58,18 @@ def distinct(
         first = {table.spare[heading][row]: row for row in reversed(rows)}
         found = (Entry(cell, row, heading) for cell, row in first.items())
         yield sorted((e for e in found if not cells.is_missing(e.cell)), key=lambda e: e.row)
+
+
+def _refuse_shared_count(table: DataTable, quantities: list[str]) -> None:
+    """A row's one count would be read again for each sex or year across its columns."""
+    if len(quantities) > 1:
+        first, second = map(measured, table.records[:2], quantities)
+        if first == second and (other := table.records[0].get("value")):
+            raise table.error(
+                first,
+                f"this is the whole row's, beside columns such as '{other.heading}'. Remove one or"
+                " the other.",
+            )
 
 
 def _note_ages_in_words(table: DataTable, entry: Entry) -> None:
@@ -120,7 +133,8 @@ def _are_ages(column: list[Entry]) -> bool:
 
 def _check_unread_values(table: DataTable, entry: Entry, quantity: str) -> None:
     """Say which other quantities the file holds, and whether its name means one of them."""
-    record, name = table.records[0], subject_of(PurePath(table.name).stem)
+    record = table.records[0]
+    name = subject_of(table.form.sheet or "") or subject_of(PurePath(table.name).stem)
     unread = [record[role] for role in ("positive", "value") if role in record]
     unread += [Entry(own[entry.row], entry.row, heading) for heading, own in table.spare.items()]
     others = {
@@ -134,7 +148,9 @@ def _check_unread_values(table: DataTable, entry: Entry, quantity: str) -> None:
         if other in COUNTS and quantity in RATES and entry is record.get("positive"):
             other = crude_rate(other)
         named = advice.option("columns", table.form.columns, {role: heading})
-        fix = f'quantity = "{other}", {named}'
+        # Where years run across the columns, the quantity finds them all.
+        across = table.has("year") and table.records[0]["year"].heading == entry.heading
+        fix = f'quantity = "{other}"' + f", {named}" * (not across)
         if misnamed and other in name:
             raise InputError(
                 f"{table.name} has both '{entry.heading}' and '{heading}', and its name suggests"
@@ -169,9 +185,9 @@ def _quantity_in(entry: Entry) -> str | None:
     numeric = cells.is_number(entry.cell) or cells.is_missing(entry.cell)
     if not numeric or advice.is_aside(entry.heading):
         return None
-    if says_cancer(entry.heading) or re.fullmatch("cases|cas|casos", words.strip()):
+    if says_cancer(entry.heading) or re.search(r"\b(cases|cas|casos)\b", words):
         allowed &= CANCER
-        plain = allowed <= CASES or allowed <= DEATHS
+        plain = (allowed <= CASES or allowed <= DEATHS) and not re.search("hpv|vph", words)
     else:
         plain = "preval" in words and "prevalence" not in allowed
     return next((name for name in NAMES if name in allowed), None) if plain else None

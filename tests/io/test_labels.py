@@ -7,6 +7,7 @@ import re
 import tomllib
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpvjax as hpv
@@ -75,6 +76,12 @@ def test_an_encoding_that_the_file_contradicts_is_refused(file, encoding):
         ("Incidence (30-49),se|12,1", {}, ("cancer_incidence", 12), "read as all ages"),
         ("HPV seroprevalence|prevalence,n|0.2,100", {}, ("prevalence", 0.2), "says 'seroprevalence'"),
         ("HPV in cervical cancer|prevalence,n|0.9,100", {}, ("prevalence", 0.9), "fitted as everyone's"),
+        ("age,Cases（2018-2022）|30-34,120", {}, ("cancer_cases", 24), "divided by 5"),
+        ("age,Cases 2020,deaths|30-34,12,5", {}, ("cancer_deaths", 5), "'Cases 2020' is not"),
+        ("age,Cases 2019,Deaths 2019,Cases 2020,Deaths 2020|30-34,6,3,7,4", {}, ("cancer_cases", 6), "'Deaths 2020' is not"),
+        ("age,Cases 2019,Deaths 2019,Cases 2020,Deaths 2020|30-34,6,3,7,4", {"quantity": "cancer_deaths"}, ("cancer_deaths", 3), ""),
+        ("age,cases,mortality|30-34,12,5", {}, ("cancer_cases", 12), "'mortality' is not"),
+        ("age,cases,person-years|25-29,3,|30-34,12,50000", {"skip_missing": True}, ("cancer_incidence", 24), "missing value"),
         ("age,cases,population|30-34,12,50000", {}, ("cancer_cases", 12), "'population' is not used"),
         ("age,new cases,total|30-34,12,50000", {}, ("cancer_cases", 12), "'total' is not used"),
         ("age,cases,total|30-34,12,50000", {"quantity": "cancer_incidence"}, ("cancer_incidence", 24), ""),
@@ -121,6 +128,13 @@ def test_observations_are_what_the_file_says(file, noted, text, options, expecte
     assert note in notes if note else not notes
 
 
+def test_an_age_left_out_of_a_projection_still_ends_the_one_before(file):
+    text = "age,2020,2030|0,8,10|5,6,8|10,4,2"
+    found = hpv.read_projection(file(text), drop={"age": 10})
+    assert found.edges.tolist() == [0, 5, 10]
+    assert found.people["female"].tolist() == [[4, 3], [5, 4]]
+
+
 def test_several_years_are_as_precise_as_their_total(file):
     (row,) = hpv.read_observations(file("age,Cases (2018-2022)|30-34,400")).rows
     assert (row.observed, row.size) == pytest.approx((80, 4))
@@ -132,6 +146,13 @@ def test_labels_are_found_under_longer_headings(file):
     assert (row.year, row.selection.group, row.selection.band) == (2019, "female", (30, 35))
     (row,) = hpv.read_observations(file("Prevalence (men),n|0.2,50")).rows
     assert row.selection.group == "male"
+
+
+def test_a_chosen_sheet_s_name_counts(tmp_path, noted):
+    frame = pd.DataFrame({"age": ["30-34"], "cases": [12]})
+    frame.to_excel(tmp_path / "book.xlsx", sheet_name="Mortality", index=False)
+    notes = noted(hpv.read_observations, tmp_path / "book.xlsx", sheet="Mortality")[1]
+    assert "name suggests otherwise" in notes
 
 
 def test_the_file_s_name_counts(file, noted):
@@ -172,6 +193,8 @@ def test_advice_leads_to_cancer_and_not_to_prevalence(file, text, expected):
         ("observations", "Cancer,age,cases|Cervix,30-34,12|Kaposi,35-39,9", {}, "'Kaposi' is not"),
         ("hiv", "year,age,ART coverage|2000,15-49,40", {"per": 1000}, "treatment is a share"),
         ("population", "age,Male ('000),Female ('000)|0-49,4,4|50+,2,2", {"scale": 1e6}, "against scale"),
+        ("observations", "age,cases,male,female|30-34,12,0,12", {}, "the whole row's"),
+        ("population", "Population (number)|age,population|0-49,4|50+,2", {"scale": 1000}, "against scale"),
         ("observations", "age,n,%|30-34,25,25|35-39,75,75", {}, "each row's part"),
         ("observations", "age,Cases (2018-2019)|30-34,12", {}, "one financial year"),
         ("observations", "age,Cases (2018-2022),Population (2018-2022)|30-34,12,9000", {"quantity": "cancer_incidence"}, "their sum over the years"),
@@ -261,6 +284,8 @@ def test_hiv_s_unit_is_read_wherever_it_stands(file, text, options):
     ("text", "options"),
     [
         ("age,mx|0,0.09|1,0.02", {"unit": "percent"}),
+        ("Under-five mortality rate 45 per 1000|age,mx|0,0.0009|1,0.0002", {}),
+        ("age,mx,unit|0,0.0009,Number|1,0.0002,Number", {}),
         ("age,mx (x 1000)|0,0.9|1,0.2", {}),
         ("age,mx,unit|0,0.9,‰|1,0.2,‰", {}),
         ("Death rates per 1000|age,female,male|0,0.9,0.9|1,0.2,0.2", {}),
@@ -272,7 +297,8 @@ def test_a_life_table_s_unit_is_read_wherever_it_stands(file, text, options):
 
 
 @pytest.mark.parametrize(
-    ("heading", "cells"), [("UOM,SCALAR_FACTOR", "Persons,thousands"), ("UNIT_MULT", "3")]
+    ("heading", "cells"),
+    [("UOM,SCALAR_FACTOR", "Persons,thousands"), ("UNIT_MULT", "3"), ("unit", "THS")],
 )
 def test_a_population_s_unit_may_have_a_column(file, heading, cells):
     found = hpv.read_population(file(f"age,women,men,{heading}|0-49,4,5,{cells}|50+,2,1,{cells}"))

@@ -248,6 +248,7 @@ def _spread(
         found = {i: f for i, f in found.items() if not (f.role and _sex(f) == "total")}
     if wanted.by_sex and sexed and given.keys() & numbers.keys() <= _roles_at(numbers, found):
         return _each_sex(_commonest(found), headings, numbers)
+    found = _best_named(found, headings, roles)
     return _commonest(
         {
             i: label
@@ -257,6 +258,21 @@ def _spread(
             and not (wanted.by_sex and numbers)
         }
     )
+
+
+def _best_named(found: Spread, headings: list[Cell], roles: Roles) -> Spread:
+    """Of `cases 2019` and `deaths 2019`, the one whose name the reader prefers."""
+
+    def rank(i: int) -> int:
+        words = re.findall(r"[^\W\d_]+", cells.unaccented(headings[i]))
+        known = roles.get(found[i].role or "", "").split()
+        return min((known.index(word) for word in words if word in known), default=len(known))
+
+    alike: dict[object, list[int]] = {}
+    for i, (labels, role) in found.items():
+        alike.setdefault((role, *labels.items()), []).append(i)
+    worse = {i for own in alike.values() if own[1:] for i in own if rank(i) > min(map(rank, own))}
+    return {i: label for i, label in found.items() if i not in worse}
 
 
 def _roles_at(numbers: Mapping[str, int], found: Spread) -> set[str]:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ _BRACKETED = re.compile(r"\(.*?\)|\[.*?\]")
 _CONFIDENCE = re.compile(r"(\d+(?:[.,]\d+)?)\s*%")
 _SIZES = {
     "hundreds|centaines": 1e2,
-    "thousands?|milliers?|miles|milhares|mille|mil": 1e3,
+    "thousands?|ths|milliers?|miles|milhares|mille|mil": 1e3,
     "lakhs?": 1e5,
     "millions?|millon(?:es)?|milhao|milhoes": 1e6,
 }
@@ -85,6 +86,7 @@ _AROUND_CANCER = (
     " cervical cervix col uterus l uterino utero colo cuello cervicouterino rate taux tasa taxa"
     " crude brut bruta age specific especifica standardised standardized standardise estandarizada"
     " padronizada ajustada adjusted annual average yearly incident registered total"
+    " women femmes mujeres mulheres"
 )
 
 
@@ -99,10 +101,15 @@ class Scale(NamedTuple):
 PERCENT, FRACTION = Scale("%", 100, True), Scale("fraction", 1, True)
 
 
+def _lower(heading: Cell) -> str:
+    """In lower case, and with the full-width signs of East Asian keyboards as plain ones."""
+    return unicodedata.normalize("NFKC", cells.text(heading)).lower()
+
+
 @functools.lru_cache(maxsize=4096)
 def spellings(heading: Cell) -> tuple[str, ...]:
     """A heading as it stands, then without its units and remarks."""
-    lower = cells.text(heading).lower()
+    lower = _lower(heading)
     if says_percent(heading) and cells.plain(_PERCENT.sub("", lower)) in _COUNTED:
         return ("percent",)
     if says_count(heading) and not says_percent(heading):
@@ -126,8 +133,9 @@ def spellings(heading: Cell) -> tuple[str, ...]:
     )
 
 
+@functools.lru_cache(maxsize=4096)
 def says_percent(heading: Cell) -> bool:
-    words = re.sub(r"\b\d\d? per ?cent", "", cells.text(heading).lower())
+    words = re.sub(r"\b\d{1,3} per ?cent", "", _lower(heading))
     return bool(_PERCENT.search(_CONFIDENCE.sub("", words)))
 
 

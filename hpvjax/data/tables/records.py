@@ -123,7 +123,8 @@ def _unread(columns: Columns, wanted: Wanted, rows: Rows) -> dict[int, str]:
     def understood(title: str) -> bool:
         found = across(title, wanted.roles)
         summed = found and "age" in labels[0] and "age" not in found.labels
-        return bool(cells.means_all(title) or summed)
+        # `Deaths 2019` beside `Cases 2019` is another quantity, and no lost year.
+        return bool(cells.means_all(title) or summed or found in columns.spread.values())
 
     return {
         i: title

@@ -11,6 +11,7 @@ _UNIT_COLUMNS = (
     "unitmult unitmultiplier scalarfactor unit units uom unitmeasure unitofmeasure unite unidad"
     " unidade unidaddemedida metric"
 )
+_NO_UNIT = re.compile(r"0$|nr$|units?$|rate|ratio|proportion|probab|share|person|years?$")
 _LEADING = re.compile(r"\[?\s*([\d.,]*\d(?:[eE][+-]?\d+)?)\s*(?:$|[(\[;]|,\s)")
 # With fewer values above 1 than this, they may be slips among fractions.
 _CONVINCING = 1 / 4
@@ -38,6 +39,9 @@ def marked_units(table: DataTable, entries: Sequence[Entry]) -> list[Scale | Non
             else headers.stated_unit(f"({cell})")
             for powers, cell in written
         ]
+        for (_, cell), unit in zip(written, found, strict=True):
+            if not (unit or cells.is_missing(cell) or _NO_UNIT.match(cells.plain(cell))):
+                table.note(f"{table.name}: the unit '{cell}' is not known, and is not applied.")
         units = list(filter(None, [*found, headers.stated_unit(entry.heading)]))
         # `Persons` beside `thousands` is no disagreement.
         sized = [unit for unit in units if unit.per or unit.size != 1]
@@ -89,7 +93,9 @@ class Proportions:
             return
         units = marked_units(table, own)
         for unit, entry in dict(zip(units, own, strict=True)).items():
-            if unit and unit[1:] not in (PERCENT[1:], FRACTION[1:]):
+            # Some publishers call any plain figure a `number`.
+            plain = unit and unit.size == 1 and all(self._size(e) <= 1 for e in own)
+            if unit and not plain and unit[1:] not in (PERCENT[1:], FRACTION[1:]):
                 raise table.error(
                     entry, f"the values are marked '{unit.words}'. Give percentages or fractions."
                 )
