@@ -163,9 +163,11 @@ def _start(programme: Programme, comparator: Programme) -> float:
     That is a part which began before time 0, or one that the comparator has too and which is over
     before the others begin. Times at which nobody is reached count only if there are no others.
     """
-    parts = [part for part in programme.parts if part.periods_in_use().size] or programme.parts
-    spans = [(*_span(p), any(_equal(p, q) for q in comparator.parts)) for p in parts]
-    spans = [span for span in spans if span[0] >= 0]
+    parts = [part for part in programme.parts if _span(part)[0] >= 0]
+    own = [part for part in parts if not any(_equal(part, other) for other in comparator.parts)]
+    if any(part.periods_in_use().size for part in own):
+        parts = [part for part in parts if part.periods_in_use().size]
+    spans = [(*_span(part), all(part is not other for other in own)) for part in parts]
     first = min((start for start, _, shared in spans if not shared), default=0.0)
     return min((start for start, stop, _ in spans if stop > first), default=0.0)
 

@@ -128,7 +128,8 @@ def test_a_country_counts_years_alike_in_its_model_history_and_data(scenario):
             coverage="year,coverage\n2010,0.5\n2011,0.6\n",
         )
     )
-    assert study.model.start_year == 2020 and not study.notes()
+    (gap,) = study.notes()
+    assert study.model.start_year == 2020 and "from 2012 to 2019" in gap
     assert study.data.rows[0].programme.uptake(study.model, -9).coverage[0] == pytest.approx(0.6)
 
 
