@@ -12,6 +12,7 @@ from hpvjax.data.tables.grid import Cell, Source
 from hpvjax.data.tables.reader import read_table
 from hpvjax.data.tables.table import DataTable, Form, Record, tell
 from hpvjax.data.tables.units import Proportions
+from hpvjax.data.wording import words_of
 
 _WANTED = Wanted(
     {
@@ -31,7 +32,11 @@ _OTHER_VACCINE = re.compile(
     r"(bcg|dtp|mcv|pcv|pol|ipv|hepb|hib|rota|rcv|yfv|menga|measles)[a-z]?\d?"
 )
 _DOSES = ("first", "last")
-_DOSE_WORDS = {"first": r"\b(first|1st|at least one) dose", "last": r"\b(last|final) dose"}
+_DOSE_WORDS = {
+    "first": r"\b(first|1st|at least one|premiere|primei?ra) dos|\b(dose|dosis|hpv) ?1\b",
+    "last": r"\b(last|final|second|2nd|third|3rd|derniere|deuxieme|ultima|segunda) dos"
+    r"|\b(dose|dosis) ?[23]\b",
+}
 
 
 class Coverage(NamedTuple):
@@ -180,6 +185,22 @@ def _described(table: DataTable) -> str:
     )
 
 
+def _doses_in(text: str) -> list[str]:
+    return [name for name, pattern in _DOSE_WORDS.items() if re.search(pattern, words_of(text))]
+
+
+def _dose_column(table: DataTable) -> str:
+    """What any column of doses says in the rows that are read."""
+    return " ".join(
+        {
+            f"dose {column.get(record['value'].row, '')} dose"
+            for heading, column in table.spare.items()
+            if cells.plain(heading) in ("dose", "dosis", "dosenumber")
+            for record in table.records
+        }
+    )
+
+
 def _choose_dose(table: DataTable, dose: str) -> bool:
     """Keep the rows of one dose, and say whether they are of coverage by age 15."""
     present = table.values("vaccine")
@@ -194,7 +215,7 @@ def _choose_dose(table: DataTable, dose: str) -> bool:
             map(_OTHER_VACCINE.fullmatch, re.findall(r"\w+", words))
         ):
             raise table.error(table.records[0]["value"], "this is another vaccine. Download HPV's.")
-        said = [name for name, pattern in _DOSE_WORDS.items() if re.search(pattern, words)]
+        said = _doses_in(words) or _doses_in(_dose_column(table)) or _doses_in(table.title)
         if said == ["last"] and dose == "first":
             raise InputError(f"{table.name} says that it is of the last dose. Leave out dose.")
         if said == ["first"] and dose == "last":
@@ -226,14 +247,17 @@ def _label_groups(table: DataTable, group: str | None) -> None:
                 " keep."
             )
         return
+    titled = {cells.sex_named_in(word) for word in words_of(table.title).split()} - {None}
     for record in table.records:
         words = f"{record['value'].heading} {record.get('indicator', record['year']).cell}"
-        said = cells.sex_named_in(words)
+        said = cells.sex_named_in(words) or cells.sex_named_in(table.title)
         # A group such as `female_10_14` narrows what the file says.
         if said and group is not None and cells.sex_named_in(group) not in (said, None):
             raise table.error(
                 record["value"], f"the file says {said}, not {group}. Leave out group."
             )
+        if not said and group is None and len(titled) > 1:
+            table.note(f"{table.name} speaks of both sexes, but is read as girls'. Give its group.")
         record["sex"] = record["value"]._replace(cell=group or said or "female")
 
 

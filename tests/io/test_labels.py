@@ -303,3 +303,19 @@ def test_a_life_table_s_unit_is_read_wherever_it_stands(file, text, options):
 def test_a_population_s_unit_may_have_a_column(file, heading, cells):
     found = hpv.read_population(file(f"age,women,men,{heading}|0-49,4,5,{cells}|50+,2,1,{cells}"))
     assert found.people["female"].tolist() == [4000, 2000]
+
+
+@pytest.mark.parametrize(
+    ("text", "group", "note"),
+    [
+        ("HPV coverage among boys\nyear,coverage\n2020,40%", "male", ""),
+        ("HPV coverage, girls and boys\nyear,coverage\n2020,40%", "female", "both sexes"),
+        ("Couverture HPV, première dose\nannée,couverture\n2020,40%", "female", "first dose"),
+        ("year,dose,coverage\n2020,1,40%", "female", "first dose"),
+        ("year,dose,coverage\n2020,2,40%", "female", ""),
+    ],
+)
+def test_coverage_is_of_whom_and_of_the_dose_that_its_file_says(write, noted, text, group, note):
+    programme, notes = noted(hpv.read_coverage, write(text))
+    assert programme.parts[0].groups == (group,)
+    assert note in notes and bool(note) == bool(notes)
