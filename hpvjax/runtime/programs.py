@@ -36,6 +36,9 @@ Executable = Callable[..., Any]
 _REMEMBERED = 256
 # XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
 _OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ in ((0, 10, 2), (0, 11, 0)):
+    # Should one be installed against our bounds: its YNNPACK sums crash, or are wrong.
+    _OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 # The older emitters compile in two thirds of the time, but run agents four times as slowly.
 _SOONER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _SETTINGS = (
