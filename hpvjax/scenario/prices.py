@@ -34,6 +34,21 @@ def cost_of(section: sections.Cost | None, model: Model) -> Cost | None:
     return cost
 
 
+def with_course(cost: Cost, model: Model, changed: Model) -> Cost:
+    """`cost` for a plan that changes the course, in the groups whose doses were the model's."""
+    doses = _stated(cost, model)
+    if changed.course() == model.course() or changed.groups != model.groups:
+        return cost
+    doses = np.where(doses == model.course(), changed.course(), doses)
+    if np.array_equal(doses, _stated(cost, model)):
+        return cost
+    return Cost(cost.price, cost.convexity, dict(zip(model.groups, doses, strict=True)))
+
+
+def _stated(cost: Cost, model: Model) -> np.ndarray:
+    return np.asarray(by_group(cost.doses_per_person, model, "doses_per_person", 1.0))
+
+
 def ages_of(model: Any) -> dict[str, tuple[str, range]]:
     """The sex and ages of each group, in a model that has them."""
     from hpvjax.models.lifecourse.model import Lifecourse
@@ -100,9 +115,9 @@ class Prices:
         assert self.cost is not None
         model, service = self._model, lever.service
         prices = np.asarray(by_group(self.cost.price, model, "price", None))
-        if service.doses is None and service.among in ("unvaccinated", "everyone"):
-            doses = by_group(self.cost.doses_per_person, model, "doses_per_person", 1.0)
-            prices = prices * np.asarray(doses) / model.course()
+        doses, first = _stated(self.cost, model), service.among in ("unvaccinated", "everyone")
+        if first and (service.doses is None or np.all(doses == 1)):
+            prices = prices * doses / (service.doses or model.course())
         groups = list(zip(ages_of(model).values(), prices.tolist(), strict=True))
         # A routine age may lie inside a band. It is the routine's only if it stands alone.
         groups = groups if len(service.ages) == 1 else groups[::-1]

@@ -1,41 +1,24 @@
 """A scenario's tables of vaccination as programmes, with notes on what its records leave out."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hpvjax.core import interventions
 from hpvjax.core.errors import InputError, match_name
-from hpvjax.core.levers import Lever
-from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import KINDS, Programme
 from hpvjax.core.timeline import dated, is_calendar
 from hpvjax.core.wording import percent
 from hpvjax.report.terms import Terms
 from hpvjax.results.recovery import written_part
-from hpvjax.scenario import levers, sections
+from hpvjax.scenario import levers, routine, sections
 from hpvjax.scenario.prices import Prices, ages_of
 from hpvjax.scenario.readings import Files
+from hpvjax.scenario.routine import Given, Stream
 
 _COURSE = {"ages", "product", "doses"}
-
-
-class Routine(NamedTuple):
-    """A part that vaccinates year after year, as a campaign does not."""
-
-    part: Any
-    by_calendar: bool
-
-    @property
-    def end(self) -> float:
-        return float(np.asarray(self.part.edges)[-1])
-
-    @property
-    def last(self) -> np.ndarray:
-        return np.asarray(self.part.values)[-1:]
 
 
 class Programmes:
@@ -43,17 +26,18 @@ class Programmes:
 
     def __init__(self, model: Any, files: Files, prices: Prices, notes: list[str]) -> None:
         self._model, self._files, self._prices, self._notes = model, files, prices, notes
-        self._current: list[Routine] = []
+        self._ending: list[Given] = []
+        self._lapsed: list[Stream] = []
 
     @property
     def stops(self) -> float | None:
         """When the history's routine vaccination ends, if anyone had it until then."""
-        return self._current[0].end if any(own.last.any() for own in self._current) else None
+        return min((own.end for own in self._ending if own.last.any()), default=None)
 
     def read(
         self, tables: Sequence[sections.Vaccination], section: str, start_year: float | None
     ) -> Programme:
-        programme, routines = Programme(), list[Routine]()
+        programme, given = Programme(), list[Given]()
         for table in tables:
             course = _course(table)
             written = levers.written(
@@ -61,33 +45,34 @@ class Programmes:
             )
             own = dated(self._model, written)
             calendar = [lever.by_calendar for lever in written.levers]
-            routines += filter(_lasts, map(Routine, own.parts, calendar))
+            given += map(Given, own.parts, calendar)
             if table.carry_on:
-                own += self._carried_on(table, section)
+                own += self._carried_on(table, section, start_year)
             elif table.given("carry_on", *levers.KINDS) or not table.given():
                 amounts = dated(self._model, self._amounts(table, start_year), start_year)
                 by_calendar = bool(table.data) or is_calendar(
                     (table.edges or [table.stop or 0])[-1]
                 )
-                found = [Routine(part, by_calendar) for part in amounts.parts]
-                routines += found if table.data else filter(_lasts, found)
+                given += [Given(part, by_calendar, bool(table.data)) for part in amounts.parts]
                 own += self._with_course(amounts, course) if course else amounts
             if section == "history" and not (course and course.product):
                 self._note_product(own)
             programme += own
         for group in (group for part in programme.parts for group in part.groups):
             match_name("group", group, self._model.groups)
-        end = max((own.end for own in routines), default=math.inf)
-        latest = [own for own in routines if own.end == end < math.inf]
-        if end < 0 and any(own.by_calendar and own.last.any() for own in latest):
+        current, lapsed = routine.current(self._model, given)
+        ending = [own for stream in current for own in stream.latest if own.end < math.inf]
+        early = [own.end for own in ending if own.end < 0 and own.by_calendar and own.last.any()]
+        if early:
             terms = Terms.of(self._model, start_year)
+            whose = " of girls" * any(stream.end >= 0 for stream in current)
             self._notes.append(
-                f"[{section}] has no vaccination {terms.span(end, 0)}, between its last record and "
-                "the start. If vaccination went on, add those years; or give the file carry_on = "
-                "true, and its table stop = 0."
+                f"[{section}] has no vaccination{whose} {terms.span(min(early), 0)}, between its "
+                "last record and the start. If vaccination went on, add those years; or give the "
+                "file carry_on = true, and its table stop = 0."
             )
         if section == "history":
-            self._current = latest
+            self._ending, self._lapsed = ending, lapsed
         return self._prices.given_to(programme)
 
     def _amounts(self, table: sections.Vaccination, start_year: float | None) -> Programme:
@@ -163,7 +148,9 @@ class Programmes:
                 )
         return programme
 
-    def _carried_on(self, table: sections.Vaccination, section: str) -> Programme:
+    def _carried_on(
+        self, table: sections.Vaccination, section: str, start_year: float | None
+    ) -> Programme:
         """The history's last routine vaccination, from when it ends."""
         if not section.startswith("strategies") and section != "vaccination":
             raise InputError("carry_on here is for a strategy. For a file, put it inside data.")
@@ -172,12 +159,14 @@ class Programmes:
                 f"carry_on takes its coverage and dates from [history]. Put {min(other)} in a "
                 "table of its own, in double brackets."
             )
-        parts = []
-        for own in self._current:
-            changes = {"edges": as_floats([max(own.end, 0), math.inf]), "years_before": 0}
-            changes |= {"lasting": True} if isinstance(own.part, Lever) else {}
-            parts.append(dataclasses.replace(own.part, values=as_floats(own.last), **changes))
-        return Programme(tuple(parts))
+        terms = Terms.of(self._model, start_year)
+        self._notes += [
+            f"carry_on leaves out the {own.sex} vaccination in [history], which had stopped by "
+            f"{terms.moment(own.end)}. If it went on, add those years."
+            for own in self._lapsed
+            if any(part.last.any() for part in own.latest)
+        ]
+        return Programme(tuple(own.carried_on() for own in self._ending))
 
     def _note_product(self, programme: Programme) -> None:
         """Most past doses were of a narrower vaccine, so this one is seldom meant for them."""
@@ -205,8 +194,3 @@ def _course(table: sections.Vaccination) -> Any:
             "one, with only ages, product and doses."
         )
     return given[0]
-
-
-def _lasts(own: Routine) -> bool:
-    vaccinates = own.part.kind in ("coverage", "doses", "vaccination")
-    return vaccinates and own.end - float(own.part.edges[0]) > 1

@@ -28,6 +28,7 @@ from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
 from hpvjax.runtime.rehearsal import rehearse_when_idle
 from hpvjax.scenario import levers, sections
+from hpvjax.scenario.prices import with_course
 from hpvjax.scenario.study import Study
 from hpvjax.scenario.uncertain import with_draws
 from hpvjax.solve.members import seeded
@@ -283,11 +284,14 @@ class Runner:
             strategies["Optimum"] = self.programme
         elif self.study.vaccination.parts:
             strategies["Programme"] = self.study.vaccination
+        cost, repriced = self.study.cost, dict[str, Any]()
         for name, changes in section.changes.items():
             known = match_name("strategy", name, strategies)
             strategies[known] = (strategies[known], changes)
+            own = cost and with_course(cost, self.model, self.model.replace(**changes))
+            repriced |= {} if own is cost else {known: own}
         options: dict[str, Any] = section.given("members", "changes") | {
-            "cost": self.study.cost,
+            "cost": dict.fromkeys(strategies, cost) | repriced if repriced else cost,
             "programme": self.study.history,
             "key": self.key,
         }

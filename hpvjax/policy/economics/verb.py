@@ -111,6 +111,8 @@ def cost_effectiveness(
             own = [] if found.shortfall is None else found.shortfall.cautions(later.groups)
             cautions += [f"{name}: {caution}" for caution in own]
             cautions += unpriced(priced, later, np.nansum(found.doses, axis=0))
+            if cost is not None and priced is costs[0] and np.nansum(found.doses) > 0:
+                cautions += _same_price(name, plans[0].later.model, later)
             advance(1)
     starts = {
         name: plan.start
@@ -137,6 +139,16 @@ def cost_effectiveness(
     )
     warn_about(result)
     return result
+
+
+def _same_price(name: str, comparator: Model, own: Model) -> list[str]:
+    """A caution for a change of course that the cost does not follow."""
+    caution = (
+        f"{name} has a course of {own.course()} and the comparator one of {comparator.course()}, "
+        "but a person in a group costs the same in both. Give each strategy its cost or, in a "
+        "scenario, the price of a dose with doses_per_person."
+    )
+    return [caution] * (own.course() != comparator.course())
 
 
 def _services(plan: Strategy) -> list[Any]:
