@@ -86,7 +86,7 @@ class Timeline(Programme):
         )
 
     def cautions(self, model: Model) -> list[str]:
-        found = _undated(model, self)
+        found = undated(model, self)
         if isinstance(model, Intervenable):
             return found + model.undelivered(self)
         if not self.run_in or isinstance(model, Dated):
@@ -218,12 +218,19 @@ def _dated(part: Part, year: float | None) -> Part:
         return part
     given = np.asarray(part.edges)
     edges = as_time(given, year)
-    if np.array_equal(edges, given) or np.any(np.diff(edges) < 0):
+    if np.array_equal(edges, given):
         return part
+    if np.any(np.diff(edges) < 0) or edges[0] == edges[-1] != given[-1] > given[0]:
+        place = np.argmax((np.diff(edges) <= 0) & (np.diff(given) > 0))
+        start, stop = (edges[place : place + 2] + year).tolist()
+        raise InputError(
+            f"A vaccination starts in {start:g} and stops in {stop:g}, as time 0 is {year:g}. "
+            "Give it an earlier start, as a calendar year."
+        )
     return dataclasses.replace(part, edges=as_floats(edges), years_before=years_before_zero(edges))
 
 
-def _undated(model: Model, programme: Programme) -> list[str]:
+def undated(model: Model, programme: Programme) -> list[str]:
     """A caution for a start that looks like a calendar year, and was not read as one."""
     steps = [p for p in programme.parts if isinstance(p, Steps) and not is_traced(p.edges)]
     starts = np.array([np.asarray(part.edges)[0] for part in steps])

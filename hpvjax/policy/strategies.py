@@ -49,6 +49,18 @@ def own_part(plan: Any, history: Programme) -> Programme:
     return Programme(rest) if len(rest) + len(history.parts) == len(found.parts) else found
 
 
+def repeated(plans: Mapping[str, Programme], history: Programme) -> list[str]:
+    """Cautions where `own_part` cannot tell a copy of the history from as much again."""
+    return [
+        f"{name} has parts equal to all that happens anyway, which is therefore given twice. If it "
+        "was built on that programme, leave them out."
+        for name, plan in plans.items()
+        if history.periods_in_use().size
+        and len(plan.parts) > len(history.parts)
+        and all(any(_equal(part, old) for part in plan.parts) for old in history.parts)
+    ]
+
+
 def _values(part: Part) -> Any:
     return part.values if isinstance(part, Steps) else part.function
 
@@ -82,6 +94,7 @@ def on_one_timeline(
     timelines = alike(model, whole, share_parts=_same_groups(model, pairs))
     strategies: list[Strategy] = []
     cautions = cautions_for(subject, timelines[0])
+    cautions += repeated(dict(zip(given, own, strict=True)), history)
     if any(np.any(part.periods_in_use() < 0) for part in own):
         cautions += _unequal_pasts(model, given, whole)
     cautions += [

@@ -100,7 +100,13 @@ def equilibrium(
 
 
 def warn_if_timed(model: Model) -> tuple[str, ...]:
-    """Raise, and return, the cautions for a model that changes with time."""
+    for caution in (cautions := timed_cautions(model)):
+        warn(caution)
+    return cautions
+
+
+def timed_cautions(model: Model) -> tuple[str, ...]:
+    """What a long-run figure leaves out of a model that changes with time."""
     cautions = []
     if isinstance(model, Dated) and model.changes_before_zero():
         cautions.append(
@@ -112,8 +118,6 @@ def warn_if_timed(model: Model) -> tuple[str, ...]:
             f"The {model.name} model's equations change with time. Equilibria and R0 hold them "
             "as they are at time 0: simulate it to see the change."
         )
-    for caution in cautions:
-        warn(caution)
     return tuple(cautions)
 
 

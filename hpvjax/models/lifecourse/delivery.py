@@ -148,9 +148,9 @@ def _pool(lever: Lever) -> tuple[str, str]:
 
 
 def _asked(
-    model: Inputs, parts: list[Steps], times: np.ndarray
+    model: Inputs, parts: list[Steps], times: np.ndarray, *, supplied: bool = False
 ) -> dict[tuple[str, str], Float[np.ndarray, "times sex strata ages"]]:
-    """The shares of each pool that are asked for, apart from any that a supply may lower."""
+    """The shares of each pool that are asked for; with `supplied`, also those under a supply."""
     groups, reach = list(vaccination.targets(model)), strata.reach(model, on_host=True)
     asked: dict[tuple[str, str], Any] = defaultdict(float)
     by_group = np.zeros((len(times), len(groups)))
@@ -160,7 +160,7 @@ def _asked(
         if not isinstance(part, Lever):
             places = [groups.index(match_name("group", group, groups)) for group in part.groups]
             by_group[:, places] += values
-        elif "supply" not in part.terms:
+        elif supplied or "supply" not in part.terms:
             asked[_pool(part)] += values[..., None, None] * ledger.cells(model, part, on_host=True)
     offers = by_group.clip(max=1)[:, :, None, None] * vaccination.members(model)
     offers = offers[:, :, :, None] * reach[:, None]
@@ -173,14 +173,16 @@ def _overbooked(model: Inputs, programme: Programme) -> list[str]:
     if not (parts := _covering(programme)):
         return []
     times = np.unique(np.concatenate([np.asarray(part.edges)[:-1] for part in parts]))
-    cautions = []
-    for (kind, _), shares in _asked(model, parts, times).items():
+    cautions, certain = [], _asked(model, parts, times)
+    for (kind, among), asked in _asked(model, parts, times, supplied=True).items():
+        sure = np.max(certain[kind, among]) > 1 + 1e-6
+        shares, unless = (certain[kind, among], "") if sure else (asked, ", if supplies last")
         if (most := shares.max()) > 1 + 1e-6:
             time, _, _, age = np.unravel_index(np.argmax(shares), shares.shape)
             cautions.append(
                 f"The coverage of {spaced(kind)} at age {age + YOUNGEST} in "
                 f"{model.start_year + times[time]:g} comes to {percent(most)} of those who can be "
-                f"reached{_hard_to_reach(model)}. Only 100% is given: to the groups first, then "
-                "to the interventions in their order."
+                f"reached{_hard_to_reach(model)}{unless}. Only 100% is given: to the groups first, "
+                "then to the interventions in their order."
             )
     return cautions

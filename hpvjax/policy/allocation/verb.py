@@ -15,8 +15,9 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
+from hpvjax.core.timeline import dated, undated
 from hpvjax.core.tracing import untraced
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import by_precision
@@ -29,6 +30,7 @@ from hpvjax.policy.failures import Subjects, check_members, over_working_members
 from hpvjax.policy.program import Members, slack
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.programs import compiled
+from hpvjax.solve.equilibrium import timed_cautions
 from hpvjax.solve.members import Key, as_key, for_checking, fresh_key, seeded, stand_ins
 
 _SAME_COVERAGE = 0.02
@@ -93,7 +95,7 @@ def allocate(
         raise InputError("Give doses (people a year), a budget (money a year), or both.")
     check_amounts(doses=doses, budget=budget)
     subject = as_ensemble(model, replicates).thinned(_MOST_MEMBERS)
-    example = subject.model
+    example, base = subject.model, dated(subject.model, programme)
     chosen = chosen_groups(example, groups)
     caps = np.max(
         [coverage_caps(own, chosen, max_coverage) for own in stand_ins(subject, easiest=True)], 0
@@ -105,10 +107,11 @@ def allocate(
     limits = np.array([np.inf if limit is None else float(limit) for limit in (doses, budget)])
 
     def attempt(subjects: Subjects, folder: Folder | None) -> Allocation:
-        standing = Standing.of(subjects[0], minimise, as_programme(programme), cost, chosen)
+        standing = Standing.of(subjects[0], minimise, base, cost, chosen)
         return _best(standing.within_limits(), caps, limits, starts, iterations, key, folder)
 
     result, cautions = over_working_members([subject], checkpoint, attempt)
+    cautions = [*cautions, *timed_cautions(example), *undated(example, base)]
     result = dataclasses.replace(result, _cautions=(*cautions, *result._cautions))
     warn_about(result)
     return result

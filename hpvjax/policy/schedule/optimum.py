@@ -38,7 +38,7 @@ from hpvjax.policy.schedule.search import (
     variables,
 )
 from hpvjax.policy.sqp import has_slopes
-from hpvjax.policy.strategies import alike
+from hpvjax.policy.strategies import alike, repeated
 from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.progress import track
 
@@ -230,17 +230,21 @@ def _cautions(
                 f"{name} keeps to the limits and does better than the schedule, with a service, "
                 "pace or coverage that the schedule may not choose. Add it to choose."
             )
-    doses = group_doses(problem.members.model, best.simulation.outputs)
-    doses = best.simulation.central(doses)[0][-1]
-    cautions += room.cautions(problem, np.column_stack(list(best.coverage.values())), caps)
-    cautions += uneven(problem, best)
+    cautions += repeated(rivals, problem.base) + plan_cautions(request, problem, caps, best)
+    return cautions + priced_apart(request.cost, [best.programme, *rivals.values()])
+
+
+def plan_cautions(request: Request, problem: Problem, caps: np.ndarray, plan: Plan) -> list[str]:
+    model, added = problem.members.model, np.column_stack(list(plan.coverage.values()))
+    added = np.pad(added, ((0, problem.periods - len(added)), (0, 0)))
+    cautions = room.cautions(problem, added, caps) + uneven(problem, plan)
     if in_calendar(request.until or 0):
         cautions.append(
             f"until is {request.until:g} years from time 0, so it has no effect. The "
-            f"{problem.members.model.name} model has no calendar."
+            f"{model.name} model has no calendar."
         )
-    cautions += unpriced(problem.cost, problem.members.model, doses)
-    return cautions + priced_apart(request.cost, [best.programme, *rivals.values()])
+    doses = plan.simulation.central(group_doses(model, plan.simulation.outputs))[0][-1]
+    return cautions + unpriced(problem.cost, model, doses)
 
 
 def guesses(problem: Problem, variant: Variant, caps: np.ndarray, count: int) -> list[np.ndarray]:

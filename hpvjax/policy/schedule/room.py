@@ -27,6 +27,11 @@ def room(problem: Problem) -> Table:
     return np.maximum(full - groups[0] - taken, 0)
 
 
+def in_place(problem: Problem) -> Table:
+    """The least coverage that each column has anyway."""
+    return _by_groups(problem)[0] + _by_interventions(problem)[0][0]
+
+
 def cautions(problem: Problem, added: Table, caps: np.ndarray) -> list[str]:
     """Where a schedule and what happens anyway exceed a cap between them, or get in the way."""
     others, full = _by_interventions(problem)

@@ -19,10 +19,8 @@ from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import Caps
 from hpvjax.policy.costs import AnyCost
 from hpvjax.policy.failures import Subjects, over_working_members
-from hpvjax.policy.schedule.optimum import guesses, optimum
-from hpvjax.policy.schedule.plans import (
-    plan_of,
-)
+from hpvjax.policy.schedule.optimum import guesses, optimum, plan_cautions
+from hpvjax.policy.schedule.plans import plan_of
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.result import Front, Schedule
 from hpvjax.policy.schedule.search import Judge, best_schedules, variables
@@ -256,10 +254,12 @@ def front(
         plans = tuple(
             plan_of(judge, problem.base, c, caps, y) for c, y in zip(found, deadlines, strict=True)
         )
-        return Front(tuple(deadlines), plans, all(c.converged for c in found), minimise)
+        notes = (c for plan in plans for c in plan_cautions(request, problem, caps, plan))
+        converged = all(c.converged for c in found)
+        return Front(tuple(deadlines), plans, converged, minimise, tuple(dict.fromkeys(notes)))
 
     result, cautions = over_working_members([subject], checkpoint, attempt)
-    result = dataclasses.replace(result, _notes=tuple(cautions))
+    result = dataclasses.replace(result, _notes=(*cautions, *result._notes))
     warn_about(result)
     return result
 

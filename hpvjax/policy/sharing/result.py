@@ -49,6 +49,7 @@ class Sharing(Result):
     _limit: str = eqx.field(static=True)
     _effect: str = eqx.field(static=True)
     _models: tuple[Model, ...]
+    _notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def coverage(self) -> Float[np.ndarray, "countries periods groups"]:

@@ -1,6 +1,7 @@
 """Who should get a supply that several countries draw on."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,10 +15,12 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.timeline import calendar_year
 from hpvjax.core.tracing import untraced
-from hpvjax.core.wording import number
+from hpvjax.core.wording import listed, number, percent
 from hpvjax.policy.choices import Caps, check_amounts, check_share, cohorts_of
-from hpvjax.policy.costs import AnyCost
+from hpvjax.policy.costs import AnyCost, unpriced
 from hpvjax.policy.economics.problem import countable
+from hpvjax.policy.schedule import room
+from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.sharing import rules
 from hpvjax.policy.sharing.problem import Countries, Limits
@@ -58,7 +61,8 @@ def share(
         yearly_doses: People who can be vaccinated a year: one number, or one for each period.
         yearly_budget: Or money a year, at `cost`.
         minimise: A cumulative output: `"dalys"` if the models have it, else `"infections"`.
-        floor: The least coverage of the first group in every period, for all countries or by name.
+        floor: The least coverage of the first group in every period, counting what happens anyway,
+            for all countries or by name.
         period: Years between changes of coverage. The supply holds on average over each.
         groups: The groups to vaccinate; all by default. The rules fill them in the model's order.
         max_coverage: The highest coverage, for all groups or by group.
@@ -123,8 +127,9 @@ def share(
     _check_alike("have the same groups", "Name those to share in `groups`.", names, offered)
     caps = np.array([request.caps(own.members) for own in problems], float)
     most = np.minimum(caps[:, None], [np.asarray(own.room) for own in problems])
-    least = _least(_each("floor", floor, names, 0.0), caps)
-    limits = Limits(supply, np.minimum(least[:, None], most), most)
+    floors = _least(_each("floor", floor, names, 0.0), caps)
+    least = np.maximum(floors[:, None] - [room.in_place(own) for own in problems], 0)
+    limits = Limits(supply, np.minimum(least, most), most)
     countries = Countries(problems, request.variant(problems[0], years), key)
 
     worst = countries.harm(0 * most)[0]
@@ -142,13 +147,33 @@ def share(
     start = max(plans.values(), key=benefit)
     found = search(countries, start.coverage, limits, worst.sum(), iterations)
     best, edges = max(replayed(found.coverage), start, key=benefit), np.array(problems[0].edges)
+    notes = defaultdict[str, list[str]](list)
+    for i, name in enumerate(names):
+        for caution in _cautions(problems[i], best.coverage[i], caps[i], least[i] - most[i]):
+            notes[caution].append(name)
     result = Sharing(
         names, problems[0].groups, edges, found.prices / np.diff(edges),
         ((OPTIMUM, best), *plans.items()), supply, found.gap, limit, effect,
-        tuple(chosen),
+        tuple(chosen), tuple(f"{listed(where)}: {note}" for note, where in notes.items()),
     )  # fmt: skip
     warn_about(result)
     return result
+
+
+def _cautions(
+    problem: Problem, added: np.ndarray, caps: np.ndarray, below_floor: np.ndarray
+) -> list[str]:
+    """About one country's share."""
+    model, edges = problem.members.model, np.array(problem.edges)
+    given = dict(zip(problem.groups, added.T, strict=True))
+    found = (problem.base + Programme.piecewise(edges, coverage=given)).cautions(model)
+    if below_floor.max() > 1e-4:
+        found.append(
+            f"The coverage of {problem.groups[0]} stays up to {percent(below_floor.max())} short "
+            "of the floor, as no more can be reached."
+        )
+    vaccinated = np.array([np.any(given.get(group, 0)) for group in model.groups])
+    return found + room.cautions(problem, added, caps) + unpriced(problem.cost, model, vaccinated)
 
 
 def _check_alike(what: str, fix: str, names: Sequence[str], values: Sequence[Any]) -> None:

@@ -68,7 +68,7 @@ def describe(sharing: Sharing) -> list[str]:
 
 
 def cautions(sharing: Sharing) -> list[str]:
-    found = []
+    found = list(sharing._notes)
     if not sharing.converged:
         found.append(
             f"The search had not settled: up to {number(sharing._gap)} more {_effect(sharing)} "

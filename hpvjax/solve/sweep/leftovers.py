@@ -1,6 +1,7 @@
 """Whether any set in a sweep asks for doses or coverage that cannot be given."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.ensemble import Single
+from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import Programme
@@ -30,18 +32,52 @@ def leftover_cautions(
     years: float | None,
     key: Key,
 ) -> list[str]:
-    """The shortfall of the set that asks for most, among a sample and each column's extremes."""
-    if not may_fall_short(programme) and not any(n.lower().startswith("doses.") for n in columns):
+    """About the sets that ask for most, among a sample and each column's extremes."""
+    supplied = may_fall_short(programme) or any(n.lower().startswith("doses.") for n in columns)
+    if not supplied and not isinstance(model, Intervenable):
         return []
     size = len(next(iter(columns.values())))
-    rows = [np.linspace(0, size - 1, _SAMPLED).astype(int)]
+    picks = [np.linspace(0, size - 1, _SAMPLED).astype(int)]
     for column in (np.nan_to_num(c) for c in columns.values() if c.ndim == 1):
-        rows.append(np.array([column.argmin(), column.argmax()]))
-    values = {name: np.asarray(column[np.concatenate(rows)]) for name, column in columns.items()}
+        picks.append(np.array([column.argmin(), column.argmax()]))
+    rows = np.concatenate(picks)
+    values = {name: np.asarray(column[rows]) for name, column in columns.items()}
     allowed = [input_spec(model, n).allows(v).reshape(len(v), -1).all(1) for n, v in values.items()]
+    if not np.any(kept := np.all(allowed, axis=0)):
+        return []
+    rows, values = rows[kept], {name: own[kept] for name, own in values.items()}
+    found = _undelivered(model, programme, values)
+    found += _shortfalls(model, programme, values, years, key) if supplied else []
+    return [f"In set {rows[place]}, and maybe others: {caution}" for place, caution in found]
+
+
+def _undelivered(
+    model: Model, programme: Programme, values: Mapping[str, np.ndarray]
+) -> list[tuple[int, str]]:
+    """Of the first set found that cannot be given what the unvaried model can."""
+    if not isinstance(model, Intervenable):
+        return []
+    amounts = [own for name, own in values.items() if "." in name]
+    most = [int(np.argmax(own)) for own in [sum(amounts), *amounts] if amounts]
+    known = model.undelivered(programme)
+    for place in dict.fromkeys([*model.extremes(values)[:1], *most]):
+        member: Any
+        member, own = apply_inputs(model, programme, {n: v[place] for n, v in values.items()})
+        if new := [caution for caution in member.undelivered(own) if caution not in known]:
+            return [(place, caution) for caution in new]
+    return []
+
+
+def _shortfalls(
+    model: Model,
+    programme: Programme,
+    values: dict[str, np.ndarray],
+    years: float | None,
+    key: Key,
+) -> list[tuple[int, str]]:
     times = np.append(programme.periods_in_use()[:, 0].clip(0), [0, 1e6])
     asked = np.asarray(_most_asked(model, programme, jax.tree.map(as_floats, values), times))
-    if not np.any(asked := np.where(np.all(allowed, axis=0), asked, 0)):
+    if not np.any(asked):
         return []
     worst = int(np.argmax(asked))
     member, own = apply_inputs(model, programme, {name: v[worst] for name, v in values.items()})
@@ -54,7 +90,7 @@ def leftover_cautions(
         found = run(
             Single.of(member), Timeline.of(member, own), None, as_key(key), grid, Solver()
         )._shortfalls()
-    return [f"In set {np.concatenate(rows)[worst]}, and maybe others: {c}" for c in found]
+    return [(worst, caution) for caution in found]
 
 
 @compiled

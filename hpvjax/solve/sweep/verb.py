@@ -29,7 +29,7 @@ from hpvjax.runtime.cluster import Client
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.ledger import Rows
 from hpvjax.runtime.mapping import workers
-from hpvjax.solve.equilibrium import warn_if_timed
+from hpvjax.solve.equilibrium import timed_cautions
 from hpvjax.solve.figures import Figure, Figures, apply_inputs, input_spec, named_figures
 from hpvjax.solve.members import Key, key_data, stable_step
 from hpvjax.solve.sweep.leftovers import leftover_cautions
@@ -90,8 +90,6 @@ def sweep(
     """
     refusal = "sweep takes one model and columns of values. Simulate an ensemble."
     subject = one_model(model, replicates, refusal)
-    if years is None:
-        warn_if_timed(subject)
     columns = _columns(subject, values)
     wanted = named_figures(outputs)
     if tolerance is not None and not tolerance > 0:
@@ -119,7 +117,7 @@ def sweep(
         client=client,
         tolerance=job.tolerance,
     )
-    notes = [] if years is None else timeline.cautions(subject)
+    notes = timed_cautions(subject) if years is None else timeline.cautions(subject)
     result = Sweep(
         columns,
         {name: rows[:, i] for i, name in enumerate(wanted)},

@@ -1,0 +1,100 @@
+"""What one verb cautions about, the others that share its inputs caution about too."""
+
+import copy
+
+import jax
+import numpy as np
+import pytest
+
+import hpvjax as hpv
+from hpvjax import Programme
+from tests.policy.test_joint import MODEL
+
+pytestmark = pytest.mark.usefixtures("quiet")
+SIMPLE = hpv.models.TwoSex()
+COUNTRIES = {"A": SIMPLE, "B": hpv.models.TwoSex(beta_mf=4.0)}
+SUPPLY = {"years": 10, "period": 5, "yearly_doses": 1e7}
+
+
+def says(result, words):
+    return any(words in caution for caution in result.cautions())
+
+
+def test_long_run_figures_say_that_they_are_of_long_ago():
+    model = MODEL.replace(past_screening=[[1990, 0.0], [2020, 0.2]])
+    assert says(hpv.sweep(model, {"efficacy": [0.9]}, outputs="r0"), "long ago")
+    found = hpv.sensitivity(model, method="elasticity", vary=["partner_scale"], outputs="r0")
+    assert says(found, "long ago")
+    with pytest.warns(hpv.HpvjaxWarning, match="long ago"):
+        hpv.marginal_benefit(model)
+
+
+@pytest.mark.parametrize("dates", [{"stop": 2024}, {"stop": 2025}, {"start": 5, "stop": 2028}])
+def test_a_stop_before_the_start_is_refused_once_the_calendar_is_known(dates):
+    with pytest.raises(hpv.InputError, match=f"stops in {dates['stop']}"):
+        hpv.simulate(MODEL, Programme.constant(female=0.5, **dates), years=5)
+
+
+def test_a_copy_of_a_future_programme_inside_a_plan_is_pointed_out():
+    anyway, boys = Programme.constant(female=0.3), Programme.constant(male=0.2)
+    plans = {"Own": anyway + boys, "Copy": copy.deepcopy(anyway) + boys}
+    found = hpv.cost_effectiveness(SIMPLE, plans, years=5, programme=anyway)
+    assert says(found, "Copy has parts equal") and not says(found, "Own has")
+
+
+def test_allocate_reads_calendar_years_or_says_that_it_cannot():
+    past = Programme.constant(female=0.5, start=2015, stop=2025)
+    assert says(hpv.allocate(SIMPLE, doses=1e5, programme=past), "has no calendar")
+    found = hpv.allocate(MODEL, doses=1e3, groups=["female"], programme=past, starts=1)
+    assert found.programme.parts[-1].edges[0] == 0
+
+
+def test_a_floor_counts_what_happens_anyway():
+    cohort, anyway = float(SIMPLE.cohorts()[0]), {"A": Programme.constant(female=0.2)}
+    supply = SUPPLY | {"yearly_doses": 0.601 * cohort}
+    found = hpv.share(COUNTRIES, **supply, floor=0.3, programme=anyway)
+    np.testing.assert_allclose(found.coverage[:, :, 0], [[0.1] * 2, [0.3] * 2], atol=2e-3)
+
+
+def test_share_gives_the_cautions_of_optimise():
+    pasts = {"A": Programme.constant(female=0.3), "B": Programme.constant(male=0.3, start=2030)}
+    found = hpv.share(
+        COUNTRIES, years=10, period=5, yearly_budget=1e9, max_coverage=0.5, programme=pasts,
+        cost=lambda coverage: 1e3 * coverage["female"],
+    )  # fmt: skip
+    assert says(found, "A: With what happens anyway, the coverage of female reaches 80%")
+    assert says(found, "B: Vaccination starts 2030 years") and says(found, "no price for male")
+
+
+def test_a_floor_beyond_reach_is_pointed_out():
+    models = {"A": MODEL, "B": MODEL.replace(missed_share=0.3, missed_reach=0.0)}
+    found = hpv.share(models, **SUPPLY, floor=0.9, groups=["female"], minimise="infections")
+    assert says(found, "B: The coverage of female stays up to 20% short of the floor")
+
+
+def test_a_front_gives_the_cautions_of_optimise():
+    found = hpv.front(
+        SIMPLE, years=[40, 58], period=10, prevalence_below=0.0005, minimise="cost",
+        cost=lambda coverage: 1e3 * coverage["female"], max_coverage=0.9,
+    )  # fmt: skip
+    assert says(found, "no price for male")
+
+
+def test_overbooking_is_seen_under_a_supply_and_in_a_sweep():
+    girls = hpv.vaccination(0.7, ages=9)
+    limited = hpv.simulate(MODEL, girls + hpv.vaccination(0.7, ages=9, supply=1e9), years=2)
+    assert says(limited, "comes to 140% of those who can be reached, if supplies last")
+    options = {"years": 2, "outputs": "doses"}
+    swept = hpv.sweep(MODEL, {"coverage.female": [0.1, 0.6, 7]}, girls, **options)
+    assert says(swept, "In set 1, and maybe others: The coverage of vaccination at age 9")
+    model = MODEL.replace(missed_share=0.1, missed_reach=0.0)
+    assert says(hpv.sweep(model, {"missed_share": [0.5, 0.1]}, girls, **options), "In set 0")
+    assert not hpv.sweep(model, {"missed_share": [0.2, 0.1]}, girls, **options).cautions()
+
+
+def test_the_country_model_has_gradients_in_single_precision():
+    """Some releases of JAX crash here. R0 is in proportion to the rate of new partners."""
+    with jax.enable_x64(False):
+        model = hpv.models.Lifecourse()
+        value, slope = jax.value_and_grad(lambda k: hpv.r0(model.replace(partner_scale=k)))(1.0)
+    assert float(slope) == pytest.approx(float(value), rel=1e-4)
