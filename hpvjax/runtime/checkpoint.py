@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from hpvjax.core.errors import HpvjaxWarning, InputError
+from hpvjax.numerics.devices import default_device
 from hpvjax.runtime import pieces
 from hpvjax.runtime.files import replacing
 from hpvjax.runtime.identity import (
@@ -23,6 +24,7 @@ from hpvjax.runtime.identity import (
 )
 from hpvjax.runtime.pieces import FORMAT, MANIFEST, Mark, Piece
 from hpvjax.runtime.programs import programs_are_kept
+from hpvjax.runtime.resources import processor_features
 
 Folder = str | os.PathLike[str]
 
@@ -60,10 +62,10 @@ class Checkpoint:
         if by_form and programs_are_kept() and not self.user_code:
             form = digest_of_form(jax.tree.structure(work.arguments))
             digest, self._complete = fingerprint((form, work.arguments, work.values)), True
-            self._mark = Mark(FORMAT, digest, fingerprint([release(), "by form"]))
+            self._mark = Mark(FORMAT, digest, _maker("by form"))
         else:
             digest, self._complete = identify(work)
-            self._mark = Mark(FORMAT, digest, release())
+            self._mark = Mark(FORMAT, digest, _maker("traced"))
         found, path = pieces.read_manifest(self.folder), self.folder / MANIFEST
         if found is None:
             # Each piece carries the mark too, so a lost manifest loses no work.
@@ -86,7 +88,7 @@ class Checkpoint:
         return self._complete and mark.fingerprint == self._mark.fingerprint
 
     def is_in_doubt(self, mark: Mark) -> bool:
-        """Whether a file may hold this work: another release may have traced it differently."""
+        """Whether a file may hold this work: another maker may have known it differently."""
         if mark.fingerprint == self._mark.fingerprint:
             return not self._complete
         return mark.release != self._mark.release
@@ -129,7 +131,7 @@ class Checkpoint:
     def explain_doubt(self, outcome: str) -> None:
         """Say why saved pieces were not simply trusted, and what became of them."""
         reason = (
-            "was saved by another version of hpvjax or of its libraries"
+            "was saved by another version of hpvjax or of its libraries, or on other hardware"
             if self._complete
             else "is of work that calls Python as it runs, which may have changed"
         )
@@ -160,6 +162,14 @@ class Checkpoint:
 def within(folder: Folder | None, name: str) -> Path | None:
     """The checkpoint folder for one part of a larger piece of work."""
     return None if folder is None else Path(folder) / name
+
+
+def _maker(method: str) -> str:
+    """All that may change the digest of the same work.
+
+    Work may start from computed values, such as a fit, whose last bits differ between machines.
+    """
+    return fingerprint([release(), processor_features(), default_device().device_kind, method])
 
 
 def _is_vacant(path: Path) -> bool:

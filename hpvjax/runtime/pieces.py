@@ -1,7 +1,7 @@
 """The files in a checkpoint folder: reading them, and knowing them from a user's own.
 
 Format 1 marks each with a fingerprint that no later release can work out again. Format 2 marks it
-with the work's identity, and adds the release that wrote it and a digest of the piece's inputs.
+with the work's identity, and adds digests of the release and hardware, and of the piece's inputs.
 """
 
 import contextlib

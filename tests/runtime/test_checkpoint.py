@@ -17,6 +17,7 @@ from hpvjax.runtime import checkpoint as checkpoints
 from hpvjax.runtime import chunks, ledger, pieces
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.identity import Work
+from hpvjax.solve.sweep import verb as sweeping
 
 COLUMN = [np.arange(10.0)]
 
@@ -60,6 +61,25 @@ def test_another_job_s_checkpoint_is_refused(tmp_path):
     run(tmp_path)
     with pytest.raises(hpv.InputError, match="belongs to other work"):
         run(tmp_path, column=[np.arange(1.0, 11)])
+
+
+def test_rounding_on_another_processor_loses_no_work(tmp_path, monkeypatch):
+    run(tmp_path)
+    monkeypatch.setattr(checkpoints, "processor_features", lambda: "another")
+    assert run(tmp_path)[0] == []
+    job = Scaling(lambda x: np.nextafter(2.0, 3) * x)
+    found = chunks.run_job(job, COLUMN, outputs=1, piece=3, checkpoint=Checkpoint(tmp_path))
+    np.testing.assert_array_equal(found[:, 0], 2 * COLUMN[0])
+
+
+def test_the_last_bit_of_a_sweep_s_step_does_not_make_it_other_work(tmp_path, monkeypatch, guangxi):
+    def sweep():
+        return hpv.sweep(guangxi, {"beta_mf": [2.5, 3.5]}, years=5, checkpoint=tmp_path)
+
+    first, before, step = sweep(), contents(tmp_path), sweeping.stable_step
+    monkeypatch.setattr(sweeping, "stable_step", lambda m: step(m) * (1 - 1e-15))
+    np.testing.assert_array_equal(sweep()["prevalence"], first["prevalence"])
+    assert contents(tmp_path) == before
 
 
 def test_a_full_disk_loses_no_finished_work(tmp_path, monkeypatch):

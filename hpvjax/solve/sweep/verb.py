@@ -183,7 +183,8 @@ class _Job:
             stepped = [Stepped(self.inputs, self.figures)(shared, block)] if self.stepped else []
             return [*stepped, self.general(shared, block)]
 
-        shared = self.shared._replace(step=self.step) if self.stepped else self.shared
+        # Any step will do: the real one follows from the model, and its last bit from the compiler.
+        shared = self.shared._replace(step=1.0) if self.stepped else self.shared
         bounds = [(spec.bounds, spec.positive) for spec in self._specs()]
         return Work(kernels, (shared, example), (self.tolerance, bounds))
 
