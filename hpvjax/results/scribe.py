@@ -66,6 +66,8 @@ def serve() -> None:
     """The other process. It ends when its input does."""
     gc.disable()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Where Dask is installed, xarray imports it only to find that no array is one of its own.
+    sys.modules.update(dict.fromkeys(("dask", "distributed")))  # type: ignore[arg-type]
     from hpvjax.report import html
     from hpvjax.results.assembly import Assembly
 

@@ -31,9 +31,9 @@ class Effort(NamedTuple):
 def efforts(programme: Programme) -> list[Effort]:
     found = []
     for part in (part for part in programme.parts if isinstance(part, Steps) and part.groups):
-        edges = np.asarray(part.edges).tolist()
-        for group, amounts in zip(part.groups, np.asarray(part.values).T, strict=True):
-            if (used := np.flatnonzero(amounts > _TRACE * min(1, 10 * np.max(part.values)))).size:
+        edges, values = np.asarray(part.edges).tolist(), np.asarray(part.values)
+        for group, amounts in zip(part.groups, values.T, strict=True):
+            if (used := np.flatnonzero(amounts > _TRACE * min(1, 10 * values.max()))).size:
                 during, when = (
                     amounts[used[0] : used[-1] + 1],
                     (edges[used[0]], edges[used[-1] + 1]),
