@@ -66,15 +66,15 @@ def programs_are_kept() -> bool:
 class Compiled(Generic[R]):
     """A function under `jax.jit`, whose keyword-only arguments are static."""
 
-    def __init__(self, function: Callable[..., R]) -> None:
+    def __init__(self, function: Callable[..., R], **options: Any) -> None:
         functools.update_wrapper(self, function)
         self.function = function
         given = inspect.signature(function).parameters.values()
         static = [argument.name for argument in given if argument.kind is argument.KEYWORD_ONLY]
         self._nested = jax.jit(function, static_argnames=static)
         self._by_agents = {
-            agents: jax.jit(function, static_argnames=static, compiler_options=options)
-            for agents, options in ((True, _OPTIONS), (False, _OPTIONS | _SOONER))
+            agents: jax.jit(function, static_argnames=static, compiler_options=usual | options)
+            for agents, usual in ((True, _OPTIONS), (False, _OPTIONS | _SOONER))
         }
 
     def __call__(self, *arguments: PyTree, **static: Hashable) -> R:
@@ -141,6 +141,11 @@ class Compiled(Generic[R]):
 
 def compiled(function: Callable[..., R]) -> Compiled[R]:
     return Compiled(function)
+
+
+def roughly_compiled(function: Callable[..., R]) -> Compiled[R]:
+    """For a function that runs once and briefly, where optimising costs more than it saves."""
+    return Compiled(function, xla_backend_optimization_level=0)
 
 
 def _kind(leaf: Any) -> Hashable:

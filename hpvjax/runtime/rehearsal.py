@@ -36,11 +36,9 @@ def rehearse_when_idle(work: Mapping[str, Callable[[], Any]]) -> None:
     _stage.waiting = {name: (each, None) for name, each in work.items()}
 
 
-def meanwhile(work: Callable[[], Any]) -> None:
+def meanwhile(name: str, work: Callable[[], Any]) -> None:
     """Rehearse `work` first, if there is a wait before it is due."""
-    _stage.waiting = {"next": (work, None)} | {
-        n: w for n, w in _stage.waiting.items() if n != "next"
-    }
+    _stage.waiting = {name: (work, None)} | {n: w for n, w in _stage.waiting.items() if n != name}
 
 
 def finish_rehearsal() -> None:

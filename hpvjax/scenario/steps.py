@@ -24,7 +24,7 @@ from hpvjax.numerics.series import quantiles
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.strategies import unclashed
 from hpvjax.runtime.checkpoint import Folder, within
-from hpvjax.runtime.programs import compiled
+from hpvjax.runtime.programs import roughly_compiled
 from hpvjax.runtime.progress import track
 from hpvjax.runtime.rehearsal import rehearse_when_idle
 from hpvjax.scenario import levers, sections
@@ -321,7 +321,7 @@ class Runner:
         yield Step("sweep", hpvjax.sweep(self.model, values, self.programme, **options))
 
 
-@compiled
+@roughly_compiled
 def _thresholds(model: Model, programme: Programme) -> tuple[Any, dict[str, Any]]:
     standing = (Programme() if programme.levers else programme).standing(model)
     both = jax.tree.map(lambda *parts: jax.numpy.stack(parts), model.no_uptake(), standing)

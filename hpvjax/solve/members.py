@@ -24,7 +24,7 @@ from hpvjax.core.wording import listed
 from hpvjax.numerics.precision import Scalar, jax_setting
 from hpvjax.numerics.series import quantiles
 from hpvjax.runtime.mapping import Each, map_members
-from hpvjax.runtime.programs import Compiled, compiled
+from hpvjax.runtime.programs import Compiled, compiled, roughly_compiled
 
 BAND = (0.025, 0.975)
 Key = PRNGKeyArray | int
@@ -209,7 +209,7 @@ def fixed_step_solver(members: Ensemble, *programmes: Programme) -> Solver:
     return Solver(step=1 / math.ceil(max(1 / step, catch_up) - 1e-6))
 
 
-@compiled
+@roughly_compiled
 def _stable_step(model: Model) -> Scalar | None:
     return model.stable_step()
 

@@ -28,7 +28,7 @@ from hpvjax.core.status import is_ok
 from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.series import crossing_time, late_weights, present_value
 from hpvjax.runtime.mapping import Each
-from hpvjax.runtime.programs import compiled
+from hpvjax.runtime.programs import compiled, roughly_compiled
 from hpvjax.runtime.resources import memory
 from hpvjax.solve.members import (
     Key,
@@ -201,7 +201,7 @@ class Simulation(Result):
         return (self.errors or {}).get(name)
 
 
-@compiled
+@roughly_compiled
 def crossing_times(times: Array, values: Array, threshold: ArrayLike) -> Array:
     crossing: Callable[[Array], Array] = jnp.vectorize(
         lambda path: crossing_time(times, path, threshold), signature="(t)->()"

@@ -13,7 +13,7 @@ from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.mapping import Each, map_members
-from hpvjax.runtime.programs import compiled
+from hpvjax.runtime.programs import compiled, roughly_compiled
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import seeded
 
@@ -110,7 +110,7 @@ def _advance(
     return path, divergent, jnp.where(tuning, final(tuner), step)
 
 
-@compiled
+@roughly_compiled
 def mixing(draws: Float[Array, "chains draws fitted"]) -> tuple[Vector, Vector]:
     """Split R-hat and bulk effective sample size, on ranks (Vehtari and others, 2021)."""
     from blackjax import diagnostics

@@ -19,8 +19,9 @@ from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.mapping import Each, map_members
-from hpvjax.runtime.programs import compiled
+from hpvjax.runtime.programs import compiled, programs_are_kept
 from hpvjax.runtime.progress import track
+from hpvjax.runtime.rehearsal import meanwhile
 from hpvjax.solve.members import seeded
 
 _CHECKED_DRAWS = 512
@@ -62,7 +63,12 @@ def sample(
     basis = (directions / np.sqrt(np.maximum(sizes, _WIDEST**-2))).astype(mode.dtype)
     rng, diagnostics = seeded(key), dict[str, Any]()
     if method == "nuts":
-        z, divergent = nuts(problem, mode, basis, key, chains, -(-draws // chains), warmup, store)
+        length = -(-draws // chains)
+        if programs_are_kept():
+            still = np.tile(mode, (chains, length, 1))
+            meanwhile("predictions", lambda: _checked(problem, still.reshape(-1, mode.size), key))
+            meanwhile("mixing", lambda: mixing.prepare(still))
+        z, divergent = nuts(problem, mode, basis, key, chains, length, warmup, store)
         r_hat, effective = (
             dict(zip(problem.names, np.asarray(part).tolist(), strict=True)) for part in mixing(z)
         )

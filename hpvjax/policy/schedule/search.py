@@ -27,6 +27,7 @@ from hpvjax.solve.members import for_checking, fresh_key
 
 # The most members that gradients run through. All of them set the final level of the target.
 _SEARCHED_MEMBERS = 128
+_MANY_MEMBERS = 1000
 _CORRECTIONS = 6
 _SCALINGS = 4
 _PENALTY = 3.0
@@ -73,7 +74,9 @@ class Judge(NamedTuple):
         afterwards = max(
             tuple((end + np.arange(1, extra + 1)).tolist()), problem.lifetimes, key=len
         )
-        tighter = Solver(step=step and step / 4)
+        # A quantile of many members has far more error from sampling than half a step leaves.
+        many = problem.by_chance and len(members) >= _MANY_MEMBERS
+        tighter = Solver(step=step and step / (2 if many else 4))
         return cls(problem.about(for_checking(members), key, tighter), key, afterwards)
 
     def under(self, base: Timeline) -> "Judge":
@@ -161,7 +164,7 @@ def best_schedules(
     store = Checkpoint(folder, problem, caps, key, iterations)
     search = Search(problem, key, store, iterations, accuracy)
     if programs_are_kept() and judge.problem.members.single:
-        meanwhile(lambda: judge(x[0], starts[0][0]))
+        meanwhile("check", lambda: judge(x[0], starts[0][0]))
     first = search.measure(first).normalised()
     finish_rehearsal()
 
