@@ -44,7 +44,7 @@ _NUMPY_MOVES: dict[str, Any] = {
     ],
     "broadcast_in_dim": lambda o, x: np.broadcast_to(
         np.expand_dims(
-            x, [i for i in range(len(o["shape"])) if i not in o["broadcast_dimensions"]]
+            x, tuple(i for i in range(len(o["shape"])) if i not in o["broadcast_dimensions"])
         ),
         o["shape"],
     ),

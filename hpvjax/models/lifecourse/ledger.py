@@ -271,7 +271,7 @@ class _Timing(NamedTuple):
 def _dose_ages(model: Inputs, levers: Sequence[Lever]) -> int:
     """How many of the youngest ages hold every dose."""
     by_group = vaccination.members(model) + vaccination.members(model, catch_up=True)
-    oldest = np.flatnonzero(by_group.sum(axis=(0, 1))).max() + YOUNGEST
+    oldest = int(np.flatnonzero(by_group.sum(axis=(0, 1))).max()) + YOUNGEST
     return max([oldest, *(max(lever.service.ages) for lever in levers)]) + 1 - YOUNGEST
 
 
