@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -120,6 +120,10 @@ class Intervenable(eqx.Module):
 
         For a group, only the programme's interventions count.
         """
+
+    @abc.abstractmethod
+    def draws_on(self, column: Lever | str) -> Hashable:
+        """Equal for interventions and groups that serve just the same people, and so add up."""
 
     @abc.abstractmethod
     def is_free(self, lever: Lever) -> bool: ...

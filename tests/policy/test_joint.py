@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import hpvjax as hpv
+from hpvjax.core.ensemble import Single
+from hpvjax.policy.schedule.request import Request
+from hpvjax.solve.members import as_key
 
 pytestmark = pytest.mark.usefixtures("quiet")
 MODEL = hpv.models.Lifecourse.preset("duration").replace(steps_per_year=1, treatment_access=0.4)
@@ -85,6 +88,59 @@ def test_it_is_told_in_words_and_tables(best):
     assert "highest net benefit" in lines and "The simplest plan" in lines and "in 2028" in lines
     spent = sum(values for name, values in tables["use"].items() if name.startswith("spent"))
     np.testing.assert_allclose(spent, best._best.yearly_use["yearly_budget"])
+
+
+def test_two_products_for_the_same_girls_share_them():
+    def products(cheap, broad):
+        return {
+            "Cheap": hpv.vaccination(
+                cheap, ages=9, product="bivalent", price=1, start=2025, stop=2028
+            ),
+            "Broad": hpv.vaccination(
+                broad, ages=9, product="nonavalent", price=2, start=2025, stop=2028
+            ),
+        }
+
+    def dalys(cheap, broad):
+        plan = sum(products(cheap, broad).values(), anyway)
+        return float(hpv.simulate(MODEL, plan, years=50).total("dalys"))
+
+    anyway = hpv.vaccination(0.2, ages=9, start=2025, stop=2028)
+    best = hpv.optimise(
+        MODEL, years=50, period=50, minimise="dalys", choose=products(0.7, 0.5),
+        programme=anyway,
+    )  # fmt: skip
+    # The broader vaccine goes to all who may have it, and the other to those who are left.
+    assert [best.coverage[name][0] for name in ("Cheap", "Broad")] == pytest.approx(
+        [0.3, 0.5], abs=1e-3
+    )
+    assert best.converged and not any("Only 100%" in caution for caution in best.cautions())
+    assert best.objective == pytest.approx(dalys(0.3, 0.5), rel=1e-4)
+    assert best.objective < dalys(0.5, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("second", "options", "periods"),
+    [
+        ({}, {}, [0, 1, 2]),
+        ({}, {"until": 3}, [0]),
+        ({}, {"max_coverage": 0.5}, []),
+        ({}, {"one_of": ["A", "B"]}, []),
+        ({"start": 2030}, {}, [1, 2]),
+        ({"start": 2032}, {}, []),
+        ({"ages": "9-14"}, {}, []),
+        ({"sex": "male"}, {}, []),
+        ({"supply": 1e5}, {}, []),
+    ],
+)
+def test_choices_are_rivals_only_for_the_same_people_in_the_same_year(second, options, periods):
+    choose = {
+        "A": hpv.vaccination(0.9, ages=9, start=2025, stop=2032),
+        "B": hpv.vaccination(0.9, **{"ages": 9, "product": "bivalent"} | second),
+    }
+    request = Request(minimise="dalys", period=3, choose=choose, **options)
+    problem = request.problem(Single.of(MODEL), [9], as_key(0))
+    assert problem.rivalries == tuple((period, (0, 1)) for period in periods)
 
 
 @pytest.mark.parametrize(

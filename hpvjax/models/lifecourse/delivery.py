@@ -120,16 +120,21 @@ def _idle(model: Inputs, programme: Programme) -> list[str]:
     return cautions
 
 
+def people(
+    model: Inputs, column: Lever | str
+) -> tuple[tuple[str, str], Float[np.ndarray, "sex strata ages"]]:
+    """The pool that an intervention or a group draws on, and how well it reaches each cell."""
+    if isinstance(column, Lever):
+        return _pool(column), np.asarray(ledger.cells(model, column, on_host=True))
+    inside = vaccination.members(model)[list(vaccination.targets(model)).index(column)]
+    return _FIRST_DOSES, inside[:, None] * strata.reach(model, on_host=True)[None, :, None]
+
+
 def in_place(
     model: Inputs, programme: Programme, column: Lever | str, years: np.ndarray
 ) -> Float[np.ndarray, "2 years"]:
-    if isinstance(column, str):
-        inside = vaccination.members(model)[list(vaccination.targets(model)).index(column)]
-        cells = inside[:, None] * strata.reach(model, on_host=True)[None, :, None]
-        pool, parts = _FIRST_DOSES, list[Steps](programme.levers)
-    else:
-        cells, pool = ledger.cells(model, column, on_host=True), _pool(column)
-        parts = _covering(programme)
+    pool, cells = people(model, column)
+    parts = list[Steps](programme.levers) if isinstance(column, str) else _covering(programme)
     if not cells.any() or pool not in (asked := _asked(model, parts, years + 0.5)):
         return np.zeros((2, len(years)))
     # Coverage is full once all but the missed are reached.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -186,6 +186,10 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         self, programme: Programme, column: Lever | str, years: np.ndarray
     ) -> Float[np.ndarray, "2 years"]:
         return delivery.in_place(self, programme, column, years)
+
+    def draws_on(self, column: Lever | str) -> Hashable:
+        pool, cells = delivery.people(self, column)
+        return pool, cells.astype(float).tobytes()
 
     def is_free(self, lever: Lever) -> bool:
         return delivery.is_free(self, lever)

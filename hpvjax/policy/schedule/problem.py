@@ -22,7 +22,6 @@ from hpvjax.core.programme import Programme, on_grid
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status
 from hpvjax.core.timeline import Timeline
-from hpvjax.numerics.integrate import subdivide
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.roots import bisect
@@ -51,6 +50,8 @@ _QUANTILE_WIDTH = 0.15
 _YEARS_PER_FOLD = 50.0
 # A model that a core takes this few at a time needs many milliseconds a run.
 _DEAR_BATCH = 4
+# Just short of everyone, more of the choice that is served last still has a slope.
+_NEARLY_ALL = 1 - 1e-5
 
 
 class Variant(NamedTuple):
@@ -119,6 +120,8 @@ class Problem(Program):
     """Whether `origins` hold the state at time 0, with the past already in it."""
     counting: bool = eqx.field(static=True, default=False)
     """Whether slopes leave out the schedule's effect on disease."""
+    rivalries: tuple[tuple[int, tuple[int, ...]], ...] = eqx.field(static=True, default=())
+    """Each period and set of columns that share one `room`, as they serve the same people."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -157,12 +160,13 @@ class Problem(Program):
         return np.searchsorted(self.times, years - 1e-9)
 
     def families(self) -> tuple[list[int], list[int]]:
-        """How many constraints each target makes, and each limit on supply."""
+        """How many constraints each target makes; and each limit, and then the rivalries."""
         moments = len(self.times) if self.holding else 1
         together = self.by_chance or self.reached_once or (self.holding and self.levers)
         targets = [1] if together else [moments] * len(self.targets)
         sizes = {"total_doses": 1, "max_rise": self.changing * len(self.columns)}
-        return targets, [sizes.get(name, len(self.spells()) - 1) for name in self.limits]
+        limits = [sizes.get(name, len(self.spells()) - 1) for name in self.limits]
+        return targets, limits + [len(self.rivalries)] * bool(self.rivalries)
 
     def dear_constraints(self) -> int | None:
         dear = self.members.model.batch_size() <= _DEAR_BATCH and not self.stochastic
@@ -213,7 +217,7 @@ class Problem(Program):
         return dataclasses.replace(self, lifetimes=()).parts(x, variant, key)[2]
 
     def slopes(self, x: Vector, variant: Variant, key: PRNGKeyArray) -> Sloped:
-        if not self.limits or not (self.levers or self.base.levers):
+        if not self.families()[1] or not (self.levers or self.base.levers):
             return super().slopes(x, variant, key)
         counting, count = (
             dataclasses.replace(self, counting=True),
@@ -324,6 +328,7 @@ def _outcome(
         / problem.allowances[i]
         for i, name in enumerate(problem.limits)
     ]
+    used += [_shared(problem, coverage, *rivalry)[None] for rivalry in problem.rivalries]
     outcome = Outcome(
         jnp.where(path.status == Status.OK.value, objective, jnp.nan),
         *(jnp.concatenate([jnp.zeros(0), *parts]) for parts in (excess, used)),
@@ -359,6 +364,11 @@ def _usage(
     if limit.startswith("total"):
         return jnp.sum(by_spell)[None]
     return by_spell / as_floats(np.diff(np.array(problem.times)[edges]))
+
+
+def _shared(problem: Problem, coverage: Array, period: int, columns: tuple[int, ...]) -> Scalar:
+    cells = period, np.array(columns)
+    return coverage[cells].sum() / (_NEARLY_ALL * problem.room[cells].max())
 
 
 def _rises(problem: Problem, coverage: Float[Array, "periods columns"]) -> Vector:
@@ -408,12 +418,6 @@ def _objective(
     if run._layout.is_cumulative(minimise):
         return counted.total(minimise, discount=problem.discount)
     return run.series(minimise)[-1]
-
-
-def time_grid(edges: np.ndarray, moments: list[float], spacing: float) -> tuple[float, ...]:
-    """Times from 0 through every edge and moment, no further apart than `spacing`."""
-    fixed = np.unique(np.round([0.0, *edges, *moments], 9))
-    return tuple(np.round(subdivide(fixed.tolist(), spacing)[0], 9).tolist())
 
 
 def _smooth_quantile(values: Vector, weights: Vector, level: Scalar) -> Scalar:

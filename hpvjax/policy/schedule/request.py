@@ -18,6 +18,7 @@ from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import Programme
 from hpvjax.core.timeline import Timeline, as_time, calendar_year, dated
+from hpvjax.numerics.integrate import subdivide
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import (
     Caps,
@@ -29,8 +30,8 @@ from hpvjax.policy.choices import (
 )
 from hpvjax.policy.costs import AnyCost, as_cost
 from hpvjax.policy.schedule.joint import available, chosen_levers, combinations
-from hpvjax.policy.schedule.problem import LIMITS, NET_COST, Problem, Variant, time_grid
-from hpvjax.policy.schedule.room import room
+from hpvjax.policy.schedule.problem import LIMITS, NET_COST, Problem, Variant
+from hpvjax.policy.schedule.room import rivalries, room
 from hpvjax.solve.members import fixed_step_solver, for_life, origins, stand_ins
 from hpvjax.solve.simulate import Simulation
 
@@ -148,7 +149,7 @@ class Request:
         closely = self.hold > 0 or self.minimise == "time" or callable(self.minimise)
         first = model.step_start(self.start) if isinstance(model, Dated) else self.start
         spacing = max(model.report_step, 0.25 if closely else 1)
-        times = time_grid(edges, [first, *deadlines], spacing)
+        times = _time_grid(edges, [first, *deadlines], spacing)
         lifetimes: np.ndarray = np.zeros(0)
         if self.lifetime:
             subject, last = for_life(subject, times[-1])
@@ -184,7 +185,13 @@ class Request:
             by_chance=self.probability is not None,
             solver=solver,
         )
-        return dataclasses.replace(problem, room=as_floats(room(problem)))
+        problem = dataclasses.replace(problem, room=as_floats(room(problem)))
+        if not levers:
+            return problem
+        together = combinations(problem.columns, self.one_of).values()
+        return dataclasses.replace(
+            problem, rivalries=rivalries(problem, self.caps(subject), together)
+        )
 
     def variant(
         self, problem: Problem, deadline: float, *, constant: bool = False, kept: Any = True
@@ -264,3 +271,9 @@ class Request:
                     f"The choice '{name}' is outside the schedule, which runs from "
                     f"{year + edges[0]:g} to {year + edges[-1]:g}. Change its dates."
                 )
+
+
+def _time_grid(edges: np.ndarray, moments: list[float], spacing: float) -> tuple[float, ...]:
+    """Times from 0 through every edge and moment, no further apart than `spacing`."""
+    fixed = np.unique(np.round([0.0, *edges, *moments], 9))
+    return tuple(np.round(subdivide(fixed.tolist(), spacing)[0], 9).tolist())

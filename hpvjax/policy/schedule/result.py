@@ -50,6 +50,7 @@ class Schedule(Result):
     _own: tuple[str, ...] = eqx.field(static=True, default=())
     """The alternatives that the search itself found."""
     _choices: tuple[str, ...] = eqx.field(static=True, default=())
+    _discount: float = eqx.field(static=True, default=0.0)
 
     @classmethod
     def of(
@@ -79,7 +80,7 @@ class Schedule(Result):
         return cls(
             best, others | rivals, converged, problem.edges, deadline, name, shown, targets, wanted,
             unseen, problem.counted_from, steady, point, _own=tuple(others),
-            _choices=problem.choices,
+            _choices=problem.choices, _discount=float(problem.discount),
         )  # fmt: skip
 
     def _noting(self, cautions: Sequence[str]) -> "Schedule":

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from hpvjax.core.levers import Intervenable
+from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.wording import percent
 from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.strategies import amounts_at
@@ -25,6 +27,37 @@ def room(problem: Problem) -> Table:
     # A model serves its groups before its interventions, and those in the order given.
     taken = np.where(np.arange(len(problem.columns)) < len(problem.groups), others[1], others[0])
     return np.maximum(full - groups[0] - taken, 0)
+
+
+def rivalries(
+    problem: Problem, caps: np.ndarray, together: Iterable[Bool[np.ndarray, " columns"]]
+) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    """Each period and set of columns that could between them ask for more people than there are.
+
+    `together` flags the columns of each search.
+    """
+    model: Any = problem.members.model
+    edges, left = np.array(problem.edges), np.asarray(problem.room)
+    alike = defaultdict(list)
+    columns: list[Lever | str] = [*problem.groups, *problem.levers]
+    for place, column in enumerate(columns):
+        # Under a supply, coverage is only a ceiling, and another choice may serve the rest.
+        # That of treatment is no share of people.
+        if isinstance(column, str) or not ("supply" in column.terms or column.kind == "treatment"):
+            alike[model.draws_on(column)].append(place)
+    spans = [(edges[0], edges[-1])] * len(problem.groups) + [own.edges for own in problem.levers]
+    first, last = np.array(spans).T
+    found: dict[tuple[int, tuple[int, ...], float], int] = {}
+    for kept, places, year in itertools.product(
+        together, alike.values(), np.arange(*edges[[0, -1]])
+    ):
+        period = int(edges.searchsorted(year, side="right")) - 1
+        own = [place for place in places if kept[place] and first[place] <= year < last[place]]
+        most = left[period, own].max(initial=0)
+        if _SLIGHT < most < np.minimum(caps, left[period])[own].sum() - _SLIGHT:
+            # Periods that follow the last decision would only repeat its constraint.
+            found.setdefault((min(period, problem.changing - 1), tuple(own), most), period)
+    return tuple((period, columns) for (_, columns, _), period in found.items())
 
 
 def in_place(problem: Problem) -> Table:
