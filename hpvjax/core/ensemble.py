@@ -61,6 +61,10 @@ class Ensemble(eqx.Module):
     """The point estimate that the members scatter around, where there is one."""
     single: ClassVar[bool] = False
 
+    def __check_init__(self) -> None:
+        if isinstance(self.batches, Model):
+            raise InputError("Make an ensemble with Ensemble.from_values or Ensemble.from_models.")
+
     @classmethod
     def from_values(
         cls, model: Model, values: Mapping[str, Numbers], weights: ArrayLike | None = None

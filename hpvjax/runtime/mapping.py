@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import math
 import threading
@@ -9,7 +10,6 @@ from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,10 @@ _FEWEST_TO_SPLIT = 16
 _WORKER = "hpvjax-worker"
 
 
-class Each(eqx.Module):
+# An equinox module takes ten times as long to build, and one is built for every block.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Each:
     """Marks an argument of `map_members` whose arrays have a first axis of members."""
 
     values: PyTree

@@ -61,6 +61,8 @@ def test_an_ensemble_keeps_its_members_through_replace_take_and_thinning(guangxi
     assert len(ensemble.replace(beta_mf=2.0).map(lambda member: member.beta_mf)) == 4
     with pytest.raises(hpv.InputError, match="one length"):
         hpv.Ensemble.from_values(guangxi, {"beta_mf": [3, 4], "beta_fm": [1]})
+    with pytest.raises(hpv.InputError, match="from_values"):
+        hpv.Ensemble(guangxi, {"beta_mf": [3, 4]})
 
 
 def test_replacing_a_whole_parameter_or_one_element_reaches_every_member():
