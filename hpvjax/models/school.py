@@ -101,7 +101,7 @@ class School(CompartmentModel, Rationed):
     adult_uptake_damping: Scalar = parameter(
         0.1,
         unit="ratio",
-        description="Keeps that rate finite at full coverage",
+        description="Keeps adults' rate of vaccination finite at full coverage",
         range=(0.001, 0.2),
         positive=True,
     )

@@ -20,8 +20,9 @@ def action(lever: Lever, share: str) -> str:
         return f"raise the treatment of cervical cancer {share}"
     grown = sorted({age >= _OF_AGE for age in service.ages})
     people = [_PEOPLE[sex][adult] for sex in service.sexes for adult in grown]
-    whom = f"{share} of {listed(people)} aged {_ages(service.ages)}"
-    whom += _WHO.get(service.only or "", "") + _AMONG.get(service.among, "")
+    only, ages = _WHO.get(service.only or "", ""), f" aged {_ages(service.ages)}"
+    whom = f"{share} of {listed(people)}{only + ages if 'HIV' in only else ages + only}"
+    whom += _AMONG.get(service.among, "")
     if lever.kind == "screening":
         tests = [_TESTS[test] for test in (service.test, service.triage) if test]
         return f"screen {whom} by {' and then '.join(tests)}"

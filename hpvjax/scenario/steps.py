@@ -71,6 +71,7 @@ class Runner:
         self.subject: Ensemble = Single.of(study.model)
         self.programme = study.history + study.vaccination
         self.decided = False
+        self.infeasible = False
 
     @property
     def model(self) -> Model:
@@ -201,6 +202,7 @@ class Runner:
             **self._saving("optimise"),
         )
         self.programme, self.decided = result.programme, True
+        self.infeasible = not result.feasible
         yield Step("optimise", result)
         if section.front:
             options = {
@@ -295,10 +297,10 @@ class Runner:
             "programme": self.study.history,
             "key": self.key,
         }
-        yield Step(
-            "economics",
-            hpvjax.cost_effectiveness(self._some(section.members), strategies, **options),
-        )
+        result = hpvjax.cost_effectiveness(self._some(section.members), strategies, **options)
+        # It keeps its name, by which programs find it in the summary.
+        nearest = '"Optimum" here is only the nearest schedule: it breaks a target or limit'
+        yield Step("economics", result, lines=[nearest] * self.infeasible)
 
     def _sensitivity(self, section: sections.Sensitivity) -> Iterator[Step]:
         options: dict[str, Any] = (

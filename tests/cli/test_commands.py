@@ -111,8 +111,10 @@ def test_runs_are_numbered_compared_and_exported(command, tmp_path):
 def test_an_infeasible_target_exits_3_with_its_results_written(command, tmp_path):
     (tmp_path / "s.toml").write_text(
         'model = "two-sex"\n[optimize]\nyears = 58\nprevalence_below = 0.0005\nmax_coverage = 0.1'
+        "\n[economics]\nyears = 58"
     )
     status, out, errors = command("run", "s.toml", "--out", "out")
+    assert '"Optimum" here is only the nearest' in out
     assert out.split("\n")[1].startswith("No recommendation: No plan meets the targets")
     assert status == 3 and "INFEASIBLE" in out and "No schedule meets the target" in errors
     assert hpv.load("out").summary["optimise"]["feasible"] is False

@@ -88,6 +88,11 @@ def test_the_plan_leaves_out_what_happens_anyway(answer):
     assert found.facts[0].value == rough(summary["optimise"]["doses"])
 
 
+def test_a_discounted_cost_says_so(answer):
+    found, _ = answer(f'{TARGET}minimise = "cost"\ndiscount = 0.03\n')
+    assert [fact.detail for fact in found.facts if fact.label == "Cost"] == ["discounted at 3%"]
+
+
 def test_the_best_value_is_recommended_and_a_broken_target_is_said(answer):
     found, summary = answer(f"{TARGET}{RIVAL}willingness_to_pay = 1000")
     assert found.sentence.startswith("Vaccinate") and summary["economics"]["best"] == "Optimum"
@@ -178,6 +183,8 @@ def test_those_vaccinated_in_the_same_years_share_a_clause():
         " vaccinate 50% of girls aged 10 to 14 in 2025;"
         " screen 70% of women aged 35 and 45 by HPV test from 2025 to 2044"
     )
+    plan = hpv.screening(0.7, ages="25-55", every=5, only="hiv", start=0)
+    assert "70% of women with HIV aged 25 to 55 every 5 years by" in in_a_sentence(plan, terms)
 
 
 def test_no_line_of_a_schedule_covers_another():

@@ -89,7 +89,10 @@ class Basics(Model):
         (0.013, 0.018), "Age-related death rate at 60: women, men", labels=SEXES
     )
     mortality_slope: Scalar = parameter(
-        0.09, unit="1/year", description="Rise of that rate with age", bounds=(0, 0.2)
+        0.09,
+        unit="1/year",
+        description="Rise of the age-related death rate with age",
+        bounds=(0, 0.2),
     )
 
     # Partnerships
@@ -120,7 +123,7 @@ class Basics(Model):
     debut_spread: Scalar = parameter(
         1.0,
         unit="years",
-        description="Time from then until 73% have",
+        description="Time from half until 73% being sexually active",
         bounds=(0.25, 4),
         range=(1, 3),
     )
@@ -139,14 +142,14 @@ class Basics(Model):
     age_gap: Scalar = parameter(
         3.0,
         unit="years",
-        description="How much older the man is in those partnerships",
+        description="How much older the man is, in partnerships chosen by age",
         bounds=(-20, 20),
         range=(1, 6),
     )
     age_spread: Scalar = parameter(
         5.0,
         unit="years",
-        description="Standard deviation of that gap",
+        description="Standard deviation of the gap in age between partners",
         bounds=(1, 50),
         range=(3, 8),
     )
@@ -193,7 +196,10 @@ class Basics(Model):
         (0.6, 0.1), "New to persistent, persistent to chronic", (0.05, 1.0), DURATIONS[:2]
     )
     to_cin2_by_duration: Values = rate(
-        (0.072, 0.06, 0.018), "Infection to CIN2 at each, for type 16", (0.01, 0.12), DURATIONS
+        (0.072, 0.06, 0.018),
+        "Infection to CIN2 as it persists, for type 16",
+        (0.01, 0.12),
+        DURATIONS,
     )
     cin3_years: Scalar = parameter(
         40.0,
@@ -213,7 +219,9 @@ class Basics(Model):
     detection: Values = rate(
         (0.211, 0.916, 2.303), "Diagnosis from symptoms, by stage", labels=_STAGES
     )
-    early_detection: Scalar = factor(1.0, "Multiplies that, before distant spread", (0.2, 1.5))
+    early_detection: Scalar = factor(
+        1.0, "Multiplies diagnosis from symptoms, before distant spread", (0.2, 1.5)
+    )
     cure: Values = share((0.92, 0.55, 0.17), "Treatments that cure, by stage", labels=_STAGES)
     treatment_access: Scalar = share(1.0, "Diagnosed cancers that are treated", (0.2, 1.0))
     cure_decline: Scalar = rate(0.0, "Fall in the chance of cure with age, from 30", (0.0, 0.05))
@@ -227,9 +235,11 @@ class Basics(Model):
     # Vaccine
 
     efficacy: Scalar = share(0.95, "Cut in infection by vaccine types, two doses", (0.9, 0.99))
-    efficacy_one_dose: Scalar = share(0.9, "The same after one dose", (0.8, 0.98))
+    efficacy_one_dose: Scalar = share(
+        0.9, "Cut in infection by vaccine types, one dose", (0.8, 0.98)
+    )
     waning: Scalar = rate(0.0, "Loss of protection after two doses", (0.0, 0.02))
-    waning_one_dose: Scalar = rate(0.0, "The same after one dose", (0.0, 0.05))
+    waning_one_dose: Scalar = rate(0.0, "Loss of protection after one dose", (0.0, 0.05))
     cross_protection: Values = share(
         (0.5, 0.1),
         "Relative protection against hi5 and ohr, where the vaccine lacks them",
@@ -239,7 +249,7 @@ class Basics(Model):
     # Screening
 
     screening_coverage: Scalar = share(0.0, "Women screened in each interval, until now")
-    screening_scale_up: Scalar = share(0.0, "Share of the rest reached from screening_start")
+    screening_scale_up: Scalar = share(0.0, "Share of the unscreened reached from screening_start")
     screening_start: Scalar = parameter(0.0, unit="years", description="When screening scales up")
     screening_interval: Scalar = parameter(
         10.0, unit="years", description="Time between screens", positive=True
@@ -251,13 +261,13 @@ class Basics(Model):
 
     disability_weights: Values = share(
         (0.288, 0.049, 0.451, 0.540),
-        "Of diagnosis, controlled, metastatic and terminal disease",
+        "Disability in diagnosis, controlled, metastatic and terminal disease",
         labels=_PHASES,
     )
     disability_years: Values = parameter(
         (0.4, 5.0, 0.77, 1 / 12),
         unit="years",
-        description="How long each of those phases lasts",
+        description="How long each phase of a cancer's disability lasts",
         labels=_PHASES,
     )
     cancer_cost: Scalar = money(640.0, "Care of one diagnosed cancer")

@@ -50,17 +50,21 @@ class Inputs(Basics):
     # Vaccines
 
     protection_years: Scalar = _years(100.0, "Time for which two doses protect in full", 1.0)
-    protection_years_one_dose: Scalar = _years(100.0, "The same after one dose", 1.0)
-    fading_years: Scalar = _years(0.0, "Time over which protection then falls to nothing")
+    protection_years_one_dose: Scalar = _years(
+        100.0, "Time for which one dose protects in full", 1.0
+    )
+    fading_years: Scalar = _years(0.0, "Time over which protection falls from full to nothing")
     vaccine_prices: Values = money((2.9, 4.5, 25.0), "A dose, in a vaccination by age", PRODUCTS)
-    delivery_cost: Scalar = money(2.0, "Giving that dose")
+    delivery_cost: Scalar = money(2.0, "Giving a dose, in a vaccination by age")
     therapeutic_efficacy: Values = share(
         (0.9, 0.5, 0.5), "Cleared by a therapeutic vaccine", labels=GRADES
     )
     therapeutic_types: Values = share(
-        (1.0, 1.0, 0.0, 0.0), "Multiplies that for each type", labels=TYPE_WORDS
+        (1.0, 1.0, 0.0, 0.0),
+        "Multiplies a therapeutic vaccine's efficacy for each type",
+        labels=TYPE_WORDS,
     )
-    therapeutic_cost: Scalar = money(20.0, "A course of it, delivered")
+    therapeutic_cost: Scalar = money(20.0, "A course of therapeutic vaccine, delivered")
 
     # Screening by age
 
@@ -74,7 +78,7 @@ class Inputs(Basics):
         labels=(TESTS, CONDITIONS),
     )
     treatment_success: Values = share(
-        (0.0, 0.9, 0.85), "Cleared by treatment after such a test", labels=GRADES
+        (0.0, 0.9, 0.85), "Cleared by treatment after a positive test", labels=GRADES
     )
     test_costs: Values = money((15.0, 18.0, 7.0), "One test, with its visit", TESTS)
 
@@ -83,18 +87,26 @@ class Inputs(Basics):
     missed_share: Scalar = parameter(
         0.0, unit="proportion", description="People whom programmes reach less", bounds=(0, 0.9)
     )
-    missed_reach: Scalar = share(0.0, "Their coverage, against that of the rest")
-    missed_risk: Scalar = factor(1.0, "Their partner rates, against those of the rest", (1, 2))
+    missed_reach: Scalar = share(0.0, "Coverage of the missed, against that of the rest")
+    missed_risk: Scalar = factor(
+        1.0, "Partner rates of the missed, against those of the rest", (1, 2)
+    )
 
     # HIV
 
     hiv_acquisition: Scalar = factor(2.64, "Multiplies HPV infection in untreated HIV", (2.0, 3.4))
-    hiv_clearance: Scalar = factor(0.72, "Multiplies clearance and regression", (0.62, 0.84))
-    hiv_progression: Scalar = factor(1.32, "Multiplies each step towards cancer", (1.1, 3))
-    hiv_treated_effect: Scalar = share(
-        0.67, "Power to which those three are raised on treatment", (0.4, 1.0)
+    hiv_clearance: Scalar = factor(
+        0.72, "Multiplies clearance and regression in untreated HIV", (0.62, 0.84)
     )
-    hiv_cure: Scalar = share(0.7, "Multiplies the chance that a cancer is cured", (0.5, 1.0))
+    hiv_progression: Scalar = factor(
+        1.32, "Multiplies each step towards cancer in untreated HIV", (1.1, 3)
+    )
+    hiv_treated_effect: Scalar = share(
+        0.67, "Power to which HIV's effects on HPV are raised on treatment", (0.4, 1.0)
+    )
+    hiv_cure: Scalar = share(
+        0.7, "Multiplies the chance that a cancer is cured, with HIV", (0.5, 1.0)
+    )
     hiv_mortality: Values = rate(
         (0.06, 0.01), "Extra death rate with HIV", labels=("untreated", "treated")
     )
@@ -109,7 +121,7 @@ class Inputs(Basics):
         labels=(SITES, SEXES),
     )
     other_attributable: Values = share(
-        (0.88, 0.25, 0.78, 0.51, 0.3), "Those caused by HPV", labels=SITES
+        (0.88, 0.25, 0.78, 0.51, 0.3), "Other cancers that HPV causes", labels=SITES
     )
     other_types: Float[Array, "sites types"] = share(
         (
@@ -119,20 +131,24 @@ class Inputs(Basics):
             (0.67, 0.03, 0.14, 0.16),
             (0.83, 0.02, 0.05, 0.10),
         ),
-        "How those divide between the types",
+        "How the other cancers from HPV divide between the types",
         labels=(SITES, TYPE_WORDS),
     )
-    other_fatality: Values = share((0.41, 0.39, 0.44, 0.36, 0.49), "Deaths for each", labels=SITES)
-    other_lag: Scalar = _years(30.0, "Mean time from infection to one of them", 3.0)
-    other_cost: Scalar = money(640.0, "Care of one of them")
+    other_fatality: Values = share(
+        (0.41, 0.39, 0.44, 0.36, 0.49), "Deaths for each of the other cancers", labels=SITES
+    )
+    other_lag: Scalar = _years(30.0, "Mean time from infection to one of the other cancers", 3.0)
+    other_cost: Scalar = money(640.0, "Care of one of the other cancers")
     warts_incidence: Values = parameter(
         (150.0, 150.0),
         unit="per 100,000",
         description="Episodes of genital warts a year from types 6 and 11, before vaccination",
         labels=SEXES,
     )
-    warts_dalys: Scalar = parameter(0.018, unit="DALYs", description="Of one episode")
-    warts_cost: Scalar = money(30.0, "Care of one episode")
+    warts_dalys: Scalar = parameter(
+        0.018, unit="DALYs", description="Burden of one episode of warts"
+    )
+    warts_cost: Scalar = money(30.0, "Care of one episode of warts")
 
     # Structure
 

@@ -118,9 +118,14 @@ class TwoSiteParameters(Model):
     entry_location: Scalar = parameter(
         2.846, unit="log years", description="Location of the skew-normal log age at entry"
     )
-    entry_scale: Scalar = parameter(0.298, unit="log years", description="Its scale", positive=True)
+    entry_scale: Scalar = parameter(
+        0.298, unit="log years", description="Scale of the log age at entry", positive=True
+    )
     entry_shape: Scalar = parameter(
-        1.421, unit="number", description="Its shape", bounds=(-math.inf, math.inf)
+        1.421,
+        unit="number",
+        description="Shape of the log age at entry",
+        bounds=(-math.inf, math.inf),
     )
     exit_rate: Scalar = parameter(
         0.1,

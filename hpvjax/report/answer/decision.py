@@ -245,9 +245,10 @@ def _unknowns(appraisal: Any, terms: Terms) -> list[str]:
     name, worth = next(iter(figures["evppi"].items()), ("", 0))
     if worth < _WORTH_NAMING * figures["evpi"]:
         return [f"{said}, but no one unknown accounts for much of that."]
+    what = "The model's structure"
     if name != "structure":
-        name = f"{terms.model.in_words(name)} ({terms.model.spec(name).description})"
-    return [f"{said}. The unknown that matters most is {name}."]
+        what = f"{terms.model.spec(name).description} ({terms.model.in_words(name)})"
+    return [f"{said}. The unknown that matters most: {what}."]
 
 
 def _runner_up(allocation: Any, terms: Terms) -> list[str]:

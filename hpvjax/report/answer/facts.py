@@ -83,14 +83,15 @@ def scheduled(schedule: Any, comparator: str | None, terms: Terms) -> list[Fact]
     note = saving and f"{rough(steady.doses)} with the best constant coverage"
     found = [Fact("People vaccinated", rough(schedule.doses), note or "")]
     goal, without = figures["minimise"], schedule.alternatives.get(comparator)
+    discounted = f"discounted at {percent(schedule._discount)}" * bool(schedule._discount)
     if goal == "cost":
-        found.append(Fact("Cost", terms.money(rough(schedule.objective)), ""))
+        found.append(Fact("Cost", terms.money(rough(schedule.objective)), discounted))
     elif goal != "doses" and goal in run.outputs and terms.model.outputs()[goal].cumulative:
         label, value, against = capitalised(noun(goal)), schedule.objective, ""
         if without is not None:
             label, value = f"{label} averted", without.objective - value
             against = f"against {comparator}"
-        found.append(Fact(label, rough(value), against))
+        found.append(Fact(label, rough(value), ", ".join(filter(None, [discounted, against]))))
     if (chance := figures.get("probability")) is not None:
         error = f"standard error {100 * figures['probability_error']:.1f} points"
         found.append(Fact("Chance of meeting the target", percent(chance), error))

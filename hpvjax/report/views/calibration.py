@@ -7,7 +7,7 @@ import numpy as np
 
 from hpvjax.core.presentation import Chart, Labelled, Table
 from hpvjax.core.status import explain
-from hpvjax.core.wording import number, with_interval
+from hpvjax.core.wording import number, spaced, with_interval
 from hpvjax.inference.fit.result import Calibration, standard_deviations
 from hpvjax.inference.observations import row_label
 from hpvjax.inference.problem import shapes_the_estimate
@@ -43,7 +43,7 @@ def cautions(result: Calibration) -> list[str]:
     if result.fits_poorly:
         worst = np.argsort(-_row_misses(result))[:3]
         rows = "; ".join(
-            f"{result.data.rows[i].selection.quantity} {row_label(result.data.rows[i])} is "
+            f"{spaced(result.data.rows[i].selection.quantity)} {row_label(result.data.rows[i])} is "
             f"{number(result.data.rows[i].observed)}, fitted {number(result.predicted[i])}"
             for i in worst
         )
