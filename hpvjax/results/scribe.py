@@ -9,6 +9,7 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -62,12 +63,19 @@ class Scribe:
         self._process.stdin.flush()
 
 
+class _WithoutDask(PathFinder):
+    """Where Dask is installed, xarray imports it only to find that no array is one of its own."""
+
+    @classmethod
+    def find_spec(cls, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return None if name in ("dask", "distributed") else super().find_spec(name, path, target)
+
+
 def serve() -> None:
     """The other process. It ends when its input does."""
     gc.disable()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Where Dask is installed, xarray imports it only to find that no array is one of its own.
-    sys.modules.update(dict.fromkeys(("dask", "distributed")))  # type: ignore[arg-type]
+    sys.meta_path = [_WithoutDask if finder is PathFinder else finder for finder in sys.meta_path]
     from hpvjax.report import html
     from hpvjax.results.assembly import Assembly
 

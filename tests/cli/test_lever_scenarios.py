@@ -31,7 +31,7 @@ def test_a_scenario_runs_and_its_stored_programme_runs_again(command):  # noqa: 
     Path("hiv.csv").write_text(HIV)
     Path("s.toml").write_text(SCENARIO)
     status, shown, _ = command("check", "s.toml")
-    assert status == 0 and "every 3 years with HIV" in " ".join(shown.split())
+    assert status == 0 and "with HIV aged 25 to 49 every 3" in " ".join(shown.split())
     stored = hpv.run("s.toml", out="out")
     assert stored.succeeded and stored.summary["simulate"]["tests"] > 0
     again = hpv.load("out")
