@@ -18,6 +18,15 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 _flags = ["--xla_backend_optimization_level=1", os.environ.get("XLA_FLAGS", "")]
 _flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = " ".join(_flags)
+# These run so little that they are quicker still with no optimiser. The rest search or sample.
+UNOPTIMISED = (
+    "core/", "invariants/", "models/lifecourse/", "solve/", "policy/test_beside_a_programme.py",
+    "policy/test_cautions_in_every_verb.py", "policy/test_costs.py", "test_gpu_fitness.py",
+    "cli/test_carrying_on_a_history.py",
+)  # fmt: skip
+# Tracing makes many small objects, and few cycles.
+gc.set_threshold(200_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_enable_x64", True)
@@ -38,6 +47,12 @@ def room_for_programs():
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimiser(request):
+    name = request.path.relative_to(Path(__file__).parent).as_posix()
+    jax.config.update("jax_disable_most_optimizations", name.startswith(UNOPTIMISED))
 
 
 @pytest.fixture(scope="session")

@@ -40,7 +40,7 @@ def test_a_scenario_runs_and_its_stored_programme_runs_again(command):  # noqa: 
     run = hpv.simulate(again.ensemble.thinned(2), again.programme, years=5)
     for name in ("doses", "tests", "cancers_hiv", "infections"):
         assert run.band(name)[0][-1] == pytest.approx(stored.summary["simulate"][name], rel=1e-12)
-    assert "screen 70% of women aged 25 to 49" in Path("out/report.html").read_text()
+    assert "screen 70% of women with HIV aged 25 to 49" in Path("out/report.html").read_text()
 
 
 def test_a_plan_costs_and_averts_the_same_by_group_or_by_age(tmp_path):
