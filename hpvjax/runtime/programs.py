@@ -5,6 +5,7 @@ code may change unseen, so work that holds any is traced, and found by its lower
 """
 
 import contextlib
+import copyreg
 import functools
 import inspect
 import io
@@ -19,6 +20,7 @@ from typing import Any, Generic, TypeVar
 import equinox as eqx
 import jax
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 from jaxtyping import PyTree
 
 from hpvjax.core.model import Model
@@ -228,6 +230,8 @@ def _markers(value: Any) -> list[Any]:
 # The structure of an equinox module holds a marker that equals only itself.
 _PROBED: Any = jax.tree.structure(_Probe(0.0))
 _MARKERS = _markers(_PROBED.node_data())
+# So does the type of each array from JAX 0.12.1, in the part of a program that JAX pickles.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 class _Pickler(pickle.Pickler):

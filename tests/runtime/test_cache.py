@@ -50,6 +50,14 @@ def test_a_stored_program_is_not_traced_and_a_damaged_one_is_rebuilt(
         assert [cohorts(), cohorts()] == [(5, 1), (5, 0)]
 
 
+def test_a_stored_program_s_results_have_the_type_of_any_other_array(restart):
+    built = cohorts_of(hpv.models.TwoSex())
+    restart()
+    loaded = cohorts_of(hpv.models.TwoSex())
+    assert jax.typeof(loaded) == jax.typeof(built)
+    np.testing.assert_array_equal(jax.lax.fori_loop(0, 2, lambda *_: built, loaded), built)
+
+
 @pytest.mark.parametrize("change", ["release", "processor_features", "flags"])
 def test_other_code_flags_or_processor_get_their_own_entry(restart, tmp_path, monkeypatch, change):
     cohorts_of(hpv.models.TwoSex())
