@@ -26,7 +26,7 @@ _FEWEST_TO_SPLIT = 16
 _WORKER = "hpvjax-worker"
 
 
-# An equinox module takes ten times as long to build, and one is built for every block.
+# One is built for every block, and an equinox module is slower to build.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Each:
