@@ -1,7 +1,9 @@
 """Steering how XLA groups operations into loops."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, Float, Shaped
 
 
 def apart(values: Shaped[Array, "rows ..."]) -> Shaped[Array, "rows ..."]:
@@ -12,3 +14,16 @@ def apart(values: Shaped[Array, "rows ..."]) -> Shaped[Array, "rows ..."]:
     """
     beyond = len(values) + np.arange(2, dtype=np.int32)
     return values.at[beyond].set(0, mode="drop", unique_indices=True)
+
+
+def together(vectors: list[Float[Array, " n"]]) -> list[Float[Array, " n"]]:
+    """`vectors` unchanged, but computed in one loop, which shares whatever terms they have alike.
+
+    On a CPU only a reduction gives a loop several results. This one ors each number with itself.
+    """
+    kind, cast = vectors[0].dtype, jax.lax.bitcast_convert_type
+    word = np.dtype(f"u{kind.itemsize}")
+    twice = [jnp.broadcast_to(cast(vector, word)[:, None], (len(vector), 2)) for vector in vectors]
+    zeros = [word.type(0)] * len(vectors)
+    found = jax.lax.reduce(twice, zeros, lambda a, b: list(map(jax.lax.bitwise_or, a, b)), (1,))
+    return [cast(vector, kind) for vector in found]

@@ -7,7 +7,7 @@ the time loop. What remains is plain arithmetic over long vectors, which vectori
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -67,8 +67,16 @@ def split(value: Any, *, batched: bool) -> np.ndarray:
 
 def join(lanes: np.ndarray, members: int) -> Array:
     """The inverse of `split`: an array whose last axis is the members."""
-    rows = [jnp.broadcast_to(lane, (members,)) for lane in lanes.ravel()]
-    return jnp.stack(rows).reshape(*lanes.shape, members)
+    return jnp.stack(to_rows(lanes, members)).reshape(*lanes.shape, members)
+
+
+def of_rows(rows: Sequence[Array]) -> np.ndarray:
+    """The lanes of a vector whose elements are already apart."""
+    return _objects(rows, (len(rows),))
+
+
+def to_rows(lanes: np.ndarray, members: int) -> list[Array]:
+    return [jnp.broadcast_to(lane, (members,)) for lane in lanes.ravel()]
 
 
 class Replay:
@@ -115,7 +123,10 @@ class Replay:
         indices = [lanes for i, lanes in enumerate(inputs) if i not in data]
         if name in _MOVES and all(map(_all_known, indices)):
             return _move(equation, inputs, data)
-        return self._whole(equation, inputs)
+        key = (id(equation), *(_identity(lane) for lanes in inputs for lane in lanes.ravel()))
+        if key not in self._remembered:
+            self._remembered[key] = self._whole(equation, inputs), inputs, equation
+        return self._remembered[key][0]
 
     def _each(self, primitive: Any, options: dict[str, Any], *inputs: np.ndarray) -> np.ndarray:
         spread = np.broadcast_arrays(*inputs)
@@ -131,7 +142,7 @@ class Replay:
                 return np.asarray(primitive.bind(*map(jnp.asarray, lanes), **options))[()]
         if (simple := _simplified(name, lanes, known)) is not None:
             return simple
-        key = (name, str(options), *(x if k else id(x) for x, k in zip(lanes, known, strict=True)))
+        key = (name, str(options), *map(_identity, lanes))
         if key not in self._remembered:
             shape = max((np.shape(lane) for lane in lanes), key=len)
             wide = [x if np.shape(x) == shape else jax.lax.broadcast(x, shape) for x in lanes]
@@ -225,6 +236,10 @@ def _multiplication() -> tuple[Any, dict[str, Any]]:
     """The primitive and options that this version of JAX multiplies with."""
     equation = jax.make_jaxpr(jax.lax.mul)(np.float32(1), np.float32(1)).eqns[-1]
     return equation.primitive, equation.params
+
+
+def _identity(lane: Lane) -> Hashable:
+    return lane if isinstance(lane, np.generic) else id(lane)
 
 
 def _all_known(lanes: np.ndarray) -> bool:

@@ -10,6 +10,8 @@ Matrices = Float[np.ndarray, "searches n n"]
 Values = Float[np.ndarray, " searches"]
 # No step is longer, so that none leaps to a flat extreme.
 LONGEST_STEP = 2.0
+# A trial whose loss rises by less than this is refused, but still shows the curvature nearby.
+_NEAR_MISS = 1.0
 
 
 class Region(NamedTuple):
@@ -48,7 +50,8 @@ class Region(NamedTuple):
     ) -> "Region":
         """After a `step` that lowered the loss by `fall`. The pairs are slope and curvature."""
         plain = -np.sum(step * (before[0] + 0.5 * _times(before[1], step)), axis=1)
-        corrected = plain - 0.5 * np.sum(step * _times(self.secant, step), axis=1)
+        held = np.sum(step * _times(self.secant, step), axis=1)
+        corrected = plain - 0.5 * held
         expected, length = (
             np.where(self.with_secant, corrected, plain),
             np.linalg.norm(step, axis=1),
@@ -58,17 +61,23 @@ class Region(NamedTuple):
             [0.25 * length, 0.5 * length, np.maximum(self.radius, 2 * length)],
             self.radius,
         )
-        # Dennis, Gay and Welsch's update and choice of model (1981).
+        # Dennis, Gay and Welsch's sizing, update and choice of model (1981).
         turn = now[0] - before[0]
-        missing = turn - _times((before[1] + now[1]) / 2 + self.secant, step)
         bend = np.sum(turn * step, axis=1)
-        usable = (fall > 0) & (bend > 1e-100)
+        usable = (fall > -_NEAR_MISS) & (bend > 1e-100)
+        left_out = turn - _times((before[1] + now[1]) / 2, step)
+        # What was learnt where the fit was poorer is too large here, so it shrinks first.
+        seen = np.abs(np.sum(left_out * step, axis=1))
+        shrinks = usable & (seen < np.abs(held))
+        size = np.divide(seen, np.abs(held), out=np.ones_like(seen), where=shrinks)
+        secant = size[:, None, None] * self.secant
+        missing = left_out - _times(secant, step)
         along = turn / np.where(usable, bend, 1)[:, None]
         half = (missing - 0.5 * np.sum(missing * step, axis=1)[:, None] * along)[:, :, None]
         half = np.where(usable[:, None, None], half * along[:, None, :], 0)
         return Region(
             np.clip(radius, 1e-14, LONGEST_STEP),
-            self.secant + half + half.swapaxes(1, 2),
+            secant + half + half.swapaxes(1, 2),
             np.abs(fall - corrected) < 0.7 * np.abs(fall - plain),
         )
 

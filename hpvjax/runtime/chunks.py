@@ -14,7 +14,7 @@ from hpvjax.numerics.devices import default_device, device_profile
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.cluster import Cluster
 from hpvjax.runtime.identity import Work
-from hpvjax.runtime.ledger import MEMORY_SHARE, Ledger, Members, Rows
+from hpvjax.runtime.ledger import MEMORY_SHARE, SURE_TO_FIT, Ledger, Members, Rows
 from hpvjax.runtime.mapping import Each, map_members, rounded_up, workers
 from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
@@ -66,9 +66,11 @@ def block_size(preferred: int, members: int, bytes_each: int) -> int:
     """Members for one device at a time: what suits it, fits its memory, and is needed."""
     needs = (preferred, members, bytes_each)
     preferred *= device_profile().widening
-    fits = MEMORY_SHARE * free_memory() / max(bytes_each, 1)
-    needed = rounded_up(max(members / workers(), 1))
-    return _Block.of(max(1, min(preferred, needed, 2 ** int(math.log2(max(fits, 1))))), needs)
+    size = min(preferred, rounded_up(max(members / workers(), 1)))
+    if size * bytes_each > SURE_TO_FIT:
+        fits = MEMORY_SHARE * free_memory() / bytes_each
+        size = min(size, 2 ** int(math.log2(max(fits, 1))))
+    return _Block.of(max(1, size), needs)
 
 
 def evaluate(kernel: Kernel, shared: PyTree, rows: Rows, block: int) -> Rows:

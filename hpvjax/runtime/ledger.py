@@ -22,6 +22,8 @@ from hpvjax.runtime.resources import memory
 Rows = Float[np.ndarray, "members columns"]
 Members = slice | Int[np.ndarray, " chosen"]
 MEMORY_SHARE = 0.25
+SURE_TO_FIT = 1e7
+"""Bytes for which nobody asks how much memory is free, as asking takes longer than the work."""
 _FEWEST_CHECKED = 64
 _SHARE_CHECKED = 1 / 16
 
@@ -38,7 +40,8 @@ class Ledger:
 
     def inputs(self, members: Members) -> Rows:
         parts = [np.asarray(column[members]) for column in self._columns]
-        return np.concatenate([p.reshape(len(p), -1) for p in parts], axis=1, dtype=self._dtype)
+        # Each column stays in one piece, which is quicker both to copy and to check.
+        return np.concatenate([p.reshape(len(p), -1).T for p in parts], dtype=self._dtype).T
 
     def missing(self) -> int:
         return len(self._done) - int(np.count_nonzero(self._done))
@@ -139,7 +142,7 @@ class Ledger:
 
     def _storage(self, shape: tuple[int, int]) -> Rows:
         size, folder = math.prod(shape) * self._dtype.itemsize, self._checkpoint.folder
-        if size < 1e7 or size < MEMORY_SHARE * memory().available:
+        if size < SURE_TO_FIT or size < MEMORY_SHARE * memory().available:
             return np.empty(shape, self._dtype)
         if folder is None:
             raise InputError(

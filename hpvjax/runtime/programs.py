@@ -53,6 +53,10 @@ _by_form: dict[Hashable, Future[Executable] | None] = {}
 _by_trace: weakref.WeakKeyDictionary[Any, dict[Hashable, Future[Executable]]] = (
     weakref.WeakKeyDictionary()
 )
+# Even to look a trace up takes longer than a small program runs.
+_traced_forms: weakref.WeakValueDictionary[Hashable, Future[Executable]] = (
+    weakref.WeakValueDictionary()
+)
 _lock = threading.Lock()
 
 
@@ -118,6 +122,8 @@ class Compiled(Generic[R]):
                 future.set_exception(error)
                 raise
             return future
+        if (future := _traced_forms.get(form)) is not None:
+            return future
         traced = self._trace(arguments, static)
         if (future := _by_trace.get((program := traced.jaxpr), {}).get(_settings())) is None:
             lowered, future = traced.lower(), Future()
@@ -131,6 +137,7 @@ class Compiled(Generic[R]):
             if not _load(key, future, lowered.in_tree, lowered.out_tree):
                 _start(lowered, key, future, with_tree=False)
             _by_trace.setdefault(program, {})[_settings()] = future
+        _traced_forms[form] = future
         return future
 
     def _trace(self, arguments: PyTree, static: Mapping[str, Hashable]) -> Any:

@@ -138,7 +138,7 @@ def _stepped(
         trial = finish(state, rows)
     there = at(trial, rows)
     sound = np.isfinite(there.loss) & np.isfinite(there.gradient).all(axis=1)
-    fall = np.where(sound, np.asarray(here.at.loss, dtype=float) - there.loss, -1.0)
+    fall = np.where(sound, np.asarray(here.at.loss, dtype=float) - there.loss, -np.inf)
     step = (trial[rows] - here.z).astype(float)
     region = here.region.after(step, fall, _slopes(here.at), _slopes(there))
     # A kink, or a bound that is only approached, stalls the search at its minimum.

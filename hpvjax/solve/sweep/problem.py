@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from hpvjax.core.compartments import CompartmentModel
 from hpvjax.core.model import Model
@@ -18,7 +18,8 @@ from hpvjax.core.timeline import Timeline
 from hpvjax.core.uptake import Uptake
 from hpvjax.numerics import lanes
 from hpvjax.numerics.devices import device_profile
-from hpvjax.numerics.integrate import cut, rk4_step
+from hpvjax.numerics.integrate import cut
+from hpvjax.numerics.march import Rows, march
 from hpvjax.numerics.precision import Scalar
 from hpvjax.solve.figures import Figures, apply_inputs
 
@@ -27,6 +28,9 @@ from hpvjax.solve.figures import Figures, apply_inputs
 _COARSER = 1.25
 # Members stepped together: few enough that a step's arrays stay in a core's first cache.
 _IN_CACHE = 128
+_HALVINGS = 3
+UNSETTLED = -1
+"""In place of a status: no fixed step has met the tolerance."""
 
 
 class Shared(NamedTuple):
@@ -36,6 +40,16 @@ class Shared(NamedTuple):
     programme: Programme
     key_data: UInt32[Any, " words"]
     step: Any = 0.0
+    tolerance: Any = 0.0
+
+
+class _Pieces(NamedTuple):
+    """The stretches of time in which a programme does not jump."""
+
+    programme: Timeline
+    cuts: Float[Array, " cuts"]
+    jump_places: Int[Array, " jumps"]
+    after_run_in: Int[Array, ""] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,24 +89,48 @@ class General(_Kernel):
 class Stepped(_Kernel):
     """A compartment model by fixed steps with members on the last axis, run at two step lengths.
 
-    A row is the figures, an estimate of their errors and a status. Rows of NaN at the end are
-    padding, and cost nothing.
+    A row is the figures, an estimate of their errors and a status. A member whose error is too
+    large runs again with half the step, so its steps never depend on which others share its block.
     """
 
     def __call__(self, shared: Shared, block: Array) -> Array:
-        width = min(_IN_CACHE * device_profile().widening, len(block))
-        parts = jnp.pad(block, ((0, -len(block) % width), (0, 0)), "edge")
-        blank = jnp.zeros((width, 2 * len(self.figures.wanted) + 1), block.dtype)
+        size = len(block)
+        width = min(_IN_CACHE * device_profile().widening, size)
+        places = jnp.arange(size, dtype=jnp.int32)
+        pieces = self._pieces(shared, block[0])
 
-        def unless_padding(part: Array) -> Array:
-            return jax.lax.cond(
-                jnp.isnan(part[0, 0]), lambda: blank, lambda: self._part(shared, part)
-            )
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            halvings, results = state
+            waiting, finer = results[:, -1] == UNSETTLED, shared.step * 0.5**halvings
+            queue = jnp.pad(jnp.sort(jnp.where(waiting, places, size)), (0, -size % width))
+            ranks = jnp.cumsum(waiting, dtype=jnp.int32)
 
-        found = jax.lax.map(unless_padding, parts.reshape(-1, width, block.shape[1]))
-        return found.reshape(len(parts), -1)[: len(block)]
+            def part(index: Array, found: Array) -> Array:
+                chosen = jax.lax.dynamic_slice_in_dim(queue, index * width, width)
+                rows = block.at[chosen].get(mode="clip")
+                fresh = self._part(shared._replace(step=finer), rows, pieces)
+                return jax.lax.dynamic_update_slice_in_dim(found, fresh, index * width, 0)
 
-    def _part(self, shared: Shared, block: Array) -> Array:
+            blank = jnp.zeros((len(queue), results.shape[1]))
+            found = jax.lax.fori_loop(jnp.int32(0), -(-ranks[-1] // width), part, blank)
+            found = found.at[ranks - 1].get(mode="clip")
+            return halvings + 1, jnp.where(waiting[:, None], found, results)
+
+        def unfinished(state: tuple[Array, Array]) -> Array:
+            return (state[0] <= _HALVINGS) & jnp.any(state[1][:, -1] == UNSETTLED)
+
+        nothing = jnp.full((size, 2 * len(self.figures.wanted) + 1), UNSETTLED, block.dtype)
+        return jax.lax.while_loop(unfinished, attempt, (jnp.zeros(()), nothing))[1]
+
+    def _pieces(self, shared: Shared, row: Array) -> _Pieces:
+        """They are the same for every `row`."""
+        programme = self.member(shared, row)[1].bounded(shared.model)
+        run_in = programme.years_followed(shared.model)
+        grid = np.array([-run_in] * bool(run_in) + [0.0, self.figures.years])
+        cuts, grid_places, places = cut(grid, programme.jumps)
+        return _Pieces(programme, cuts, places, grid_places[1] if run_in else None)
+
+    def _part(self, shared: Shared, block: Array, pieces: _Pieces) -> Array:
         key = jax.random.wrap_key_data(shared.key_data)
         columns = block.T
         state, status = jax.vmap(
@@ -104,11 +142,14 @@ class Stepped(_Kernel):
         )
 
         def run(stretch: Scalar) -> Array:
-            end = self._integrate(shared, columns, start, shape, stretch)
+            end = self._integrate(shared, columns, start, shape, pieces, stretch)
             return jax.vmap(lambda row, y: self._read(shared, row, y, shape), -1)(columns, end)
 
         fine, coarse = jax.lax.map(run, jnp.array([1.0, _COARSER]))
-        return jnp.concatenate([fine, jnp.abs(fine - coarse), status[:, None].astype(float)], 1)
+        errors, allowed = jnp.abs(fine - coarse), shared.tolerance * jnp.maximum(jnp.abs(fine), 1)
+        settled = jnp.all((errors <= allowed) & jnp.isfinite(allowed), axis=1)
+        status = jnp.where(settled, status, UNSETTLED).astype(float)
+        return jnp.concatenate([fine, errors, status[:, None]], axis=1)
 
     def _tally_count(self, model: Model) -> int:
         tallied = any(str(name).startswith(("doses", "infections")) for name in self.figures.wanted)
@@ -130,14 +171,12 @@ class Stepped(_Kernel):
         columns: Float[Array, "inputs members"],
         start: Float[Array, "n members"],
         shape: tuple[int, ...],
+        pieces: _Pieces,
         stretch: Scalar,
     ) -> Float[Array, "n members"]:
         members, size = start.shape[-1], math.prod(shape)
         base: CompartmentModel = shared.model
-        programme = self.member(shared, columns[:, 0])[1].bounded(base)
-        run_in = programme.years_followed(base)
-        grid = np.array([-run_in] * bool(run_in) + [0.0, self.figures.years])
-        cuts, grid_places, places = cut(grid, programme.jumps)
+        programme, cuts, places, after_run_in = pieces
         catching_up = any(part.kind == "catch_up" for part in programme.parts)
 
         def field(model: CompartmentModel, row: Array, uptake: Uptake, y: Array) -> Array:
@@ -156,9 +195,9 @@ class Stepped(_Kernel):
 
         def piece(index: Array, y: Array) -> Array:
             begin, length = cuts[index], cuts[index + 1] - cuts[index]
-            if run_in:
+            if after_run_in is not None:
                 # Running totals count from time 0.
-                y = y.at[size:].multiply(index != grid_places[1])
+                y = y.at[size:].multiply(index != after_run_in)
             # Whole multiples of five and four steps, so that the two runs always differ.
             count = jnp.ceil(length / (5 * shared.step) - 1e-6) * jnp.round(5 / stretch)
             step = length / jnp.maximum(count, 1)
@@ -170,23 +209,18 @@ class Stepped(_Kernel):
 
                 return [lanes.split(part, batched=True) for part in jax.vmap(one, -1, -1)(columns)]
 
-            def slope(replay: lanes.Replay, uptake: PyTree, y: Array) -> Array:
-                arguments = [*constants, *uptake, lanes.split(y, batched=True)]
-                return lanes.join(replay.run(equations, arguments)[0], members)
+            def slope(replay: lanes.Replay, uptake: PyTree, rows: Rows) -> Rows:
+                (found,) = replay.run(equations, [*constants, *uptake, lanes.of_rows(rows)])
+                return lanes.to_rows(found, members)
 
             held, outside = uptake_at(begin), lanes.Replay(members)
             # Replayed once out here, so that the loop finds its constant terms already made.
-            slope(outside, held, y)
+            slope(outside, held, list(y))
 
-            def advance(i: Array, y: Array) -> Array:
-                inside = outside.inside_loop()
+            def at(clock: Scalar, rows: Rows) -> Rows:
+                uptake = held if programme.stepwise else uptake_at(begin + clock)
+                return slope(outside.inside_loop(), uptake, rows)
 
-                def at(clock: Scalar, y: Array) -> Array:
-                    t = begin + i * step + clock
-                    return slope(inside, held if programme.stepwise else uptake_at(t), y)
-
-                return rk4_step(at, 0.0, step, y)
-
-            return jax.lax.fori_loop(0, count.astype(int), advance, y)
+            return march(at, y, step, count.astype(int))
 
         return jax.lax.fori_loop(0, cuts.size - 1, piece, start)

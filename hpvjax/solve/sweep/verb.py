@@ -33,13 +33,12 @@ from hpvjax.solve.equilibrium import timed_cautions
 from hpvjax.solve.figures import Figure, Figures, apply_inputs, input_spec, named_figures
 from hpvjax.solve.members import Key, key_data, stable_step
 from hpvjax.solve.sweep.leftovers import leftover_cautions
-from hpvjax.solve.sweep.problem import General, Shared, Stepped
+from hpvjax.solve.sweep.problem import UNSETTLED, General, Shared, Stepped
 from hpvjax.solve.sweep.result import Sweep
 
 # A stepped kernel is so quick that each call costs as much as a hundred members.
 _STEPPED_BLOCK = 8192
 _BLOCKS_PER_PIECE = 4
-_HALVINGS = 3
 # Beyond this the unrolled equations take longer to compile than they save.
 _LARGEST_UNROLLED_STATE = 100
 
@@ -160,13 +159,17 @@ class _Job:
     @functools.cached_property
     def block(self) -> int:
         model = self.shared.model
-        preferred = _STEPPED_BLOCK if self.stepped else model.batch_size()
+        if self.stepped:
+            # Few members run at once, so each needs only some copies of its row and its results.
+            numbers = len(self._specs()) + 2 * len(self.figures.wanted) + 1
+            return self.chunk or block_size(_STEPPED_BLOCK, self.members, 64 * numbers)
+        preferred = model.batch_size()
         # A model's batch size is what fits in some 64 MB, which says what a member needs.
         # Runs on one network are cheapest together, so devices share out the replicates instead.
-        spread = min(sharers(), getattr(self.shared.model, "replicates", 1))
+        spread = min(sharers(), getattr(model, "replicates", 1))
         return self.chunk or block_size(preferred, self.members * spread, 2**26 // preferred)
 
-    @property
+    @functools.cached_property
     def step(self) -> float:
         # A third longer than a search's, as every member's error is checked.
         return 4 / 3 * (stable_step(Single.of(self.shared.model)) or 1.0)
@@ -190,27 +193,22 @@ class _Job:
 
     def __call__(self, rows: Rows) -> Rows:
         count = len(self.figures.wanted)
+        if np.all(allowed := self._within_bounds(rows)):
+            return self._solved(rows)
         results = np.full((len(rows), 2 * count + 1), np.nan, rows.dtype)
         results[:, -1] = Status.OUT_OF_BOUNDS
-        todo = np.flatnonzero(self._within_bounds(rows))
-        if self.stepped:
-            # Each member's steps depend on it alone, never on which others share its chunk.
-            step = self.step
-            for halvings in range(_HALVINGS + 1):
-                if todo.size:
-                    shared = self.shared._replace(step=step / 2**halvings)
-                    part = rows if todo.size == len(rows) else rows[todo]
-                    padded = np.pad(
-                        part, ((0, -len(part) % self.block), (0, 0)), constant_values=np.nan
-                    )
-                    kernel = Stepped(self.inputs, self.figures)
-                    found = evaluate(kernel, shared, padded, self.block)[: len(part)]
-                    allowed = self.tolerance * np.maximum(np.abs(found[:, :count]), 1)
-                    results[todo] = found
-                    todo = todo[~np.all((found[:, count:-1] <= allowed) & np.isfinite(allowed), 1)]
-        if todo.size:
-            block = min(self.block, self.shared.model.batch_size()) if self.stepped else self.block
-            results[todo] = evaluate(self.general, self.shared, rows[todo], block)
+        if np.any(allowed):
+            results[allowed] = self._solved(rows[allowed])
+        return results
+
+    def _solved(self, rows: Rows) -> Rows:
+        if not self.stepped:
+            return evaluate(self.general, self.shared, rows, self.block)
+        shared = self.shared._replace(step=self.step, tolerance=self.tolerance)
+        results = evaluate(Stepped(self.inputs, self.figures), shared, rows, self.block)
+        if np.any(left := results[:, -1] == UNSETTLED):
+            block = min(self.block, self.shared.model.batch_size())
+            results[left] = evaluate(self.general, self.shared, rows[left], block)
         return results
 
     def _specs(self) -> list[Parameter]:
