@@ -12,6 +12,7 @@ the speed-up is a lower bound.
 import functools
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ import optuna
 from scipy import optimize
 
 import hpvjax as hpv
-from experiments.benchmarks.timing import Timing, once, timed
+from experiments.benchmarks.timing import in_turn, once, timed
 from hpvjax.inference.observations import Kind
 from hpvjax.scenario.study import Study
 
@@ -29,8 +30,8 @@ LIMIT_SECONDS = 20.0
 CLOSE_ENOUGH = 1.0
 
 
-def with_scipy(problem: Any, first: np.ndarray, best: float) -> dict[str, tuple[Timing, float]]:
-    """The time of each way, and how far its loss ends above ours."""
+def with_scipy(problem: Any, first: np.ndarray) -> dict[str, Callable[[], float]]:
+    """Each way to fit, as a function that returns the loss that it reaches."""
     key, z = jax.random.key(0), np.asarray(first)
     sizes, values = problem.likelihood.sizes, problem.likelihood.values
     shares = (
@@ -53,11 +54,15 @@ def with_scipy(problem: Any, first: np.ndarray, best: float) -> dict[str, tuple[
         halves = jnp.maximum(jnp.concatenate([by_row, by_prior]), 0) + 1e-14
         return jnp.where(jnp.concatenate([slope, z - centre]) < 0, -1, 1) * jnp.sqrt(2 * halves)
 
-    value, jacobian, found = jax.jit(residuals), jax.jit(jax.jacfwd(residuals)), {}
-    for name, jac in (("least_squares", jacobian), ("least_squares, differences", "2-point")):
-        timing = timed(functools.partial(optimize.least_squares, value, z + 1e-3, jac), 2)
-        found[name] = timing, timing.result.cost + floor - best
-    return found
+    value, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+
+    def fit(jac: Any) -> float:
+        return optimize.least_squares(value, z + 1e-3, jac).cost + floor
+
+    return {
+        "least_squares": functools.partial(fit, jacobian),
+        "least_squares, differences": functools.partial(fit, "2-point"),
+    }
 
 
 def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
@@ -68,7 +73,7 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
             options = {"fit": india.fitted, "priors": india.priors, "starts": 1}
             return hpv.calibrate(india.surveyed, india.data, **options)
 
-    ours = timed(calibrate, repeats=2)
+    ours = timed(calibrate, repeats=1)
     problem = ours.result._problem
     names, place = problem.names, problem.scale.from_natural
     loss = jax.jit(lambda z: problem.loss(z, jax.random.key(0)))
@@ -76,7 +81,10 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
     low, high = place(np.array([p.to_scipy().interval(0.99) for p in problem.priors]).T)
     first = place(np.array([india.model.value(name) for name in names]))
 
-    rivals = with_scipy(problem, first, best)
+    rivals = with_scipy(problem, first)
+    gaps = {name: fit() - best for name, fit in rivals.items()}
+    times = in_turn({"hpvjax": calibrate} | rivals, rounds=4, repeats=1)
+    ours = ours._replace(seconds=times["hpvjax"])
 
     def objective(trial: optuna.Trial) -> float:
         z = [trial.suggest_float(*span) for span in zip(names, low, high, strict=True)]
@@ -94,12 +102,12 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
     cold = (seconds + loss_compile_seconds) / (ours.seconds + ours.compile_seconds)
     return {
         "speedup": {"optuna": seconds / ours.seconds}
-        | {n: t.seconds / ours.seconds for n, (t, _) in rivals.items()},
+        | {name: times[name] / ours.seconds for name in rivals},
         "lower_bound": search.best_value > best + CLOSE_ENOUGH,
         "speedup_with_compilation": {"optuna": cold},
-        "seconds": {"hpvjax": ours.seconds, "optuna": seconds},
+        "seconds": times | {"optuna": seconds},
         "compile_seconds": {"hpvjax": ours.compile_seconds, "optuna": loss_compile_seconds},
-        "errors": {"optuna": search.best_value - best} | {n: gap for n, (_, gap) in rivals.items()},
+        "errors": {"optuna": search.best_value - best} | gaps,
         "loss": {
             "first_guess": search.trials[0].value,
             "hpvjax": best,

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import hpvjax as hpv
-from experiments.benchmarks.timing import Timing, timed
+from experiments.benchmarks.timing import Timing, in_turn, timed
 
 SETS, YEARS, ERROR, EXIT = 10_000, 50.0, 1e-6, 1 / 40
 SCIPY_SAMPLE = 400
@@ -148,8 +148,8 @@ def run() -> dict[str, Any]:
         return np.stack([found[name] for name in OUTPUTS], axis=1)
 
     found = {
-        "hpvjax": (timed(ours, 40), None),
-        "numba": _cheapest(lambda n: with_numba(rates, start, n), range(50, 1000, 10), truth, 40),
+        "hpvjax": (timed(ours, 1), None),
+        "numba": _cheapest(lambda n: with_numba(rates, start, n), range(50, 1000, 10), truth, 1),
         "plain_vmap": _cheapest(lambda rtol: with_vmap(rates, start, rtol), tolerances, truth, 5),
         "scipy": _cheapest(
             lambda rtol: with_scipy(rates[few], start[few], rtol), tolerances, truth[few], 2
@@ -158,6 +158,8 @@ def run() -> dict[str, Any]:
     if python := os.environ.get("SUMMER2_PYTHON"):
         found["summer2"] = _summer2(python, rates, start, truth)
     seconds = {name: t.seconds * SETS / len(t.result) for name, (t, _) in found.items()}
+    closest = {"hpvjax": ours, "numba": lambda: with_numba(rates, start, found["numba"][1])}
+    seconds |= in_turn(closest, rounds=20, repeats=10)
     return {
         "speedup": {
             name: seconds[name] / seconds["hpvjax"] for name in seconds if name != "hpvjax"

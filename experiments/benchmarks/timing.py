@@ -1,7 +1,7 @@
 """Timing that waits for JAX, and keeps compilation apart."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -27,3 +27,12 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
     result, first = once(function)
     best = min(once(function)[1] for _ in range(repeats))
     return Timing(result, best, max(first - best, 0.0))
+
+
+def in_turn(rivals: Mapping[str, Callable[[], Any]], rounds: int, repeats: int) -> dict[str, float]:
+    """The best warm time of each. They take turns, so that a busy spell slows them all alike."""
+    best = dict.fromkeys(rivals, float("inf"))
+    for _ in range(rounds):
+        for name, function in rivals.items():
+            best[name] = min(best[name], *(once(function)[1] for _ in range(repeats)))
+    return best

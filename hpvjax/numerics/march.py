@@ -15,7 +15,7 @@ from hpvjax.numerics.precision import Scalar
 Rows = list[Float[Array, " members"]]
 State = Float[Array, "n members"]
 # XLA would split a loop that holds anything dearer, and repeat the cheap work in each part.
-_CHEAP = frozenset({"add", "sub", "mul", "neg", "div", "broadcast_in_dim"})
+_CHEAP = frozenset({"add", "sub", "mul", "neg", "div", "broadcast_in_dim", "convert_element_type"})
 # Beyond these, a step outgrows the registers, or LLVM no longer vectorises it.
 _MOST_OPERATIONS, _MOST_ROWS = 48, 12
 
@@ -25,8 +25,7 @@ def march(
 ) -> State:
     """`y` after `count` fourth-order steps from time 0."""
     traced = jax.make_jaxpr(slope)(step, list(y))
-    cheap = all(equation.primitive.name in _CHEAP for equation in traced.eqns)
-    if cheap and len(traced.eqns) <= _MOST_OPERATIONS and len(y) <= _MOST_ROWS:
+    if _fits_in_registers(traced, y):
         return _in_registers(traced, y, step, count)
 
     def advance(i: Array, y: State) -> State:
@@ -34,6 +33,15 @@ def march(
         return rk4_step(lambda t, y: jnp.stack(field(i * step + t, *y)), 0.0, step, y)
 
     return jax.lax.fori_loop(0, count, advance, y)
+
+
+def _fits_in_registers(traced: Any, y: State) -> bool:
+    return (
+        len(y) <= _MOST_ROWS
+        and len(traced.eqns) <= _MOST_OPERATIONS
+        and all(equation.primitive.name in _CHEAP for equation in traced.eqns)
+        and all(c.dtype == y.dtype and c.shape in ((), y.shape[1:]) for c in traced.consts)
+    )
 
 
 def _in_registers(traced: Any, y: State, step: Scalar, count: Int[Array, ""]) -> State:

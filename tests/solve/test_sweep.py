@@ -6,6 +6,7 @@ import pytest
 import hpvjax as hpv
 from hpvjax import Programme
 from hpvjax.numerics import lanes
+from hpvjax.numerics.march import march
 from tests.cases import Waning
 from tests.two_sex_reference import replay
 
@@ -104,6 +105,47 @@ def test_replaying_on_lanes_equals_vmap(function):
         return lanes.join(found, 5)
 
     np.testing.assert_allclose(replayed(x), jax.jit(jax.vmap(function, -1, -1))(x), rtol=1e-12)
+
+
+def test_a_term_that_is_constant_in_time_leaves_the_loop_whatever_its_primitive():
+    equations = jax.make_jaxpr(lambda rates, y: -jnp.cumprod(rates) * y)(np.ones(3), np.ones(3))
+
+    def twice(rates, y):
+        outside, rates = lanes.Replay(5), lanes.split(rates, batched=True)
+        (slope,) = outside.run(equations, [rates, lanes.split(y, batched=True)])
+        return lanes.join(outside.inside_loop().run(equations, [rates, slope])[0], 5)
+
+    rates, y = np.random.default_rng(0).random((2, 3, 5))
+    assert str(jax.make_jaxpr(twice)(rates, y)).count("cumprod[") == 1
+    np.testing.assert_allclose(jax.jit(twice)(rates, y), np.cumprod(rates, axis=0) ** 2 * y)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.parametrize(("wrap", "one_loop"), [(lambda x: x, True), (jnp.abs, False)])
+def test_both_forms_of_a_march_follow_the_closed_form(wrap, one_loop, float64):
+    rates = np.array([0.5, 1.0, 2.0, np.nan])
+
+    def end(rates, share):
+        def slope(t, rows):
+            return [rates * wrap(rows[0]) * (1 - rows[0]), share * t * rows[1]]
+
+        return march(slope, jnp.full((2, 4), 0.1), jnp.asarray(0.02), jnp.asarray(100))
+
+    with jax.enable_x64(float64):
+        assert ("bitcast" in str(jax.make_jaxpr(end)(rates, 0.3))) == one_loop
+        found = jax.jit(end)(rates, 0.3)
+    expected = [1 / (1 + 9 * np.exp(-2 * rates)), np.full(4, 0.1 * np.exp(0.6))]
+    np.testing.assert_allclose(found, expected, rtol=1e-7 if float64 else 1e-5)
+
+
+def test_members_that_need_shorter_steps_keep_their_places(guangxi):
+    # More of them than run at once, among others that need none.
+    betas = np.random.default_rng(0).choice([3.0, 9.0, 25.0], 700)
+    found = hpv.sweep(guangxi, {"beta_mf": betas}, BOYS, years=30, chunk=400)
+    for beta in (3.0, 9.0, 25.0):
+        expected = replay(guangxi.replace(beta_mf=beta), [0, 7.3, 30], [(0, 0.6), (0, 0.1)])[0]
+        np.testing.assert_allclose(found["prevalence"][betas == beta], expected[-1][2], atol=1e-6)
+    assert found.errors["prevalence"].all()
 
 
 @pytest.mark.parametrize(
