@@ -82,9 +82,8 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
     first = place(np.array([india.model.value(name) for name in names]))
 
     rivals = with_scipy(problem, first)
-    gaps = {name: fit() - best for name, fit in rivals.items()}
-    times = in_turn({"hpvjax": calibrate} | rivals, rounds=4, repeats=1)
-    ours = ours._replace(seconds=times["hpvjax"])
+    again, *theirs = in_turn(calibrate, *rivals.values(), rounds=4)
+    ours, by_scipy = ours._replace(seconds=again.seconds), dict(zip(rivals, theirs, strict=True))
 
     def objective(trial: optuna.Trial) -> float:
         z = [trial.suggest_float(*span) for span in zip(names, low, high, strict=True)]
@@ -102,12 +101,13 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
     cold = (seconds + loss_compile_seconds) / (ours.seconds + ours.compile_seconds)
     return {
         "speedup": {"optuna": seconds / ours.seconds}
-        | {name: times[name] / ours.seconds for name in rivals},
+        | {name: fit.seconds / ours.seconds for name, fit in by_scipy.items()},
         "lower_bound": search.best_value > best + CLOSE_ENOUGH,
         "speedup_with_compilation": {"optuna": cold},
-        "seconds": times | {"optuna": seconds},
+        "seconds": {"hpvjax": ours.seconds, "optuna": seconds},
         "compile_seconds": {"hpvjax": ours.compile_seconds, "optuna": loss_compile_seconds},
-        "errors": {"optuna": search.best_value - best} | gaps,
+        "errors": {"optuna": search.best_value - best}
+        | {name: fit.result - best for name, fit in by_scipy.items()},
         "loss": {
             "first_guess": search.trials[0].value,
             "hpvjax": best,

@@ -11,7 +11,7 @@ import numpy as np
 
 import hpvjax as hpv
 from experiments.benchmarks import network_numba, network_shared
-from experiments.benchmarks.timing import once, timed
+from experiments.benchmarks.timing import in_turn, once
 
 SETS, REPLICATES, YEARS = 1000, 50, 30
 SAMPLED_SETS = 10
@@ -24,20 +24,21 @@ def run() -> dict[str, Any]:
     low, high = np.array([model.spec(name).range for name in NAMES]).T
     sets = np.random.default_rng(0).uniform(low, high, (SETS, len(NAMES)))
     columns = dict(zip(NAMES, sets.T, strict=True))
-    campaign = timed(
-        lambda: hpv.sweep(model, columns, years=YEARS, outputs=OUTPUTS, replicates=REPLICATES), 2
-    )
-    single = timed(lambda: hpv.simulate(model, years=YEARS, replicates=1), 10)
-
     baseline = functools.partial(network_numba.simulate, model, years=YEARS)
     default = np.array([[*(float(model.value(name)) for name in NAMES), 0, 0]])
-    numba_single = timed(lambda: baseline(default), 10)
+    campaign, packed = in_turn(
+        lambda: hpv.sweep(model, columns, years=YEARS, outputs=OUTPUTS, replicates=REPLICATES),
+        lambda: network_shared.simulate(model, sets, REPLICATES, YEARS),
+        rounds=3,
+    )
+    single, numba_single = in_turn(
+        lambda: hpv.simulate(model, years=YEARS, replicates=1), lambda: baseline(default), rounds=15
+    )
     # Replicates on the outside, so that every thread gets the same mix of sets.
     sample = np.tile(np.pad(sets[:SAMPLED_SETS], [(0, 0), (0, 2)]), (REPLICATES, 1))
     runs, sample_seconds = once(lambda: baseline(sample))
     numba_seconds = sample_seconds * SETS / SAMPLED_SETS
 
-    packed = timed(lambda: network_shared.simulate(model, sets, REPLICATES, YEARS), 2)
     whole = np.stack([campaign.result[name] for name in OUTPUTS])
 
     theirs = runs.reshape(REPLICATES, SAMPLED_SETS, -1)[..., :2]
@@ -64,7 +65,7 @@ def run() -> dict[str, Any]:
         "compile_seconds": {
             "hpvjax": campaign.compile_seconds,
             "hpvjax, a single run": single.compile_seconds,
-            "numba": numba_single.compile_seconds,
+            "numba, shared and packed": packed.compile_seconds,
         },
         "errors": {
             "largest difference in prevalence": gaps.max(),

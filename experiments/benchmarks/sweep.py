@@ -147,9 +147,11 @@ def run() -> dict[str, Any]:
         found = hpv.sweep(model, sets, years=YEARS, outputs=OUTPUTS, tolerance=ERROR)
         return np.stack([found[name] for name in OUTPUTS], axis=1)
 
+    steps = _cheapest(lambda n: with_numba(rates, start, n), range(50, 1000, 10), truth, 1)[1]
+    swept, looped = in_turn(ours, lambda: with_numba(rates, start, steps), rounds=20, repeats=10)
     found = {
-        "hpvjax": (timed(ours, 1), None),
-        "numba": _cheapest(lambda n: with_numba(rates, start, n), range(50, 1000, 10), truth, 1),
+        "hpvjax": (swept, None),
+        "numba": (looped, steps),
         "plain_vmap": _cheapest(lambda rtol: with_vmap(rates, start, rtol), tolerances, truth, 5),
         "scipy": _cheapest(
             lambda rtol: with_scipy(rates[few], start[few], rtol), tolerances, truth[few], 2
@@ -158,8 +160,6 @@ def run() -> dict[str, Any]:
     if python := os.environ.get("SUMMER2_PYTHON"):
         found["summer2"] = _summer2(python, rates, start, truth)
     seconds = {name: t.seconds * SETS / len(t.result) for name, (t, _) in found.items()}
-    closest = {"hpvjax": ours, "numba": lambda: with_numba(rates, start, found["numba"][1])}
-    seconds |= in_turn(closest, rounds=20, repeats=10)
     return {
         "speedup": {
             name: seconds[name] / seconds["hpvjax"] for name in seconds if name != "hpvjax"

@@ -1,7 +1,9 @@
 """Timing that waits for JAX, and keeps compilation apart."""
 
+import itertools
+import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,15 +26,15 @@ def once(function: Callable[[], Any]) -> tuple[Any, float]:
 
 def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
     """A first call, then the best of `repeats` warm ones."""
-    result, first = once(function)
-    best = min(once(function)[1] for _ in range(repeats))
-    return Timing(result, best, max(first - best, 0.0))
+    return in_turn(function, rounds=1, repeats=repeats)[0]
 
 
-def in_turn(rivals: Mapping[str, Callable[[], Any]], rounds: int, repeats: int) -> dict[str, float]:
-    """The best warm time of each. They take turns, so that a busy spell slows them all alike."""
-    best = dict.fromkeys(rivals, float("inf"))
-    for _ in range(rounds):
-        for name, function in rivals.items():
-            best[name] = min(best[name], *(once(function)[1] for _ in range(repeats)))
-    return best
+def in_turn(*rivals: Callable[[], Any], rounds: int, repeats: int = 1) -> list[Timing]:
+    """`timed` for each. They take turns, so that a busy spell slows them all alike."""
+    firsts, best = [once(rival) for rival in rivals], [math.inf] * len(rivals)
+    for _, (index, rival) in itertools.product(range(rounds), enumerate(rivals)):
+        best[index] = min(best[index], *(once(rival)[1] for _ in range(repeats)))
+    return [
+        Timing(result, seconds, max(first - seconds, 0.0))
+        for (result, first), seconds in zip(firsts, best, strict=True)
+    ]

@@ -19,6 +19,8 @@ from hpvjax.numerics.fusion import apart
 # The kinds of event in `Chances`. The first two are also the sex that is infected.
 _TO_FEMALE, _TO_MALE, _CLEARING = range(3)
 _TOP = np.uint32(2**32 - 1)
+Passed = tuple[Rows, Rows]
+"""Working space: the infections passed along each partnership in one step, to each sex."""
 FASTEST_CLEARANCE = 100.0
 _LAYER = 2.0
 """Clearance rates up to this many a year take one pass."""
@@ -73,8 +75,7 @@ class World(NamedTuple):
     infected: Rows
     protected: Rows
     outside: Outside | None
-    passed: Rows
-    """Working space: the infections passed along each partnership in one step."""
+    passed: Passed
 
 
 class Reading(NamedTuple):
@@ -134,8 +135,8 @@ class Epidemic(NamedTuple):
         rows, traits = self.packing.zeros(2 * size), jnp.zeros(2 * size, jnp.float32)
         seeds = jnp.zeros((len(Purpose), steps, 2), jnp.uint32)
         network = empty_year(self.behaviour)
-        passed = self.packing.zeros(2 * network.edges.end.size)
-        return World(network, seeds, traits, traits, rows, rows, outside, passed)
+        passed = self.packing.zeros(network.edges.end.size)
+        return World(network, seeds, traits, traits, rows, rows, outside, (passed, passed))
 
     # Once a year
 
@@ -151,8 +152,13 @@ class Epidemic(NamedTuple):
         response, order, seeding, rounding = draws[1:]
 
         coverage = _in_year(self.inputs.coverage, leg.programme_year)
-        vaccinated = below(self._queue(network, order, rounding[:, :1]), coverage)
-        protected = vaccinated & below(response, self.inputs.efficacy[None])
+
+        def vaccinate() -> tuple[Rows, Rows]:
+            reached = below(self._queue(network, order, rounding[:, :1]), coverage)
+            return reached, reached & below(response, self.inputs.efficacy[None])
+
+        nobody = (self.packing.zeros(2, behaviour.cohort),) * 2
+        vaccinated, protected = jax.lax.cond(jnp.any(coverage > 0), vaccinate, lambda: nobody)
         seeded = leg.founding & (seeding < biology.initial_prevalence)
         infected = jnp.where(seeded[..., None], ~vaccinated, 0)
 
@@ -280,8 +286,8 @@ class Epidemic(NamedTuple):
         return jax.lax.while_loop(lambda s: code(_LAYER * s[0]) < highest, visit, start)[1:]
 
     def _transmit(
-        self, world: World, infected: Rows, protected: Rows, passed: Rows, step: Array
-    ) -> tuple[Rows, Rows]:
+        self, world: World, infected: Rows, protected: Rows, passed: Passed, step: Array
+    ) -> tuple[Rows, Passed]:
         """Infection along every standing partnership.
 
         Blocks stop at the end of the list, so spare capacity costs nothing. Everything is read
@@ -290,25 +296,29 @@ class Epidemic(NamedTuple):
         listed, size = world.network.listed[step], self.behaviour.size
         seed = world.seeds[Purpose.TRANSMISSION, step]
 
-        slots = world.network.edges.end.size
+        slots, standing = world.network.edges.end.size, world.network.standing(step)
+        # Hashing vectorises only apart from the look-ups.
+        draws = apart(jnp.where(standing, _halves(seed, positions(slots))[0], 0))
+        tickets = [self.chances.tickets(sex, draws) for sex in (_TO_FEMALE, _TO_MALE)]
 
-        def read(block: Array, passed: Rows) -> Rows:
-            first = block * BLOCK
-            female, male, _ = (
-                jax.lax.dynamic_slice_in_dim(column, first, BLOCK) for column in world.network.edges
-            )
-            draws, pair = _halves(seed, first + positions(BLOCK))[0], (female, size + male)
-            for sex in (_TO_FEMALE, _TO_MALE):
-                exposed = self.chances.succeed(sex, draws) & take(infected, pair[1 - sex])
-                caught = exposed & ~take(protected, pair[sex])
-                passed = jax.lax.dynamic_update_slice_in_dim(passed, caught, sex * slots + first, 0)
-            return passed
+        pair = world.network.edges.female, size + world.network.edges.male
+
+        def read(block: Array, passed: Passed) -> Passed:
+            def part(column: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(column, block * BLOCK, BLOCK)
+
+            def caught(sex: int) -> Rows:
+                lanes = self.chances.winners(sex, part(tickets[sex]))
+                lanes &= take(infected, part(pair[1 - sex])) & ~take(protected, part(pair[sex]))
+                return jax.lax.dynamic_update_slice_in_dim(passed[sex], lanes, block * BLOCK, 0)
+
+            return caught(_TO_FEMALE), caught(_TO_MALE)
 
         passed = jax.lax.fori_loop(jnp.int32(0), (listed + BLOCK - 1) // BLOCK, read, passed)
-        female, male, _ = world.network.edges
-        standing = world.network.standing(step)[None]
-        targets = jnp.where(standing, jnp.stack([female, size + male]), len(infected))
-        return scatter(jax.lax.bitwise_or, infected, targets.ravel(), passed), passed
+        for people, lanes in zip(pair, passed, strict=True):
+            targets = jnp.where(standing, people, len(infected))
+            infected = scatter(jax.lax.bitwise_or, infected, targets, lanes)
+        return infected, passed
 
     def _outside_partners(self, world: World, partner: Array, classes: Array, step: Array) -> Array:
         """Outside partnerships end at the usual rate, and a female with none may form one."""

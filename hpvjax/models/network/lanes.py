@@ -108,12 +108,21 @@ class Chances(NamedTuple):
 
     def succeed(self, kind: int, draws: Array) -> Rows:
         """A row for each draw."""
+        tickets = self.tickets(kind, draws)
+        return self.winners(kind, tickets if self.rows is None else apart(tickets))
+
+    def tickets(self, kind: int, draws: Array) -> Int32[Array, "*draws"]:
+        """The first half of `succeed`, which must be a loop of its own."""
         draws = draws.astype(jnp.int32)
-        if self.rows is None or self.row_of_draw is None:
-            by_lane = self.thresholds[kind].reshape(*(1,) * (draws.ndim - 1), -1)
-            return Packing(by_lane.size).below(draws, by_lane)
-        row = take(self.row_of_draw, kind * (NEVER + 1) + draws)
-        return take(self.rows, apart(row.astype(jnp.int32)))
+        if self.row_of_draw is None:
+            return draws
+        return take(self.row_of_draw, kind * (NEVER + 1) + draws).astype(jnp.int32)
+
+    def winners(self, kind: int, tickets: Int32[Array, "*draws"]) -> Rows:
+        if self.rows is not None:
+            return take(self.rows, tickets)
+        by_lane = self.thresholds[kind].reshape(*(1,) * (tickets.ndim - 1), -1)
+        return Packing(by_lane.size).below(tickets, by_lane)
 
 
 def take(values: Array, index: Array) -> Array:

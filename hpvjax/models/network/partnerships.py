@@ -185,7 +185,7 @@ def _choose_males(
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tried, chosen = state
         place = (tried + positions(_TRIES, 1)) * 2**17 + positions(1, females.size)
-        age, level, who, consent = (uniform(seeds[p, step], place) for p in _CHOICES)
+        age, level, who, consent = apart(uniform(seeds[np.array(_CHOICES), step], place))
         his_age = _pick(age, age_limits)
         weights = [
             take(supply[:, his], his_age) * jnp.where(her_level == his, assortativity, 1.0)
