@@ -28,16 +28,19 @@ from hpvjax.core.tracing import is_staged
 from hpvjax.numerics.devices import default_device, device_profile, peers
 from hpvjax.numerics.precision import is_float64, jax_setting
 from hpvjax.runtime.cache import Cache
+from hpvjax.runtime.false_alarm import without_false_alarm
 from hpvjax.runtime.identity import digest_of_form, fingerprint, has_user_code, release
 from hpvjax.runtime.progress import track
 from hpvjax.runtime.rehearsal import wait_for
-from hpvjax.runtime.resources import processor_features
+from hpvjax.runtime.resources import cores, processor_features
 
 R = TypeVar("R")
 Executable = Callable[..., Any]
 _REMEMBERED = 256
 # XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
 _OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# It would cut a program into 32 parts whatever the cores, and each part sets LLVM up anew.
+_OPTIONS["xla_cpu_parallel_codegen_split_count"] = min(2 * cores(), 32)
 if jax.__version_info__ in ((0, 10, 2), (0, 11, 0)):
     # Should one be installed against our bounds: its YNNPACK sums crash, or are wrong.
     _OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
@@ -188,11 +191,11 @@ def _load(key: str, future: Future[Executable], inputs: Any, outputs: Any = None
     try:
         program, numbers, stored = _Unpickler(io.BytesIO(entry)).load()
         devices, outputs = [device for device in peers() if device.id in numbers], outputs or stored
-        future.set_result(
-            serialize_executable.deserialize_and_load(
+        with without_false_alarm():
+            loaded = serialize_executable.deserialize_and_load(
                 program, inputs, outputs, devices[0].client, devices
             )
-        )
+        future.set_result(loaded)
     except Exception:
         # Whatever is wrong with the entry, compiling again mends it.
         return False

@@ -58,6 +58,14 @@ def test_a_stored_program_s_results_have_the_type_of_any_other_array(restart):
     np.testing.assert_array_equal(jax.lax.fori_loop(0, 2, lambda *_: built, loaded), built)
 
 
+def test_loading_a_stored_program_logs_nothing(restart, capfd):
+    # It bites on a processor with AVX-512.
+    for _ in range(2):
+        restart()
+        cohorts_of(hpv.models.TwoSex())
+    assert capfd.readouterr().err == ""
+
+
 @pytest.mark.parametrize("change", ["release", "processor_features", "flags"])
 def test_other_code_flags_or_processor_get_their_own_entry(restart, tmp_path, monkeypatch, change):
     cohorts_of(hpv.models.TwoSex())
