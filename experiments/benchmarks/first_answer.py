@@ -1,9 +1,11 @@
 """Whole commands under the first release and today, on that release's own scenario files.
 
-A cold run has an empty cache, and a warm one follows it. Memory is the peak over all the command's
-processes. `HPVJAX_EXAMPLES=guangxi,india` chooses among the scenarios.
+A cold run has an empty cache, and a warm one follows it. The versions take turns, and the middle
+time counts. Memory is the peak over all the command's processes. `HPVJAX_EXAMPLES=guangxi,india`
+chooses among the scenarios.
 """
 
+import itertools
 import json
 import os
 import shutil
@@ -17,6 +19,8 @@ import pandas as pd
 from experiments.benchmarks.released import COMMIT, checkouts, measured
 
 RUNS = {"guangxi": ("cold", "warm"), "guangxi-robust": ("cold",), "india": ("cold", "warm")}
+# A short command is the most at the mercy of a busy moment.
+ROUNDS = {"guangxi": 5, "guangxi-robust": 3, "india": 1}
 
 
 class Command(NamedTuple):
@@ -36,6 +40,21 @@ def command(root: Path, scenario: Path, cache: Path) -> Command:
         "final_prevalence": summary["simulate"]["final_prevalence"]["total"],
     }
     return Command(*used, answers, sum(p.is_file() for p in cache.rglob("*")))
+
+
+def middle_runs(roots: dict[str, Path], name: str) -> dict[str, dict[str, Command]]:
+    """For each kind of run and each version, the run that took the middle time."""
+    scenario = roots[COMMIT] / "hpvjax" / "examples" / name
+    runs = {kind: {version: list[Command]() for version in roots} for kind in RUNS[name]}
+    for _, kind, version in itertools.product(range(ROUNDS[name]), RUNS[name], roots):
+        cache = roots[version] / f"cache-{name}"
+        if kind == "cold":
+            shutil.rmtree(cache, ignore_errors=True)
+        runs[kind][version].append(command(roots[version], scenario, cache))
+    return {
+        f"{name}, {kind}": {version: sorted(own)[len(own) // 2] for version, own in both.items()}
+        for kind, both in runs.items()
+    }
 
 
 def another_country(india: Path) -> Path:
@@ -67,16 +86,10 @@ def run() -> dict[str, Any]:
     chosen, more = os.environ.get("HPVJAX_EXAMPLES", ",".join(RUNS)).split(","), {}
     with checkouts() as roots:
         for name in chosen:
-            scenario = roots[COMMIT] / "hpvjax" / "examples" / name
-            for kind in RUNS[name]:
-                found[f"{name}, {kind}"] = {
-                    version: command(root, scenario, root / f"cache-{name}")
-                    for version, root in roots.items()
-                }
+            found |= middle_runs(roots, name)
             if name == "india":
-                other = command(
-                    roots["today"], another_country(scenario), roots["today"] / "cache-india"
-                )
+                elsewhere = another_country(roots[COMMIT] / "hpvjax" / "examples" / name)
+                other = command(roots["today"], elsewhere, roots["today"] / "cache-india")
                 added = other.programs - found["india, cold"]["today"].programs
                 more["another country"] = {"seconds": other.seconds, "programs compiled": added}
 

@@ -280,8 +280,8 @@ def _configure(*, cache: bool = False) -> None:
 
 def main() -> None:
     """The `hpvjax` command."""
-    # Importing and tracing make many objects and little garbage.
-    gc.set_threshold(200_000, 20, 100)
+    # Importing and tracing make about a million objects, and one in a hundred is garbage.
+    gc.set_threshold(2_000_000, 20, 100)
     # Nor need Python search them all for cycles as it exits.
     atexit.register(gc.freeze)
     usual = warnings.formatwarning

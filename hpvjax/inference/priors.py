@@ -3,13 +3,15 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Float
+from scipy import special
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import as_floats, is_traced
@@ -75,7 +77,7 @@ class Normal(Prior):
 
     @classmethod
     def _from_tails(cls, low: float, high: float, tail: float) -> Self:
-        return cls((low + high) / 2, (high - low) / (2 * scipy.stats.norm.isf(tail)))
+        return cls((low + high) / 2, (low - high) / (2 * special.ndtri(tail)))
 
 
 class LogNormal(Prior):
@@ -99,7 +101,7 @@ class LogNormal(Prior):
     @classmethod
     def _from_tails(cls, low: float, high: float, tail: float) -> Self:
         _check_inside(cls, low, high, math.inf)
-        return cls(math.sqrt(low * high), math.log(high / low) / (2 * scipy.stats.norm.isf(tail)))
+        return cls(math.sqrt(low * high), math.log(high / low) / (-2 * special.ndtri(tail)))
 
 
 class Uniform(Prior):
@@ -147,9 +149,9 @@ class Beta(Prior):
         _check_inside(cls, low, high, 1.0)
 
         def b_for(a: float) -> float:
-            return _solve(lambda b: scipy.stats.beta.cdf(low, a, b) - tail, 1e-12, 1e18)
+            return _solve(lambda b: special.betainc(a, b, low) - tail, 1e-12, 1e18)
 
-        a = _solve(lambda a: scipy.stats.beta.sf(high, a, b_for(a)) - tail, 1e-1, 1e9)
+        a = _solve(lambda a: special.betaincc(a, b_for(a), high) - tail, 1e-1, 1e9)
         return cls(a, b_for(a))
 
 
@@ -174,11 +176,11 @@ class Gamma(Prior):
     def _from_tails(cls, low: float, high: float, tail: float) -> Self:
         _check_inside(cls, low, high, math.inf)
         shape = _solve(
-            lambda k: scipy.stats.gamma.ppf(tail, k) / scipy.stats.gamma.isf(tail, k) - low / high,
+            lambda k: special.gammaincinv(k, tail) / special.gammainccinv(k, tail) - low / high,
             2e-2,
             1e12,
         )
-        return cls(shape, scipy.stats.gamma.ppf(tail, shape) / low)
+        return cls(shape, special.gammaincinv(shape, tail) / low)
 
 
 def _check_inside(kind: type, low: float, high: float, limit: float) -> None:
@@ -197,6 +199,33 @@ def _solve(function: Callable[[float], float], low: float, high: float) -> float
         )
     except ValueError:
         raise InputError("No such distribution has that interval: choose another.") from None
+
+
+class Shares(NamedTuple):
+    """A distribution function and its inverse."""
+
+    cdf: Callable[[Any], np.ndarray]
+    ppf: Callable[[Any], np.ndarray]
+
+
+def shares_of(prior: Prior) -> Shares:
+    """Without `scipy.stats` for the usual priors, as it takes half a second to import."""
+    if type(prior) not in (Normal, LogNormal, Beta):
+        distribution = prior.to_scipy()
+        return Shares(distribution.cdf, distribution.ppf)
+    a, b = map(float, jax.tree.leaves(prior))
+    if isinstance(prior, Beta):
+        return Shares(
+            lambda x: special.betainc(a, b, np.clip(x, 0, 1)), lambda q: special.betaincinv(a, b, q)
+        )
+    if isinstance(prior, Normal):
+        return Shares(
+            lambda x: special.ndtr(np.subtract(x, a) / b), lambda q: special.ndtri(q) * b + a
+        )
+    return Shares(
+        lambda x: special.ndtr(special.xlogy(1, np.maximum(x, 0) / a) / b),
+        lambda q: np.exp(b * special.ndtri(q)) * a,
+    )
 
 
 def support_of(prior: Prior) -> tuple[float, float]:

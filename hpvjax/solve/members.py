@@ -150,16 +150,26 @@ def for_life(members: Ensemble, years: float) -> tuple[Ensemble, float]:
     )
 
 
+def weighted_mean(values: Any, weights: Any) -> np.ndarray:
+    """Over the members that worked."""
+    array = np.asarray(values)
+    if weights is None:
+        return array
+    weight = np.reshape(weights, (-1,) + (1,) * (array.ndim - 1))
+    if not np.isfinite(array).all():
+        weight = np.where(np.isnan(array), 0.0, weight)
+        array = np.where(weight > 0, array, 0.0)
+    with np.errstate(invalid="ignore"):
+        return np.sum(array * weight, axis=0) / np.sum(weight, axis=0)
+
+
 def spread(values: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     """The weighted mean over the members that worked, and their central 95%."""
     array = np.asarray(values)
     if weights is None:
         return array, None, None
-    weight = np.where(np.isnan(array), 0.0, np.reshape(weights, (-1,) + (1,) * (array.ndim - 1)))
-    with np.errstate(invalid="ignore"):
-        mean = np.sum(np.where(weight > 0, array, 0.0) * weight, axis=0) / np.sum(weight, axis=0)
     low, high = quantiles(array, weights, BAND)
-    return mean, low, high
+    return weighted_mean(array, weights), low, high
 
 
 def member_weights(weights: Any, status: Any) -> np.ndarray | None:

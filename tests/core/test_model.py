@@ -4,6 +4,8 @@ import sys
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import hpvjax as hpv
 from hpvjax.numerics.series import quantiles
@@ -79,3 +81,14 @@ def test_weighted_quantiles_match_numpy_and_skip_failed_members():
     expected = np.quantile(values, [0.1, 0.9], weights=weights, method="inverted_cdf")
     found = quantiles(np.append(values, np.nan), np.append(weights, 50), [0.1, 0.9])
     np.testing.assert_array_equal(found, expected)
+
+
+@given(st.integers(1, 60), st.sampled_from([(), (3,), (2, 4)]), st.floats(0, 1), st.booleans())
+def test_equal_weights_give_the_quantiles_of_the_general_method(count, shape, level, share):
+    values = np.random.default_rng(count).normal(size=(count, *shape)).round(1)
+    weights = np.full(count, 1 / count if share else 1.0)
+    failed = np.concatenate([values, np.full((1, *shape), np.nan)])
+    expected = quantiles(failed, np.append(weights, 1), [level, 0.5])
+    kept = values.copy()
+    np.testing.assert_array_equal(quantiles(values, weights, [level, 0.5]), expected)
+    np.testing.assert_array_equal(values, kept)

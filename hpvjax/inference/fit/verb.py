@@ -26,7 +26,7 @@ from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.posterior.sampling import check_sampling, sample
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior
+from hpvjax.inference.priors import Prior, shares_of
 from hpvjax.inference.problem import Problem, entry_for, scale_of, shapes_the_estimate
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.series import latin_hypercube
@@ -292,7 +292,7 @@ def _starts(problem: Problem, batch: Batch, count: int, rng: np.random.Generator
         if prior is None:
             drawn[:, column] = np.interp(middle, (0, 1), span or ())
         else:
-            inside = (spread := prior.to_scipy()).cdf([low[column], high[column]])
+            inside = (spread := shares_of(prior)).cdf([low[column], high[column]])
             drawn[:, column] = spread.ppf(inside[0] + middle * np.diff(inside))
         z[:, :, column] = scale.from_natural(drawn)[:, column]
     z[:, 0] = scale.from_natural(own)

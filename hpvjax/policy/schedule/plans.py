@@ -69,7 +69,7 @@ def plan_of(
     )
     first, last = problem.period_places()[[0, int(checked.variant.active.sum())]]
     doses, due = run.band("doses")[0], np.searchsorted(run.times, deadline - 1e-9)
-    prevalence = run.central(run.outputs["prevalence"])[0][due]
+    prevalence = run.central(np.asarray(run.outputs["prevalence"])[..., due, :])[0]
     return Plan(
         whole,
         chosen,
