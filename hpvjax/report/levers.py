@@ -6,7 +6,11 @@ from hpvjax.core.levers import Lever
 from hpvjax.core.wording import listed
 
 _TESTS = {"hpv": "HPV test", "cytology": "cytology", "via": "visual inspection"}
-_WHO = {"hiv": " with HIV", "no hiv": " without HIV", "missed": " whom programmes miss"}
+_WHO = {
+    "hiv": "with HIV aged {}",
+    "no hiv": "without HIV aged {}",
+    "missed": "aged {} whom programmes miss",
+}
 _AMONG = {"one dose": " who have had one dose", "vaccinated": " who are vaccinated"}
 _DOSES = {1: "one dose", 2: "two doses", 3: "three doses"}
 _PEOPLE = {"female": ("girls", "women"), "male": ("boys", "men")}
@@ -20,9 +24,8 @@ def action(lever: Lever, share: str) -> str:
         return f"raise the treatment of cervical cancer {share}"
     grown = sorted({age >= _OF_AGE for age in service.ages})
     people = [_PEOPLE[sex][adult] for sex in service.sexes for adult in grown]
-    only, ages = _WHO.get(service.only or "", ""), f" aged {_ages(service.ages)}"
-    whom = f"{share} of {listed(people)}{only + ages if 'HIV' in only else ages + only}"
-    whom += _AMONG.get(service.among, "")
+    which = _WHO.get(service.only or "", "aged {}").format(_ages(service.ages))
+    whom = f"{share} of {listed(people)} {which}{_AMONG.get(service.among, '')}"
     if lever.kind == "screening":
         tests = [_TESTS[test] for test in (service.test, service.triage) if test]
         return f"screen {whom} by {' and then '.join(tests)}"

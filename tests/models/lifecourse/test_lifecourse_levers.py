@@ -83,8 +83,8 @@ def test_a_run_carries_on_from_its_state_as_if_unbroken():
     flat = RICH.replace(birth_growth=0, past_birth_growth=0)
     whole = hpv.simulate(flat, programme, years=YEARS)
     # Other diseases are scaled to time 0, so both runs begin from the same state of 1980.
-    first, origin = flat.replace(start_year=1980), flat.origin(hpv.Solver(), jax.random.key(0))
-    earlier = hpv.simulate(first, programme, years=20, initial=origin.state)
+    origin = jax.jit(lambda model: model.origin(hpv.Solver(), jax.random.key(0)).state)(flat)
+    earlier = hpv.simulate(flat.replace(start_year=1980), programme, years=20, initial=origin)
     later = hpv.simulate(flat, programme, years=YEARS, initial=earlier.final_state)
     for name, values in whole.outputs.items():
         np.testing.assert_allclose(later.outputs[name], values, rtol=1e-6, atol=1e-7, err_msg=name)
