@@ -78,25 +78,44 @@ def map_members(
         chosen = rows if first + width > size else slice(first, first + width)
         return (_with_marked(arguments, lambda part: _with_values(part, lambda c: c[chosen])),)
 
-    def work(device: Any, run: Executable | None) -> list[tuple[int, PyTree]]:
+    def work(device: Any, run: Executable | None) -> None:
         with contextlib.nullcontext() if device is None else jax.default_device(device):
             run = run or program.executable(*given(0), **static)
-            return [(first, jax.device_get(run(*given(first)))) for first in waiting]
+            for first in waiting:
+                found = jax.device_get(run(*given(first)))
+                joined.put(first, jax.tree.map(lambda leaf: leaf[None], found) if single else found)
 
+    joined = _Joined(size)
     waiting, run = iter(firsts), program.executable(*given(0), **static)
     others = [
         _pool().submit(in_this_context(work), device, None if device else run)
         for device in devices[1 : len(firsts)]
     ]
     try:
-        found = dict(work(None, run))
+        work(None, run)
     finally:
         # After an interruption, the others take no more.
         collections.deque(waiting, 0)
     for other in others:
-        found |= other.result()
-    join: Any = np.stack if single else np.concatenate
-    return jax.tree.map(lambda *parts: join(parts)[:size], *(found[first] for first in firsts))
+        other.result()
+    return joined.whole
+
+
+class _Joined:
+    """Results that each worker copies in as it gets them, so that no block is kept."""
+
+    def __init__(self, size: int) -> None:
+        self.whole: PyTree = None
+        self._size, self._lock = size, threading.Lock()
+
+    def put(self, first: int, block: PyTree) -> None:
+        with self._lock:
+            if self.whole is None:
+                self.whole = jax.tree.map(
+                    lambda part: np.empty((self._size, *part.shape[1:]), part.dtype), block
+                )
+        for whole, part in zip(*map(jax.tree.leaves, (self.whole, block)), strict=True):
+            whole[first : first + len(part)] = part[: self._size - first]
 
 
 def side_by_side(function: Callable[[Any], PyTree], items: Iterable[Any]) -> list[PyTree]:
