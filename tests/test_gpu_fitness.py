@@ -3,10 +3,13 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hpvjax as hpv
+from experiments.benchmarks.launches import sequence
+from hpvjax.numerics.march import march
 from tests.cases import CASES
 
 
@@ -34,6 +37,27 @@ def test_the_gpu_s_shapes_give_the_cpu_s_results(as_gpu, liuzhou, survey, quiet)
     as_gpu()
     for found, own in zip(results(), expected, strict=True):
         np.testing.assert_allclose(found, own, rtol=1e-7)
+
+
+def test_the_tally_counts_each_pass_that_a_loop_takes():
+    def halved(x):
+        x = jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+        return jax.lax.scan(lambda x, up: (jax.lax.cond(up, jnp.exp, lambda x: x, x), x), x, ups)[0]
+
+    ups = np.array([True, False, True])
+    # Six tests and five halvings; then three branches, of which two do something.
+    assert list(sequence(halved, 20.0).values()) == [6 + 5 + 2, 6 + 3, 0]
+
+
+@pytest.mark.parametrize("count", [0, 5, 80, 83])
+def test_a_gpu_takes_the_same_steps_and_waits_once_in_eight(as_gpu, count):
+    def decayed(count):
+        return march(lambda t, y: [-t * y[0]], jnp.ones((1, 3)), jnp.asarray(0.01), count)
+
+    assert sequence(decayed, count)["host waits"] == count + 1
+    as_gpu()
+    assert sequence(decayed, count)["host waits"] == count // 8 + count % 8 + 2
+    np.testing.assert_allclose(jax.jit(decayed)(count), np.exp(-((count / 100) ** 2) / 2))
 
 
 @pytest.mark.parametrize("name", hpv.models.NAMES)

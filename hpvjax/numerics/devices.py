@@ -27,11 +27,15 @@ class DeviceProfile(NamedTuple):
     lane_bytes: int
     library_inverse: bool
     """One library call for an inverse, in place of a kernel launch for each row."""
+    steered: bool
+    """Whether XLA needs steering to vectorise. Elsewhere that would only add kernels."""
+    stride: int
+    """Passes of a loop between looks at whether it is done, as each look waits for the host."""
 
 
 PROFILES = {
-    "cpu": DeviceProfile(1, 1, 1024, 2**29, library_inverse=False),
-    "gpu": DeviceProfile(64, 64, 16_384, 2**32, library_inverse=True),
+    "cpu": DeviceProfile(1, 1, 1024, 2**29, library_inverse=False, steered=True, stride=1),
+    "gpu": DeviceProfile(64, 64, 16_384, 2**32, library_inverse=True, steered=False, stride=8),
 }
 
 

@@ -1,9 +1,11 @@
-"""Steering how XLA groups operations into loops."""
+"""Steering how XLA groups operations into loops, on the devices that need it."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
+
+from hpvjax.numerics.devices import device_profile
 
 
 def apart(values: Shaped[Array, "rows ..."]) -> Shaped[Array, "rows ..."]:
@@ -12,6 +14,8 @@ def apart(values: Shaped[Array, "rows ..."]) -> Shaped[Array, "rows ..."]:
     XLA drops `optimization_barrier` before it fuses. It cannot fuse through a scatter, even one
     that writes nothing.
     """
+    if not device_profile().steered:
+        return values
     beyond = len(values) + np.arange(2, dtype=np.int32)
     return values.at[beyond].set(0, mode="drop", unique_indices=True)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, Float, Int
 
+from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.fusion import together
 from hpvjax.numerics.integrate import rk4_step
 from hpvjax.numerics.precision import Scalar
@@ -25,14 +26,21 @@ def march(
 ) -> State:
     """`y` after `count` fourth-order steps from time 0."""
     traced = jax.make_jaxpr(slope)(step, list(y))
-    if _fits_in_registers(traced, y):
+    if device_profile().steered and _fits_in_registers(traced, y):
         return _in_registers(traced, y, step, count)
 
     def advance(i: Array, y: State) -> State:
         field = core.jaxpr_as_fun(traced)
         return rk4_step(lambda t, y: jnp.stack(field(i * step + t, *y)), 0.0, step, y)
 
-    return jax.lax.fori_loop(0, count, advance, y)
+    if (stride := device_profile().stride) == 1:
+        return jax.lax.fori_loop(0, count, advance, y)
+
+    def several(group: Array, y: State) -> State:
+        return jax.lax.fori_loop(0, stride, lambda i, y: advance(group * stride + i, y), y)
+
+    y = jax.lax.fori_loop(0, count // stride, several, y)
+    return jax.lax.fori_loop(count - count % stride, count, advance, y)
 
 
 def _fits_in_registers(traced: Any, y: State) -> bool:

@@ -14,6 +14,7 @@ from hpvjax.models.network.draws import Purpose, Seed, bits, positions, uniform,
 from hpvjax.models.network.lanes import NEVER, Chances, Packing, Rows, scatter, take
 from hpvjax.models.network.partnerships import Year, empty_year, next_year
 from hpvjax.models.network.timetable import Leg
+from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.fusion import apart
 
 # The kinds of event in `Chances`. The first two are also the sex that is infected.
@@ -290,8 +291,9 @@ class Epidemic(NamedTuple):
     ) -> tuple[Rows, Passed]:
         """Infection along every standing partnership.
 
-        Blocks stop at the end of the list, so spare capacity costs nothing. Everything is read
-        before anything is written, so infection crosses one partnership a step.
+        Blocks stop at the end of the list, so spare capacity costs nothing; but where stopping
+        would wait for the host, all is one block. Everything is read before anything is written,
+        so infection crosses one partnership a step.
         """
         listed, size = world.network.listed[step], self.behaviour.size
         seed = world.seeds[Purpose.TRANSMISSION, step]
@@ -302,19 +304,23 @@ class Epidemic(NamedTuple):
         tickets = [self.chances.tickets(sex, draws) for sex in (_TO_FEMALE, _TO_MALE)]
 
         pair = world.network.edges.female, size + world.network.edges.male
+        length = BLOCK if device_profile().stride == 1 else slots
 
-        def read(block: Array, passed: Passed) -> Passed:
+        def read(block: Array | int, passed: Passed) -> Passed:
             def part(column: Array) -> Array:
-                return jax.lax.dynamic_slice_in_dim(column, block * BLOCK, BLOCK)
+                return jax.lax.dynamic_slice_in_dim(column, block * length, length)
 
             def caught(sex: int) -> Rows:
                 lanes = self.chances.winners(sex, part(tickets[sex]))
                 lanes &= take(infected, part(pair[1 - sex])) & ~take(protected, part(pair[sex]))
-                return jax.lax.dynamic_update_slice_in_dim(passed[sex], lanes, block * BLOCK, 0)
+                return jax.lax.dynamic_update_slice_in_dim(passed[sex], lanes, block * length, 0)
 
             return caught(_TO_FEMALE), caught(_TO_MALE)
 
-        passed = jax.lax.fori_loop(jnp.int32(0), (listed + BLOCK - 1) // BLOCK, read, passed)
+        if length == slots:
+            passed = read(0, passed)
+        else:
+            passed = jax.lax.fori_loop(jnp.int32(0), (listed + BLOCK - 1) // BLOCK, read, passed)
         for people, lanes in zip(pair, passed, strict=True):
             targets = jnp.where(standing, people, len(infected))
             infected = scatter(jax.lax.bitwise_or, infected, targets, lanes)

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float32, Int32, UInt32
 from hpvjax.models.network.behaviour import AGES, CLASSES, LEVELS, Behaviour, Rates, Sizes
 from hpvjax.models.network.draws import Purpose, Seed, bits, positions, uniform
 from hpvjax.models.network.lanes import take
+from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.fusion import apart
 
 OPEN = np.int32(2**30)
@@ -181,10 +182,11 @@ def _choose_males(
     supply, assortativity = rates.supply[step], rates.assortativity[step]
     sizes = sizes.ravel()
     firsts = jnp.cumsum(sizes, dtype=jnp.int32) - sizes
+    tries = _TRIES * device_profile().stride
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tried, chosen = state
-        place = (tried + positions(_TRIES, 1)) * 2**17 + positions(1, females.size)
+        place = (tried + positions(tries, 1)) * 2**17 + positions(1, females.size)
         age, level, who, consent = apart(uniform(seeds[np.array(_CHOICES), step], place))
         his_age = _pick(age, age_limits)
         weights = [
@@ -194,12 +196,17 @@ def _choose_males(
         his_class = len(LEVELS) * his_age + _pick(level, list(itertools.accumulate(weights)))
         male = take(firsts, his_class) + (who * take(sizes, his_class)).astype(jnp.int32)
         offers = apart(jnp.where(consent * (1 + take(partners, male)) < 1, male, -1))
-        for offer in offers:
-            chosen = jnp.where(chosen < 0, offer, chosen)
-        return tried + _TRIES, chosen
+        return tried + tries, jnp.where(chosen < 0, _first_made(offers), chosen)
 
     waiting = jnp.where(females < behaviour.size, jnp.int32(-1), 0)
     return jax.lax.while_loop(lambda s: jnp.any(s[1] < 0), attempt, (jnp.int32(0), waiting))[1]
+
+
+def _first_made(offers: Int32[Array, "tries females"]) -> Int32[Array, " females"]:
+    """The first in each column that is not -1, if there is one."""
+    if device_profile().steered:
+        return functools.reduce(lambda first, next: jnp.where(first < 0, next, first), offers)
+    return jnp.take_along_axis(offers, jnp.argmax(offers >= 0, axis=0)[None], axis=0)[0]
 
 
 def _pick(draw: Array, cumulative: Sequence[Array]) -> Array:
