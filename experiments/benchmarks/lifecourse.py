@@ -1,12 +1,13 @@
 """Calibrating the India example, against SciPy's `least_squares` and Optuna's TPE, as HPVsim uses.
 
-SciPy gets the same compiled model with its exact Jacobian, and residuals whose squares sum to our
-loss. It is also run with its own finite differences, as most users would run it.
+SciPy gets the same model, compiled with the same options, with its exact Jacobian, and residuals
+whose squares sum to our loss. Each of its methods that suits is timed. It is also run with its own
+finite differences, as most users would run it.
 
 All minimise the same loss from the same first guess, as one search. Optuna searches
-each prior's central 99%, on the scale that `calibrate` uses. It has reached the same quality
-once it is within one unit of log posterior of the gradient fit. If it has not by the time limit,
-the speed-up is a lower bound.
+each prior's central 99%, on the scale that `calibrate` uses, widened with hindsight to hold the
+guess and the optimum. It has reached the same quality once it is within one unit of log posterior
+of the gradient fit. If it has not by the time limit, the speed-up is a lower bound.
 """
 
 import functools
@@ -24,6 +25,7 @@ from scipy import optimize
 import hpvjax as hpv
 from experiments.benchmarks.timing import in_turn, once, timed
 from hpvjax.inference.observations import Kind
+from hpvjax.runtime.programs import compiled
 from hpvjax.scenario.study import Study
 
 LIMIT_SECONDS = 20.0
@@ -54,13 +56,14 @@ def with_scipy(problem: Any, first: np.ndarray) -> dict[str, Callable[[], float]
         halves = jnp.maximum(jnp.concatenate([by_row, by_prior]), 0) + 1e-14
         return jnp.where(jnp.concatenate([slope, z - centre]) < 0, -1, 1) * jnp.sqrt(2 * halves)
 
-    value, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+    value, jacobian = (compiled(each).executable(z) for each in (residuals, jax.jacfwd(residuals)))
 
-    def fit(jac: Any) -> float:
-        return optimize.least_squares(value, z + 1e-3, jac).cost + floor
+    def fit(jac: Any, method: str = "trf") -> float:
+        return optimize.least_squares(value, z + 1e-3, jac, method=method, x_scale=1.0).cost + floor
 
     return {
-        "least_squares": functools.partial(fit, jacobian),
+        "least_squares, lm": functools.partial(fit, jacobian, "lm"),
+        "least_squares, trf": functools.partial(fit, jacobian),
         "least_squares, differences": functools.partial(fit, "2-point"),
     }
 
@@ -78,11 +81,12 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
     names, place = problem.names, problem.scale.from_natural
     loss = jax.jit(lambda z: problem.loss(z, jax.random.key(0)))
     best, loss_compile_seconds = once(lambda: float(loss(ours.result._z)))
-    low, high = place(np.array([p.to_scipy().interval(0.99) for p in problem.priors]).T)
+    central = place(np.array([p.to_scipy().interval(0.99) for p in problem.priors]).T)
     first = place(np.array([india.model.value(name) for name in names]))
+    low, high = np.sort([*central, first, ours.result._z], axis=0)[[0, -1]]
 
     rivals = with_scipy(problem, first)
-    again, *theirs = in_turn(calibrate, *rivals.values(), rounds=4)
+    again, *theirs = in_turn(calibrate, *rivals.values(), rounds=8)
     ours, by_scipy = ours._replace(seconds=again.seconds), dict(zip(rivals, theirs, strict=True))
 
     def objective(trial: optuna.Trial) -> float:
@@ -114,9 +118,6 @@ def run(limit: float = LIMIT_SECONDS) -> dict[str, Any]:
             "optuna": search.best_value,
         },
         "converged": ours.result.converged,
-        "optimum_within_optunas_ranges": bool(
-            np.all((low < ours.result._z) & (ours.result._z < high))
-        ),
         "parameters": len(names),
         "optuna_trials": len(search.trials),
     }

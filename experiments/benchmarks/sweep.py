@@ -2,8 +2,10 @@
 
 The baselines get every advantage: each uses the loosest tolerance, or the fewest steps, that
 meets the error when judged with hindsight against a reference. `sweep` controls its own error.
+Numba is run as it is usually written, a set at a time, and laid out by hand for vector registers.
 """
 
+import functools
 import os
 import subprocess
 import sys
@@ -23,7 +25,7 @@ import hpvjax as hpv
 from experiments.benchmarks.timing import Timing, in_turn, timed
 
 SETS, YEARS, ERROR, EXIT = 10_000, 50.0, 1e-6, 1 / 40
-SCIPY_SAMPLE = 400
+SCIPY_SAMPLE, LANES = 400, 64
 OUTPUTS = ["prevalence.female", "prevalence.male"]
 
 
@@ -67,6 +69,15 @@ def _ahead(y: Any, h: float, k: Any) -> Any:
     return y[0] + h * k[0], y[1] + h * k[1], y[2] + h * k[2], y[3] + h * k[3]
 
 
+@numba.njit(fastmath=True, inline="always")
+def _step(y: Any, h: float, p: Any) -> Any:
+    k1 = _slopes(y, p)
+    k2 = _slopes(_ahead(y, h / 2, k1), p)
+    k3 = _slopes(_ahead(y, h / 2, k2), p)
+    k4 = _slopes(_ahead(y, h, k3), p)
+    return _ahead(y, h / 6, _ahead(_ahead(k1, 1.0, k4), 2.0, _ahead(k2, 1.0, k3)))
+
+
 @numba.njit(parallel=True, fastmath=True)
 def with_numba(rates: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
     result, h = np.empty((len(rates), 2)), YEARS / steps
@@ -77,12 +88,28 @@ def with_numba(rates: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
             (start[i, 0], start[i, 1], start[i, 2], start[i, 3]),
         )
         for _ in range(steps):
-            k1 = _slopes(y, p)
-            k2 = _slopes(_ahead(y, h / 2, k1), p)
-            k3 = _slopes(_ahead(y, h / 2, k2), p)
-            k4 = _slopes(_ahead(y, h, k3), p)
-            y = _ahead(y, h / 6, _ahead(_ahead(k1, 1.0, k4), 2.0, _ahead(k2, 1.0, k3)))
+            y = _step(y, h, p)
         result[i, 0], result[i, 1] = y[2], y[3]
+    return result
+
+
+@numba.njit(parallel=True, fastmath=True)
+def with_lanes(rates: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
+    """Sets are the innermost loop, over one array of a fixed shape, which LLVM vectorises."""
+    result, h = np.empty((len(rates), 2)), YEARS / steps
+    for block in numba.prange(-(-len(rates) // LANES)):
+        first, a = block * LANES, np.zeros((11, LANES))
+        count = min(LANES, len(rates) - first)
+        for i in range(count):
+            for row in range(11):
+                a[row, i] = start[first + i, row] if row < 4 else rates[first + i, row - 4]
+        for _ in range(steps):
+            for i in range(LANES):
+                p = a[4, i], a[5, i], a[6, i], a[7, i], a[8, i], a[9, i], a[10, i]
+                y = a[0, i], a[1, i], a[2, i], a[3, i]
+                a[0, i], a[1, i], a[2, i], a[3, i] = _step(y, h, p)
+        for i in range(count):
+            result[first + i, 0], result[first + i, 1] = a[2, i], a[3, i]
     return result
 
 
@@ -148,10 +175,12 @@ def run() -> dict[str, Any]:
         return np.stack([found[name] for name in OUTPUTS], axis=1)
 
     steps = _cheapest(lambda n: with_numba(rates, start, n), range(50, 1000, 10), truth, 1)[1]
-    swept, looped = in_turn(ours, lambda: with_numba(rates, start, steps), rounds=20, repeats=10)
+    rivals = (functools.partial(way, rates, start, steps) for way in (with_numba, with_lanes))
+    swept, looped, in_lanes = in_turn(ours, *rivals, rounds=20, repeats=10)
     found = {
         "hpvjax": (swept, None),
         "numba": (looped, steps),
+        "numba, in lanes": (in_lanes, steps),
         "plain_vmap": _cheapest(lambda rtol: with_vmap(rates, start, rtol), tolerances, truth, 5),
         "scipy": _cheapest(
             lambda rtol: with_scipy(rates[few], start[few], rtol), tolerances, truth[few], 2
