@@ -72,9 +72,12 @@ def log_posterior(z: np.ndarray, positive: np.ndarray, solver: str = "odeint") -
 def with_emcee(
     positive: np.ndarray, centre: np.ndarray, seed: int, solver: str, steps: int
 ) -> np.ndarray:
-    """Walkers by draws by parameters. Differential evolution mixes best on this ridge."""
+    """Walkers by draws by parameters. Differential evolution mixes best on this ridge.
+
+    Its snooker move is left out: with it, emcee 3.1's spreads here are a tenth too narrow.
+    """
     np.random.seed(seed)
-    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
+    moves = emcee.moves.DEMove()
     sampler = emcee.EnsembleSampler(WALKERS, 6, log_posterior, args=(positive, solver), moves=moves)
     sampler.run_mcmc(centre + 0.003 * np.random.normal(size=(WALKERS, 6)), steps)
     return sampler.get_chain(discard=BURN_IN).swapaxes(0, 1)
@@ -154,6 +157,9 @@ def run() -> dict[str, Any]:
             method: {
                 "largest_difference_of_means_in_sd": np.max(
                     np.abs(flat[method].mean(0) - flat["emcee"].mean(0)) / flat["emcee"].std(0)
+                ),
+                "largest_relative_difference_of_sd": np.max(
+                    np.abs(flat[method].std(0) / flat["emcee"].std(0) - 1)
                 ),
                 "largest_kolmogorov_distance": stats.ks_2samp(
                     flat[method], flat["emcee"], method="asymp"
