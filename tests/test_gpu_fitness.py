@@ -9,6 +9,7 @@ import pytest
 
 import hpvjax as hpv
 from experiments.benchmarks.launches import sequence
+from hpvjax.numerics.linear import inverse_of
 from hpvjax.numerics.march import march
 from tests.cases import CASES
 
@@ -37,6 +38,16 @@ def test_the_gpu_s_shapes_give_the_cpu_s_results(as_gpu, liuzhou, survey, quiet)
     as_gpu()
     for found, own in zip(results(), expected, strict=True):
         np.testing.assert_allclose(found, own, rtol=1e-7)
+
+
+def test_only_a_real_gpu_inverts_by_a_library_as_lapack_can_deadlock(as_gpu):
+    as_gpu()
+    matrices = np.random.default_rng(0).normal(size=(3, 5, 5))
+    traced = jax.jit(inverse_of).trace(matrices)
+    cpu, cuda = (traced.lower(lowering_platforms=(own,)).as_text() for own in ("cpu", "cuda"))
+    assert "lapack" not in cpu and "getrf" in cuda
+    assert sequence(inverse_of, matrices)["host waits"] == 0
+    np.testing.assert_allclose(jax.jit(inverse_of)(matrices), np.linalg.inv(matrices))
 
 
 def test_the_tally_counts_each_pass_that_a_loop_takes():

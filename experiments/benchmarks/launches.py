@@ -82,6 +82,9 @@ def _call(equation: Any, given: list[Any]) -> tuple[list[Any], Any]:
 
 def _branch(equation: Any, given: list[Any]) -> tuple[list[Any], Any]:
     branches = [functools.partial(_tallied, own) for own in equation.params["branches"]]
+    if platforms := equation.params.get("branches_platforms"):
+        # Chosen as the program is lowered. A GPU takes the default.
+        return branches[platforms.index(None)](given[1:])
     results, tally = jax.lax.switch(given[0], branches, given[1:])
     return results, tally + WAIT
 

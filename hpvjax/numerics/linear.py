@@ -33,9 +33,14 @@ def solve(matrix: Square, target: Float[Array, " n *columns"]) -> Float[Array, "
 def inverse_of(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Gauss-Jordan elimination with partial pivoting, or the device's own routine."""
     if device_profile().library_inverse:
-        return jnp.linalg.inv(matrix)
+        # A CPU that is given a GPU's shapes must still keep clear of LAPACK.
+        return jax.lax.platform_dependent(matrix, cpu=_by_elimination, default=jnp.linalg.inv)
+    return _by_elimination(matrix)
+
+
+def _by_elimination(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     if matrix.ndim > 2:
-        return jax.vmap(inverse_of)(matrix)
+        return jax.vmap(_by_elimination)(matrix)
     index = jnp.arange(len(matrix))
 
     def eliminate(k: Array, both: Array) -> Array:
