@@ -14,8 +14,9 @@ import hpvjax as hpv
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="hpvjax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-# Tests run little and compile much.
-_flags = ["--xla_backend_optimization_level=1", os.environ.get("XLA_FLAGS", "")]
+# Tests run little and compile much, and their workers leave no core spare.
+_flags = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+_flags += ["--xla_cpu_parallel_codegen_split_count=1", os.environ.get("XLA_FLAGS", "")]
 _flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = " ".join(_flags)
 # These run so little that they are quicker still with no optimiser. The rest search or sample.

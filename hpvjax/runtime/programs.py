@@ -40,7 +40,8 @@ _REMEMBERED = 256
 # XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
 _OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # It would cut a program into 32 parts whatever the cores, and each part sets LLVM up anew.
-_OPTIONS["xla_cpu_parallel_codegen_split_count"] = min(2 * cores(), 32)
+if "parallel_codegen_split_count" not in os.environ.get("XLA_FLAGS", ""):
+    _OPTIONS["xla_cpu_parallel_codegen_split_count"] = min(2 * cores(), 32)
 if jax.__version_info__ in ((0, 10, 2), (0, 11, 0)):
     # Should one be installed against our bounds: its YNNPACK sums crash, or are wrong.
     _OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
