@@ -19,11 +19,11 @@ _flags = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_pa
 _flags += ["--xla_cpu_parallel_codegen_split_count=1", os.environ.get("XLA_FLAGS", "")]
 _flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = " ".join(_flags)
-# These run so little that they are quicker still with no optimiser. The rest search or sample.
-UNOPTIMISED = (
-    "core/", "invariants/", "models/lifecourse/", "solve/", "policy/test_beside_a_programme.py",
-    "policy/test_cautions_in_every_verb.py", "policy/test_costs.py", "test_gpu_fitness.py",
-    "cli/test_carrying_on_a_history.py",
+# These search or sample for long. The rest run so little that they are quicker with no optimiser.
+OPTIMISED = (
+    "cli/test_examples.py", "countries/test_running.py", "inference/test_calibrate.py",
+    "inference/test_posterior.py", "inference/test_rejection.py", "models/network/",
+    "models/two_site/test_model.py", "policy/test_joint.py", "policy/test_optimise.py",
 )  # fmt: skip
 # Tracing makes many small objects, and few cycles.
 gc.set_threshold(200_000, 20, 100)
@@ -53,7 +53,7 @@ def room_for_programs():
 @pytest.fixture(autouse=True, scope="module")
 def optimiser(request):
     name = request.path.relative_to(Path(__file__).parent).as_posix()
-    jax.config.update("jax_disable_most_optimizations", name.startswith(UNOPTIMISED))
+    jax.config.update("jax_disable_most_optimizations", not name.startswith(OPTIMISED))
 
 
 @pytest.fixture(scope="session")
