@@ -19,11 +19,13 @@ _flags = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_pa
 _flags += ["--xla_cpu_parallel_codegen_split_count=1", os.environ.get("XLA_FLAGS", "")]
 _flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = " ".join(_flags)
-# These search or sample for long. The rest run so little that they are quicker with no optimiser.
+# These search or sample for long, or must match another process to the last bit. The rest run so
+# little that they are quicker with no optimiser.
 OPTIMISED = (
     "cli/test_examples.py", "countries/test_running.py", "inference/test_calibrate.py",
     "inference/test_posterior.py", "inference/test_rejection.py", "models/network/",
     "models/two_site/test_model.py", "policy/test_joint.py", "policy/test_optimise.py",
+    "runtime/", "cli/test_commands.py",
 )  # fmt: skip
 # Tracing makes many small objects, and few cycles.
 gc.set_threshold(200_000, 20, 100)
