@@ -150,11 +150,8 @@ def for_life(members: Ensemble, years: float) -> tuple[Ensemble, float]:
     )
 
 
-def weighted_mean(values: Any, weights: Any) -> np.ndarray:
+def _weighted_mean(array: np.ndarray, weights: Any) -> np.ndarray:
     """Over the members that worked."""
-    array = np.asarray(values)
-    if weights is None:
-        return array
     weight = np.reshape(weights, (-1,) + (1,) * (array.ndim - 1))
     if not np.isfinite(array).all():
         weight = np.where(np.isnan(array), 0.0, weight)
@@ -169,7 +166,7 @@ def spread(values: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None, np
     if weights is None:
         return array, None, None
     low, high = quantiles(array, weights, BAND)
-    return weighted_mean(array, weights), low, high
+    return _weighted_mean(array, weights), low, high
 
 
 def member_weights(weights: Any, status: Any) -> np.ndarray | None:
