@@ -1,5 +1,7 @@
 """A programme as a model that moves in whole steps sees it."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +42,12 @@ def amounts_by_step(
         lambda amount: sums_by_run(lengths * amount, step, count) / np.diff(edges)[:, None],
         amounts,
     )
+
+
+def switch_times(programme: Programme, times: Sequence[float]) -> tuple[float, ...]:
+    """The end of a run, with the rest of its `times` only if a programme switches at them."""
+    gridded = any(isinstance(part, Steps) and part.on_grid for part in programme.parts)
+    return tuple(times if gridded else times[-1:])
 
 
 def yearly_offers(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
-from hpvjax.core.rounds import amounts_by_step
+from hpvjax.core.rounds import amounts_by_step, switch_times
 from hpvjax.core.uptake import Uptake
 from hpvjax.models.network.behaviour import AGES
 from hpvjax.models.network.timetable import years_before
@@ -25,7 +25,9 @@ def yearly_uptake(model: Model, programme: Programme, times: Sequence[float]) ->
     """
     first, last = -years_before(times), max(math.ceil(times[-1] - 1e-9), 1)
     points = 1 if programme.stepwise else _CURVE_POINTS
-    also = np.append(np.arange(first * points, last * points) / points, times)
+    also = np.append(
+        np.arange(first * points, last * points) / points, switch_times(programme, times)
+    )
     amounts = amounts_by_step(model, programme, np.arange(first, last + 1.0), also)
     uptake, kinds = amounts.among(model.cohorts()[None]), {part.kind for part in programme.parts}
     # A constant, where possible, so that no lanes are spent on its gradient.

@@ -16,7 +16,7 @@ from hpvjax.core.model import Output, Outputs, Selection, Steady, Trajectory
 from hpvjax.core.parameterised import Preset
 from hpvjax.core.parameters import as_floats, parameter, split_element
 from hpvjax.core.programme import Programme
-from hpvjax.core.rounds import amounts_by_step
+from hpvjax.core.rounds import amounts_by_step, switch_times
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.supply import Rationed
@@ -194,7 +194,7 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
             vaccine = (earlier.take_boys, earlier.hazard_reduction)
             cohort, state = dataclasses.replace(cohort, earlier=vaccine), state.set_apart()
         edges = times[0] + grid.step * np.arange(grid.steps(times[-1] - times[0]) + 1)
-        amounts = amounts_by_step(self, programme, edges, times)
+        amounts = amounts_by_step(self, programme, edges, switch_times(programme, times))
         if programme.is_rationed(self):
             controls = self._roll(cohort, by_age).uptake_by_step(state, amounts)
         else:
