@@ -19,6 +19,7 @@ from hpvjax.core.model import Model, Steady
 from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.solver import Solver
+from hpvjax.core.status import explain
 from hpvjax.core.timeline import Timeline, calendar_year
 from hpvjax.core.wording import listed
 from hpvjax.numerics.precision import Scalar, jax_setting
@@ -150,30 +151,34 @@ def for_life(members: Ensemble, years: float) -> tuple[Ensemble, float]:
     )
 
 
-def _weighted_mean(array: np.ndarray, weights: Any) -> np.ndarray:
-    """Over the members that worked."""
-    weight = np.reshape(weights, (-1,) + (1,) * (array.ndim - 1))
-    if not np.isfinite(array).all():
-        weight = np.where(np.isnan(array), 0.0, weight)
-        array = np.where(weight > 0, array, 0.0)
-    with np.errstate(invalid="ignore"):
-        return np.sum(array * weight, axis=0) / np.sum(weight, axis=0)
-
-
 def spread(values: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """The weighted mean over the members that worked, and their central 95%."""
+    """The weighted mean over the members, and their central 95%. NaN where any member's is."""
     array = np.asarray(values)
     if weights is None:
         return array, None, None
-    low, high = quantiles(array, weights, BAND)
-    return _weighted_mean(array, weights), low, high
+    if not np.all(counted := np.asarray(weights) > 0):
+        array, weights = array[counted], np.asarray(weights)[counted]
+    mean = np.average(array, axis=0, weights=weights)
+    low, high = np.where(np.isnan(mean), np.nan, quantiles(array, weights, BAND))
+    return mean, low, high
 
 
 def member_weights(weights: Any, status: Any) -> np.ndarray | None:
-    """The weights of a result's members: 0 for those that failed, equal under `jax.vmap`."""
+    """The weights to average a result's members by, which are equal under `jax.vmap`."""
     if np.ndim(status) == 0:
         return None
-    return (np.ravel(status) == 0) * (1.0 if weights is None else np.ravel(weights))
+    found = np.ones(np.size(status)) if weights is None else np.ravel(weights)
+    if np.any(failed := np.ravel(status) * (found > 0)):
+        raise InputError(
+            f"{' '.join(explain(failed))} Members fail for a reason, so the rest do not stand for "
+            "the whole. Mend that, or choose the members yourself: ensemble.take(result.ok)."
+        )
+    return found
+
+
+def some_failed(status: Any) -> bool:
+    """Whether there are members, and one of them failed."""
+    return bool(np.ndim(status) and np.any(status))
 
 
 def merged(result: Any) -> Any:

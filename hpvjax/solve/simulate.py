@@ -1,8 +1,8 @@
 """Simulating a model under a programme."""
 
+import dataclasses
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from hpvjax.core.compartments import CompartmentModel
 from hpvjax.core.ensemble import Ensemble, as_ensemble
-from hpvjax.core.errors import HpvjaxWarning, InputError, warn
+from hpvjax.core.errors import InputError, warn
 from hpvjax.core.levers import group_doses
 from hpvjax.core.limits import check_size, check_steps
 from hpvjax.core.model import Model, Outputs, Steady, Trajectory
@@ -42,13 +42,14 @@ from hpvjax.solve.members import (
     spread,
 )
 
-_LONGEST_GAP = 5
 Banded = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 ByLabel = dict[str, Float[Array, "*members"]]
 
 
 class Simulation(Result):
     """Outputs over time. For an ensemble, every array gains a first axis of members.
+
+    Totals, means and `time_to` are the same whichever times are reported.
 
     Attributes:
         outputs: Every output by name, with axes of time and then its own. `doses`,
@@ -75,6 +76,8 @@ class Simulation(Result):
     _layout: Layout = eqx.field(static=True)
     _shortfall: Shortfall | None = None
     _notes: tuple[str, ...] = eqx.field(static=True, default=())
+    _usual: "Simulation | None" = None
+    """The same run at the model's usual spacing, where other times are reported."""
 
     @classmethod
     def of(
@@ -125,7 +128,6 @@ class Simulation(Result):
     @property
     def mean_prevalence(self) -> ByLabel:
         """Prevalence averaged over the second half of the run, by stratum."""
-        self._warn_if_coarse("mean_prevalence", unless=self._model.stochastic)
         return self._layout.by_label("stratum", self._late_mean)
 
     @property
@@ -147,19 +149,21 @@ class Simulation(Result):
             )
         if not is_traced(discount) and not np.all(np.abs(discount) <= 1):
             raise InputError(f"discount is {discount}, but must be a share. For 3%, write 0.03.")
-        self._warn_if_coarse(
-            "A discounted total", unless=not is_traced(discount) and not np.any(discount)
-        )
-        return present_value(self.times, self.series(output), discount)
+        run = self._usual or self
+        return present_value(run.times, run.series(output), discount)
 
     def time_to(self, threshold: ArrayLike, output: str = "prevalence") -> Float[Array, "*members"]:
         """Years until `output` first falls to `threshold`; `inf` if it does not. Differentiable."""
         self._layout.check_can_fall(output)
-        self._warn_if_coarse("time_to")
-        return crossing_times(self.times, self.series(output), threshold)
+        run = self._usual or self
+        return crossing_times(run.times, run.series(output), threshold)
 
     def central(self, values: ArrayLike, errors: ArrayLike | None = None) -> Banded:
-        """The mean and 95% band: over members, or else from Monte Carlo `errors`."""
+        """The mean and 95% band: over members, or else from Monte Carlo `errors`.
+
+        Raises:
+            InputError: If a member failed, as the rest do not stand for the whole.
+        """
         depth = max(np.ndim(self.status), 1)
         weights = member_weights(self.weights, self.status)
         if weights is not None:
@@ -183,19 +187,6 @@ class Simulation(Result):
     def _shortfalls(self) -> list[str]:
         groups = self._layout.labels("group")
         return [] if self._shortfall is None else self._shortfall.cautions(groups)
-
-    @property
-    def _coarse(self) -> bool:
-        return bool(np.diff(self._times).max() > _LONGEST_GAP)
-
-    def _warn_if_coarse(self, figure: str, *, unless: bool = False) -> None:
-        if self._coarse and not unless:
-            advice = f"Report at least every {_LONGEST_GAP} years, or give years= instead."
-            warnings.warn(
-                f"{figure} is rough, as it rests on the reported times. {advice}",
-                HpvjaxWarning,
-                stacklevel=3,
-            )
 
     def _errors(self, name: str) -> Array | None:
         return (self.errors or {}).get(name)
@@ -234,8 +225,8 @@ def simulate(
         key: A JAX key or a seed. Only stochastic models use it.
 
     Returns:
-        Every output over time. A member that fails has a `Status` and a caution, and raises
-        nothing.
+        Every output over time. A member that fails has a `Status` and a caution, and no mean
+        over the members is then given.
 
     Raises:
         InputError: For an unknown group, times that do not rise, or a run too large for memory.
@@ -276,9 +267,15 @@ def run(
     initial = Each(initial) if _one_for_each(members, initial, key) else initial
     # States of different structures cannot be stacked.
     form = {"times": times, "solver": solver, "with_state": len(members.batches) == 1}
-    found = over_members(_follow, members, timeline, initial, start, key, **form)
-    path, shortfall = as_arrays(found)
-    return Simulation.of(members.model, times, path, members.member_weights, shortfall, notes)
+    usual = report_times(members.model, times[-1])
+    found = over_members(_follow, members, timeline, initial, start, key, usual=usual, **form)
+    path, reported, shortfall = as_arrays(found)
+    result = Simulation.of(members.model, usual, path, members.member_weights, shortfall, notes)
+    if reported is None:
+        return result
+    return dataclasses.replace(
+        result, outputs=reported.outputs, errors=reported.errors, _times=times, _usual=result
+    )
 
 
 @compiled
@@ -290,12 +287,28 @@ def _follow(
     key: PRNGKeyArray,
     *,
     times: tuple[float, ...],
+    usual: tuple[float, ...],
     solver: Solver,
     with_state: bool,
-) -> tuple[Trajectory, Shortfall | None]:
-    path = with_late_mean(timeline.run(model, times, initial, solver, key, origin), times)
-    shortfall = shortfall_in_run(model, timeline, times, group_doses(model, path.outputs))
-    return path if with_state else path._replace(final_state=None), shortfall
+) -> tuple[Trajectory, Trajectory | None, Shortfall | None]:
+    """One run, read at the `usual` times for its figures, and at `times` if they differ."""
+    grid = tuple(np.union1d(times, usual).tolist())
+    whole = timeline.run(model, grid, initial, solver, key, origin)
+
+    def read_at(wanted: tuple[float, ...]) -> Trajectory:
+        rows = slice(None) if wanted == grid else np.searchsorted(grid, wanted)
+        outputs, errors = (
+            part and {n: v if n == "mean_prevalence" else v[rows] for n, v in part.items()}
+            for part in (whole.outputs, whole.errors)
+        )
+        return Trajectory(outputs or {}, None, whole.status, errors, whole.mean_prevalence)
+
+    path = with_late_mean(read_at(usual), usual)
+    return (
+        path._replace(final_state=whole.final_state) if with_state else path,
+        None if times == usual else read_at(times),
+        shortfall_in_run(model, timeline, usual, group_doses(model, path.outputs)),
+    )
 
 
 def with_late_mean(path: Trajectory, times: Sequence[float]) -> Trajectory:
@@ -315,13 +328,12 @@ def check_fits(members: Ensemble, times: Sequence[float], solver: Solver) -> Non
     # A compartment model keeps its state at every fixed step.
     stepped = isinstance(members.model, CompartmentModel)
     steps = times[-1] / solver.step if stepped and solver.step else 0
-    needed = (
-        len(members) * row * (len(times) + steps) * jax.dtypes.canonicalize_dtype(float).itemsize
-    )
+    kept = np.union1d(times, report_times(members.model, times[-1])).size + steps
+    needed = len(members) * row * kept * jax.dtypes.canonicalize_dtype(float).itemsize
     if needed > (there := memory().total):
         raise InputError(
             f"This run needs at least {needed / 1e9:,.0f} GB of memory, and there is "
-            f"{there / 1e9:.0f} GB. Report at fewer times, take longer steps, or run fewer "
+            f"{there / 1e9:.0f} GB. Run for fewer years, take longer steps, or run fewer "
             "members, as ensemble.thinned(200)."
         )
 

@@ -68,11 +68,35 @@ def test_an_ensemble_carries_on_from_its_own_states(guangxi):
     np.testing.assert_allclose(run.final_state, steady.state, atol=1e-12)
 
 
-def test_figures_read_off_sparse_times_say_so(guangxi):
-    run = hpv.simulate(guangxi, times=[100], solver=hpv.Solver(step=0.25))
-    with pytest.warns(hpv.HpvjaxWarning, match="time_to is rough"):
-        run.time_to(0.01)
-    assert run.summary()["mean_prevalence"] is None
+@pytest.mark.parametrize("times", [[0, 100], [0.1, 33.3, 100]])
+def test_no_figure_depends_on_the_times_reported(guangxi, times):
+    girls = Programme.constant(female=0.8)
+    run, edges = hpv.simulate(guangxi, girls, times=times), np.arange(0, 100.1, 0.5)
+    prevalence, _, infections = map(np.asarray, replay(guangxi, edges, [(0.8, 0)] * 200))
+    discounted = np.diff(infections) @ 1.03 ** -(edges[1:] - 0.25)
+    assert run.total("infections", discount=0.03) == pytest.approx(discounted, rel=1e-3)
+    falls = np.interp(-np.log(0.001), -np.log(prevalence[:, -1]), edges)
+    assert run.time_to(0.001) == pytest.approx(falls, abs=0.01)
+    late = np.trapezoid(prevalence[100:, -1], edges[100:]) / 50
+    assert run.summary()["mean_prevalence"]["total"] == pytest.approx(late, rel=5e-3)
+    assert run.times.tolist() == sorted({0, *times}) and run.series().shape == run.times.shape
+    assert run.series()[-1] == run.final_prevalence["total"] < run.series()[0]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [hpv.models.Network(size=500, replicates=2), hpv.models.TwoSite()],
+    ids=lambda model: model.name,
+)
+def test_nor_does_one_in_a_model_with_its_own_steps(model):
+    ramp = Programme.from_function(lambda t: {model.groups[0]: 1 - jnp.exp(-t)})
+    runs = [hpv.simulate(model, ramp, **span) for span in ({"years": 8}, {"times": [0.3, 8]})]
+    level = runs[0].series()[1:].min()
+    usual, sparse = (
+        [run.doses, run.total("infections", discount=0.1), run.time_to(level), *run._late_mean]
+        for run in runs
+    )
+    np.testing.assert_allclose(sparse, usual, rtol=1e-9)
 
 
 def test_one_failed_member_leaves_the_others_intact(guangxi):
@@ -85,7 +109,10 @@ def test_one_failed_member_leaves_the_others_intact(guangxi):
     batch = jax.vmap(run)(jnp.array([float(guangxi.beta_mf), jnp.nan, 1e9]))
     assert batch.status.tolist() == [hpv.Status.OK, hpv.Status.NOT_FINITE, hpv.Status.SOLVER_FAILED]
     assert batch.final_prevalence["female"][0] == pytest.approx(0.048514, abs=1e-6)
-    assert "raise max_steps" in repr(batch)
+    assert "raise max_steps" in repr(batch) and batch.to_xarray()["status"].size == 3
+    for mean in (batch.summary, batch.to_dataframe, batch.plot, lambda: batch.band("doses")):
+        with pytest.raises(hpv.InputError, match=r"raise max_steps.*take\(result\.ok\)"):
+            mean()
 
 
 def test_a_function_with_a_declared_jump_equals_steps_under_any_solver(guangxi):

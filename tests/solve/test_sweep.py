@@ -59,6 +59,7 @@ def test_an_impossible_member_fails_alone(guangxi):
         found = sweep(guangxi, {"beta_mf": [3, -1, 3], "coverage.female": [0.5, 0.5, 30]})
     assert found.status.tolist() == [hpv.Status.OK, *[hpv.Status.OUT_OF_BOUNDS] * 2]
     assert np.isfinite(found["doses"]).tolist() == [True, False, False]
+    assert np.isnan(found.summary()["outputs"]["doses"]["median"]) and "No median" in repr(found)
 
 
 def test_equilibrium_outputs_and_functions(guangxi):

@@ -8,7 +8,7 @@ from hpvjax.core.presentation import Chart, Labelled, Series, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import percents
 from hpvjax.solve.equilibrium import Equilibrium
-from hpvjax.solve.members import member_weights, merged, spread
+from hpvjax.solve.members import member_weights, merged, some_failed, spread
 
 
 def _central(steady: Equilibrium, name: str) -> dict[str, Any]:
@@ -28,6 +28,8 @@ def summary(steady: Equilibrium) -> dict[str, Any]:
 
 
 def describe(steady: Equilibrium) -> list[str]:
+    if some_failed(steady.status):
+        return [f"Equilibrium of the {steady._layout.model} model, with no mean over its members"]
     labels = {"prevalence": "Prevalence", "low": "2.5% of members below", "high": "2.5% above"}
     return [
         f"Equilibrium of the {steady._layout.model} model",

@@ -10,7 +10,7 @@ from hpvjax.core.status import explain
 from hpvjax.core.wording import number, percents, rough
 from hpvjax.report.models import model_charts
 from hpvjax.report.terms import Terms
-from hpvjax.solve.members import merged
+from hpvjax.solve.members import merged, some_failed
 from hpvjax.solve.simulate import Simulation
 
 
@@ -24,7 +24,7 @@ def summary(run: Simulation) -> dict[str, Any]:
         "years": run._times[-1],
         "initial_prevalence": by_stratum(prevalence[0]),
         "final_prevalence": by_stratum(prevalence[-1]),
-        "mean_prevalence": None if run._coarse and not run._model.stochastic else by_stratum(mean),
+        "mean_prevalence": by_stratum(mean),
     }
     for name, output in run._layout.outputs:
         if output.cumulative and (name == "doses" or not output.axes):
@@ -37,6 +37,8 @@ def summary(run: Simulation) -> dict[str, Any]:
 
 
 def describe(run: Simulation) -> list[str]:
+    if some_failed(run.status):
+        return [f"Simulation of the {run._layout.model} model, with no mean over its members"]
     figures = run.summary()
     members = f", mean of {np.size(run.status):,} members" if np.ndim(run.status) else ""
     lines = [

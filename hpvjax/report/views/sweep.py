@@ -15,7 +15,8 @@ _PLOTTED = 3000
 
 def summary(sweep: Sweep) -> dict[str, Any]:
     def spread(values: np.ndarray) -> dict[str, float]:
-        good = values[sweep.ok] if sweep.ok.any() else [math.nan]
+        # Sets fail for a reason, so the rest do not stand for the whole.
+        good = values if sweep.ok.all() else [math.nan]
         levels = np.quantile(good, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
         return dict(zip(("median", "low", "high"), levels, strict=True))
 
@@ -27,8 +28,11 @@ def summary(sweep: Sweep) -> dict[str, Any]:
 
 
 def describe(sweep: Sweep) -> list[str]:
+    title = f"Sweep of {sweep.status.size:,} sets over {', '.join(sweep.inputs)}"
+    if not sweep.ok.all():
+        return [title, "No median or range is given: mend the sets that failed, or leave them out"]
     return [
-        f"Sweep of {sweep.status.size:,} sets over {', '.join(sweep.inputs)}",
+        title,
         *(
             f"{name}: median {number(s['median'])}, 95% from {number(s['low'])} to"
             f" {number(s['high'])}"
