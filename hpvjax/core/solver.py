@@ -42,7 +42,7 @@ class Solver:
         atol: Absolute tolerance, `rtol / 10_000` by default because prevalence is small.
         max_steps: Steps allowed between two reported times before the run fails.
         adjoint: Any diffrax adjoint. The default allows `jax.grad`; `diffrax.ForwardMode()`
-            allows `jax.jacfwd`.
+            allows `jax.jacfwd` and `jax.hessian` too.
         step: Take fixed fourth-order steps of at most this many years instead. They compile
             sooner and differentiate in both modes, but their error is not controlled. A model
             with its own stepping treats this as a bound on its inner step.

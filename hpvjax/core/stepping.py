@@ -80,6 +80,10 @@ def _adaptive(
     import diffrax
 
     rtol, atol = solver.tolerances()
+    adjoint = solver.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=8)
+    if isinstance(adjoint, diffrax.ForwardMode):
+        # The same derivatives in a loop that can also be reversed, as `jax.hessian` needs.
+        adjoint = diffrax.DirectAdjoint()
     # A lost member stands still, or it would hold up its whole batch for max_steps every piece.
     lost = failed | ~jnp.all(jnp.isfinite(jax.lax.stop_gradient(slope(0.0, y))))
     solution = diffrax.diffeqsolve(
@@ -90,7 +94,7 @@ def _adaptive(
         dt0=1.0,
         y0=jnp.where(lost, 0.0, y),
         stepsize_controller=diffrax.PIDController(rtol=rtol, atol=atol),
-        adjoint=solver.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=8),
+        adjoint=adjoint,
         max_steps=solver.max_steps,
         throw=False,
     )

@@ -43,6 +43,18 @@ def test_gradients_reach_parameters_amounts_and_switch_times(guangxi):
     np.testing.assert_allclose(jax.jit(jax.grad(outcomes))(x), differences, rtol=2e-4)
 
 
+def test_a_hessian_in_forward_mode_is_that_of_fixed_steps_and_of_differences(guangxi):
+    def women(x, solver):
+        model, girls = guangxi.replace(beta_mf=x[0]), Programme.constant(female=x[1])
+        return hpv.simulate(model, girls, years=5, solver=solver).final_prevalence["female"]
+
+    x, fixed = np.array([3.0, 0.3]), hpv.Solver(step=0.1)
+    slopes = jax.jit(jax.grad(women), static_argnums=1)
+    differences = [(slopes(x + h, fixed) - slopes(x - h, fixed)) / 2e-5 for h in 1e-5 * np.eye(2)]
+    found = jax.hessian(women)(x, hpv.Solver(adjoint=diffrax.ForwardMode()))
+    np.testing.assert_allclose(found, differences, rtol=1e-5)
+
+
 def test_batches_agree_with_loops_and_a_second_call_does_not_compile(guangxi, compilations):
     betas, programme = [2.0, 3.0, 4.0], Programme.constant(female=0.3)
 
