@@ -16,6 +16,7 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.model import Steady, Trajectory
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import Programme
+from hpvjax.core.shortcuts import drop_shortcuts
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.stepping import integrate
@@ -27,6 +28,17 @@ from hpvjax.numerics.roots import implicit_root, settle
 
 _EXTINCT = 1e-7
 _STEP_WITH_SEASONS = 1 / 12
+# What follows from the equations, and may be written out for one set of them.
+_SHORTCUTS = (
+    *("baseline", "steady_state", "disease_free_state", "standing_doses", "next_generation"),
+    *("reproduction_number", "jacobian", "quantities", "stable_step", "generalised", "unused"),
+)
+# What a subclass can override and still have its parent's equations.
+_HARMLESS = {
+    *_SHORTCUTS,
+    *("outputs", "axes", "strata", "observe", "prevalence", "measure", "harms", "review"),
+    *("report_step", "charts", "course", "batch_size"),
+}
 
 
 class CompartmentModel(Equations, Dated):
@@ -34,6 +46,9 @@ class CompartmentModel(Equations, Dated):
 
     The state holds proportions: a row for each of `compartments` and a column for each of
     `groups`. For another layout, override `naive_state`, `population` and `prevalence`.
+
+    A subclass that changes a model's equations inherits none of its closed forms, nor its
+    `quantities`. To keep one that still holds, restate it: `baseline = Parent.baseline`.
 
     Examples:
         >>> class SIS(hpv.CompartmentModel):
@@ -47,6 +62,10 @@ class CompartmentModel(Equations, Dated):
         >>> round(float(hpv.r0(SIS())), 3)
         1.6
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_shortcuts(cls, CompartmentModel, _SHORTCUTS, lambda name: name not in _HARMLESS)
 
     def disease_free_state(self, uptake: Uptake) -> State:
         """The steady state of the uninfected compartments with no infection present."""

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from hpvjax.core.abilities import Burden, Demographic, Threshold, Tuning
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.programme import Programme
+from hpvjax.core.shortcuts import drop_shortcuts
 from hpvjax.core.solver import Solver
 from hpvjax.core.uptake import Uptake
 from hpvjax.numerics.precision import Scalar
@@ -106,6 +107,10 @@ class Model(Threshold, Demographic, Burden, Tuning):
     """The stratum that a prevalence target refers to."""
     stochastic: ClassVar[bool] = False
     """Whether results depend on the key. Such a model has a `replicates` setting."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_shortcuts(cls, Model, ["baseline"], lambda name: name == "steady_state")
 
     @property
     @abc.abstractmethod

@@ -144,6 +144,9 @@ class ThreeGroup(GroupModel):
         # The paper's runs start away from each group's steady size, so divide by the present one.
         return super().force(state) / (state[0] + state[1] + state[2])
 
+    # It still holds with this model's exits and force.
+    standing_doses = GroupModel.standing_doses
+
     def disease_free_state(self, uptake: Uptake) -> State:
         return sustained(self, uptake, jnp.zeros(3))
 

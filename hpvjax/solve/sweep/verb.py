@@ -150,6 +150,11 @@ class _Job:
         return (
             isinstance(model, CompartmentModel)
             and not model.timed
+            # The kernel steps `flows` itself.
+            and all(
+                getattr(type(model), name) is getattr(CompartmentModel, name)
+                for name in ("trajectory", "rates", "flows_at")
+            )
             and not programme.is_rationed(model)
             and self.figures.years is not None
             and self.figures.at_end_only(model)
