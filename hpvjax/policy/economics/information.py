@@ -1,5 +1,6 @@
 """The expected value of partial perfect information, by regression (Strong and others, 2014)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,10 @@ from jaxtyping import Float
 from hpvjax.core.ensemble import Ensemble
 
 _HIGHEST_DEGREE = 4
+_MOST_PIECES = 128
+# A broken line must predict this much better than a polynomial, or it would win by chance.
+_MARGIN = 0.9
+Net = Float[np.ndarray, "*prices members strategies"]
 
 
 def unknowns_of(members: Ensemble) -> dict[str, np.ndarray]:
@@ -21,23 +26,60 @@ def unknowns_of(members: Ensemble) -> dict[str, np.ndarray]:
     return {name: column for name, column in found.items() if np.any(column != column[0])}
 
 
+def partial_values(
+    unknowns: Mapping[str, np.ndarray], net: Net, weights: np.ndarray
+) -> dict[str, Any]:
+    """Each unknown's `partial_value`, the most valuable first."""
+    alone = len(unknowns) == 1
+    worth = {name: partial_value(x, net, weights, alone=alone) for name, x in unknowns.items()}
+    return dict(sorted(worth.items(), key=lambda item: -np.sum(item[1])))
+
+
 def partial_value(
-    unknown: np.ndarray, net: Float[np.ndarray, "members strategies"], weights: np.ndarray
-) -> float:
-    """The gain from choosing by the expected `net` benefit given `unknown`, and not by its mean."""
-    advantage = net - net[:, [np.argmax(weights @ net)]]
+    unknown: np.ndarray, net: Net, weights: np.ndarray, *, alone: bool = False
+) -> Any:
+    """The gain from choosing by the expected `net` benefit given `unknown`, and not by its mean.
+
+    A number, or an array over prices. If the unknown is `alone`, nothing is left to average out.
+    """
+    counted = weights > 0
+    unknown, net, weights = unknown[counted], net[..., counted, :], weights[counted]
+    chosen = np.argmax(weights @ net, axis=-1)[..., None, None]
+    advantage = np.moveaxis(net - np.take_along_axis(net, chosen, axis=-1), -2, 0)
+    columns = advantage.reshape(len(weights), -1)
     levels, places = np.unique(unknown, return_inverse=True)
-    if unknown.dtype.kind == "U" or len(levels) <= _HIGHEST_DEGREE:
-        given = _fitted(np.eye(len(levels))[places], advantage, weights)[0]
+    if alone or unknown.dtype.kind == "U" or len(levels) <= _HIGHEST_DEGREE:
+        sums = np.zeros((len(levels), columns.shape[1]))
+        np.add.at(sums, places, weights[:, None] * columns)
+        given = (sums / np.bincount(places, weights)[:, None])[places]
     else:
-        # Polynomials in its rank, each of the degree that best predicts a member left out.
-        ranks = 2 * (places + 0.5) / len(levels) - 1
-        designs = (np.polynomial.legendre.legvander(ranks, d) for d in range(_HIGHEST_DEGREE + 1))
-        fits, errors = map(
-            np.array, zip(*(_fitted(x, advantage, weights) for x in designs), strict=True)
-        )
-        given = fits[errors.argmin(axis=0), :, np.arange(net.shape[1])].T
-    return float(min(weights @ given.max(axis=1), weights @ advantage.max(axis=1)))
+        given = _smoothed(levels, places, columns, weights)
+    partial, perfect = (
+        np.tensordot(weights, gains.max(axis=-1), axes=1)
+        for gains in (given.reshape(advantage.shape), advantage)
+    )
+    worth = np.minimum(partial, perfect)
+    return worth if worth.ndim else float(worth)
+
+
+def _smoothed(
+    levels: np.ndarray, places: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Each column on the curve that best predicts a member left out.
+
+    Polynomials in rank suit a noisy trend. Broken lines follow a kink, as at R0 = 1, or a tail.
+    """
+    ranks = 2 * (places + 0.5) / len(levels) - 1
+    curves = [(np.polynomial.legendre.legvander(ranks, d), 1.0) for d in range(_HIGHEST_DEGREE + 1)]
+    for pieces in 2 ** np.arange(min(len(levels) // 3, _MOST_PIECES).bit_length()):
+        knots = np.quantile(levels, np.linspace(0, 1, pieces + 1))
+        hats = [np.interp(levels[places], knots, peak) for peak in np.eye(pieces + 1)]
+        curves.append((np.column_stack(hats), _MARGIN))
+    best, least = np.zeros_like(values), np.inf
+    for design, margin in curves:
+        fitted, error = _fitted(design, values, weights)
+        best, least = np.where(error / margin < least, fitted, best), np.fmin(least, error / margin)
+    return best
 
 
 def _fitted(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> tuple[Any, Any]:
