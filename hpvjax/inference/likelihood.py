@@ -74,20 +74,23 @@ def perfect_log_likelihood(data: Observations) -> float:
     return float(total)
 
 
-def replicate(data: Observations, predicted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def replicate(
+    data: Observations, predicted: np.ndarray, rng: np.random.Generator, dispersion: float
+) -> np.ndarray:
     """New observations drawn around each row of `predicted`, on the scale of `Row.observed`."""
-    drawn = np.full(predicted.shape, np.nan)
+    drawn, wider = np.full(predicted.shape, np.nan), np.sqrt(dispersion)
     for i, row in enumerate(data.rows):
         mean = np.maximum(np.nan_to_num(predicted[:, i]), 0)
         if row.kind is Kind.EVENTS:
-            extra = rng.gamma(row.size**-2, row.size**2, len(mean)) if row.size else 1.0
-            drawn[:, i] = rng.poisson(mean * extra)
+            cv = wider * row.size
+            extra = rng.gamma(cv**-2, cv**2, len(mean)) if cv else 1.0
+            drawn[:, i] = dispersion * rng.poisson(mean * extra / dispersion)
         elif row.kind is Kind.NORMAL:
-            drawn[:, i] = rng.normal(mean, row.size)
+            drawn[:, i] = rng.normal(mean, wider * row.size)
         elif row.kind is Kind.LOGNORMAL:
-            drawn[:, i] = mean * rng.lognormal(0, np.sqrt(np.log1p(row.size**2)), len(mean))
+            drawn[:, i] = mean * rng.lognormal(0, wider * np.sqrt(np.log1p(row.size**2)), len(mean))
         elif not np.isnan(row.size):
-            people = max(round(row.size), 1)
+            people = max(round(row.size / dispersion), 1)
             drawn[:, i] = rng.binomial(people, np.minimum(mean, 1)) / people
     return np.where(np.isnan(predicted), np.nan, drawn)
 

@@ -115,6 +115,7 @@ class Problem(eqx.Module):
     scale: Scale
     priors: tuple[Prior | None, ...]
     prior_weight: Scalar
+    """Against the data's 1. Only that ratio shapes the loss, so above 1 it is the dispersion."""
     with_slope: Bool[Any, " fitted"]
     """Where the density is that of the fitted scale, not of the natural one."""
     names: tuple[str, ...] = eqx.field(static=True)
@@ -136,15 +137,25 @@ class Problem(eqx.Module):
         slopes = jnp.sum(jnp.where(self.with_slope, self.scale.log_slope(z), 0.0))
         return -jnp.where(self.prior_weight > 0, self.prior_weight * (log_prior + slopes), 0.0)
 
-    def loss(self, z: Vector, key: PRNGKeyArray) -> Scalar:
-        return self.loss_given(*self.predict(z, key), z)
+    @property
+    def dispersion(self) -> Scalar:
+        return jnp.maximum(self.prior_weight, 1)
 
-    def loss_given(self, predicted: Float[Array, " rows"], status: Array, z: Vector) -> Scalar:
+    def loss(self, z: Vector, key: PRNGKeyArray) -> Scalar:
+        return self.weighted_sum(*self.predict(z, key), z) / self.dispersion
+
+    def weighted_sum(self, predicted: Float[Array, " rows"], status: Array, z: Vector) -> Scalar:
+        """The loss times the dispersion."""
         return self._checked(
             jnp.sum(self.likelihood.misfit(predicted)[0]) + self.penalty(z), z, status
         )
 
     def linearise(self, z: Vector, key: PRNGKeyArray) -> Linearised:
+        at = self.linearise_sum(z, key)
+        scaled = ("loss", "gradient", "information", "curvature", "weight")
+        return at._replace(**{name: getattr(at, name) / self.dispersion for name in scaled})
+
+    def linearise_sum(self, z: Vector, key: PRNGKeyArray) -> Linearised:
         def predict(z: Vector) -> tuple[Array, tuple[Array, Array]]:
             predicted, status = self.predict(z, key)
             return predicted, (predicted, status)
@@ -177,6 +188,10 @@ class Problem(eqx.Module):
     def as_posterior(self) -> "Problem":
         """The loss as the posterior's density on the fitted scale, flat where there is no prior."""
         return eqx.tree_at(lambda p: p.with_slope, self, np.ones(len(self.names), bool))
+
+    def widened(self, dispersion: float) -> "Problem":
+        """As a quasi-likelihood: the data vary so many times more than sampling explains."""
+        return eqx.tree_at(lambda p: p.prior_weight, self, as_floats(dispersion))
 
     def without_priors(self) -> "Problem":
         """The likelihood alone, within the parameters' own bounds."""

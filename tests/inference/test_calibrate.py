@@ -64,6 +64,7 @@ def test_bounds_hold_and_are_reported(liuzhou, survey):
     with pytest.warns(hpv.HpvjaxWarning, match="beta_mf on a bound"):
         fit = hpv.calibrate(liuzhou, survey, fit=BETAS, bounds={"beta_mf": (1, 2.5)})
     assert fit.converged and 2.499 < fit.estimates["beta_mf"] <= 2.5
+    assert np.isnan(fit.standard_errors["beta_mf"])
 
 
 def test_what_the_data_cannot_identify_is_named(liuzhou, survey):
@@ -119,6 +120,23 @@ def test_profile_intervals_match_a_brute_force_profile(liuzhou, survey):
     np.testing.assert_allclose(
         list(intervals.values()), np.column_stack([allowed.min(1), allowed.max(1)]), rtol=3e-3
     )
+
+
+def test_no_interval_is_cut_short_where_the_model_fails(liuzhou, survey, quiet):
+    class Fragile(hpv.models.TwoSex):
+        def baseline(self, key):
+            return super().baseline(key)._replace(status=1 * (self.beta_mf > 3.3))
+
+    model = Fragile(**liuzhou.values())
+    found = hpv.profile(hpv.calibrate(model, survey, fit=BETAS), "beta_mf")
+    assert found.intervals["beta_mf"] == pytest.approx((1.943, np.nan), abs=0.01, nan_ok=True)
+    fit = hpv.calibrate(model, survey, fit=BETAS, posterior="rto", draws=200)
+    assert not fit.converged and "The model failed in" in repr(fit)
+    kept = hpv.rejection_sample(model, survey, fit={"beta_mf": (2.7, 3.4)})
+    assert kept.accepted.any() and np.isnan(kept.intervals["beta_mf"]).all()
+    for result in (fit, kept):
+        with pytest.raises(hpv.InputError, match=r"where (it|the model) works"):
+            hpv.simulate(result, years=1)
 
 
 def test_every_likelihood_matches_scipy():

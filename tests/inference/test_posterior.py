@@ -100,6 +100,9 @@ def test_chains_that_did_not_mix_give_no_confident_summary(nuts):
     stuck = dataclasses.replace(nuts, posterior=dataclasses.replace(nuts.posterior, r_hat=r_hat))
     assert not stuck.converged and "did not mix" in repr(stuck) and "95%" not in repr(stuck)
     assert stuck.summary()["intervals"] is None and "means" not in stuck.summary()["posterior"]
+    assert np.isnan(stuck.posterior.intervals()["beta_mf"]).all()
+    with pytest.raises(hpv.InputError, match="Take more draws"):
+        hpv.simulate(stuck, years=1)
 
 
 def test_a_robust_schedule_achieves_its_chance_on_fresh_draws(nuts, guangxi, quiet):

@@ -137,10 +137,24 @@ def test_undefined_runs_are_counted_and_spare_the_other_outputs(method):
     runs, messages = result.status.size, " ".join(str(warning.message) for warning in caught)
     assert f"root is missing in {runs // 2:,} of {runs:,} runs (it needs a positive" in messages
     assert "constant is 2 in every run" in messages
-    assert result.used["linear"] == runs > result.used["root"] > 0
-    assert result.ranking("root")[0] == "x[1]"
+    assert result.used["linear"] == runs
+    if method == "prcc":
+        assert result.used["root"] == runs // 2 and result.ranking("root")[0] == "x[1]"
+    else:
+        assert result.used["root"] == 0 and np.isnan(result["root"]["x[1]"])
     assert np.isnan(result["constant"]["x[0]"])
     assert png(result.plot(), dpi=20)
+
+
+def test_runs_that_fail_leave_no_indices_but_an_infinite_one_has_a_rank():
+    def beyond(value):
+        return lambda model, _: jnp.where(model.x[0] > 2, value, model.x[0] + model.x[1] / 9)
+
+    outputs = {"lost": beyond(jnp.nan), "never": beyond(jnp.inf), "large": beyond(99.0)}
+    with pytest.warns(hpv.HpvjaxWarning, match="lost is missing .* Narrow the ranges"):
+        result = hpv.sensitivity(Box(), outputs=outputs, samples=64)
+    assert np.isnan(list(result["lost"].values())).all()
+    assert result["never"] == pytest.approx(result["large"])
 
 
 def test_an_output_that_exists_nowhere_says_so():

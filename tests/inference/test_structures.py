@@ -77,6 +77,22 @@ def test_a_fit_that_did_not_converge_is_named():
         result = hpv.compare_structures(RIVALS, DATA, fit=FIT, iterations=1)
     assert not result.converged
     assert any("not reliable for near" in str(warning.message) for warning in caught)
+    assert np.isnan(list(result.weights.values())).all() and "%" not in result.describe()[0]
+    with pytest.raises(InputError, match="no structure's weight is known"):
+        hpv.equilibrium(result)
+
+
+def test_a_misfit_that_all_share_flattens_the_weights(quiet):
+    positive, groups = np.array([40, 180, 20, 60]), ["female", "female", "male", "male"]
+    data = hpv.Observations.counts(group=groups, positive=positive, tested=2300)
+    result = hpv.compare_structures(RIVALS, data, fit=FIT)
+    perfect = stats.binom.logpmf(positive, 2300, positive / 2300).sum()
+    near, far = (
+        2 * (perfect - stats.binom.logpmf(positive, 2300, result.fits[label].predicted).sum())
+        for label in ("near", "far")
+    )
+    odds = np.exp((near - far) / 2 / (near / 3))
+    assert result.weights["far"] / result.weights["near"] == pytest.approx(odds, rel=1e-3)
 
 
 def test_histories_of_a_family_are_fitted_together_and_returned_as_themselves():

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import numpy as np
 from scipy import special
 
@@ -21,6 +20,8 @@ DEVIANCE_LIMIT = float(special.chdtri(1, 0.05))
 class Profile(Result):
     """For each parameter: the `values` it was held at, and the rise in `deviance` at each.
 
+    The rise is divided by the fit's `dispersion`.
+
     Examples:
         >>> survey = hpv.Observations.counts(group="female", positive=107, tested=2344)
         >>> fit = hpv.calibrate(hpv.models.TwoSex(), survey, fit="beta_mf")
@@ -30,20 +31,24 @@ class Profile(Result):
 
     values: dict[str, np.ndarray]
     deviance: dict[str, np.ndarray]
-    _unconverged: int = eqx.field(static=True)
+    _converged: dict[str, np.ndarray]
     _model: Model
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """95% likelihood-ratio intervals. An end that the profile never reaches is infinite."""
+        """95% likelihood-ratio intervals.
+
+        An end that the profile never reaches is infinite, and one where a refit failed is NaN.
+        """
         found = {}
         for name, values in self.values.items():
             # The root of the deviance is nearly straight, so it interpolates well.
             height = np.sqrt(np.nan_to_num(self.deviance[name], posinf=1e12))
-            best = int(np.argmin(height))
+            best, sound = int(np.argmin(height)), self._converged[name]
+            down, up = slice(best, None, -1), slice(best, None)
             found[name] = (
-                _crossing(values[best::-1], height[best::-1], -np.inf),
-                _crossing(values[best:], height[best:], np.inf),
+                _crossing(values[down], height[down], sound[down], -np.inf),
+                _crossing(values[up], height[up], sound[up], np.inf),
             )
         return found
 
@@ -58,7 +63,7 @@ def profile(
 ) -> Profile:
     """Refit with each parameter held at `points` values around its estimate, in one batch.
 
-    Priors, if the fit had any, count as in the fit.
+    Priors count as in the fit, and a poor fit's profile is widened as its intervals are.
 
     Args:
         fit: What `calibrate` returned.
@@ -81,13 +86,11 @@ def profile(
     check_size("starts", points, name="points")
     if points < 5 or not np.isfinite(fit.deviance):
         raise InputError("A profile needs a fit that worked, and at least 5 points.")
-    problem, centre = fit._problem, fit._z
+    problem, centre, curvature = fit._problem.widened(fit.dispersion), fit._z, fit._curvature()
     asked = [parameters] if isinstance(parameters, str) else parameters or problem.names
     columns = [problem.names.index(match_name("fitted parameter", n, problem.names)) for n in asked]
-    spread = np.minimum(standard_deviations(fit._at.curvature), 1.5)
-    covariance = np.linalg.inv(
-        np.asarray(fit._at.curvature, dtype=float) + 1e-4 * np.eye(centre.size)
-    )
+    spread = np.minimum(standard_deviations(curvature), 1.5)
+    covariance = np.linalg.inv(np.asarray(curvature, dtype=float) + 1e-4 * np.eye(centre.size))
     offsets = np.linspace(-4, 4, points | 1)
     # Each refit starts on the ridge that the curvature predicts.
     z = np.stack(
@@ -102,16 +105,22 @@ def profile(
     result = Profile(
         {problem.names[i]: natural[row, :, i] for row, i in enumerate(columns)},
         {problem.names[i]: 2 * (loss[row] - loss[row].min()) for row, i in enumerate(columns)},
-        int(np.sum(~found.converged & np.isfinite(found.at.loss))),
+        {
+            problem.names[i]: found.converged.reshape(loss.shape)[row]
+            for row, i in enumerate(columns)
+        },
         fit.model,
     )
     warn_about(result)
     return result
 
 
-def _crossing(values: np.ndarray, height: np.ndarray, missing: float) -> float:
+def _crossing(values: np.ndarray, height: np.ndarray, sound: np.ndarray, missing: float) -> float:
     beyond = np.flatnonzero(height > DEVIANCE_LIMIT**0.5)
     if not beyond.size:
         return missing
+    # A refit that stopped short overstates the rise, so it cannot show where the limit is passed.
+    if not sound[beyond[0]]:
+        return np.nan
     pair = slice(beyond[0] - 1, beyond[0] + 1)
     return float(np.interp(DEVIANCE_LIMIT**0.5, height[pair], values[pair]))

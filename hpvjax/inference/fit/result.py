@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +10,19 @@ import numpy as np
 from scipy import special
 
 from hpvjax.core.ensemble import Ensemble
-from hpvjax.core.errors import HpvjaxWarning
+from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.result import Result
 from hpvjax.inference.fit.search import Found
 from hpvjax.inference.likelihood import perfect_log_likelihood
 from hpvjax.inference.observations import Z95, Kind, Observations
 from hpvjax.inference.posterior.result import Posterior
-from hpvjax.inference.problem import Linearised, Problem
+from hpvjax.inference.problem import Linearised, Problem, shapes_the_estimate
 
 _POOR_FIT = 1e-3
+# A standard error this large on the fitted scale means a 95% interval 400 times wide.
+UNIDENTIFIED = 1.5
+_ON_BOUND = 1e-4
 
 
 class Calibration(Result):
@@ -94,15 +96,11 @@ class Calibration(Result):
 
     @property
     def ensemble(self) -> Ensemble | None:
-        """The posterior's draws as an ensemble, if there are any."""
+        """The posterior's draws as an ensemble, if there are any. The fit must have converged."""
         if self.posterior is None:
             return None
         if not self.converged:
-            warnings.warn(
-                "These draws are not reliable: read the fit's cautions.",
-                HpvjaxWarning,
-                stacklevel=2,
-            )
+            raise InputError(f"These draws are not the posterior. {' '.join(self.cautions())}")
         return self.posterior.ensemble
 
     @property
@@ -112,14 +110,12 @@ class Calibration(Result):
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """From the curvature of the fit. `inf` where nothing determines a parameter."""
-        natural = self._problem.scale.to_natural
-        z = self._z.astype(float)
-        slope = (natural(z + 1e-5) - natural(z - 1e-5)) / 2e-5
-        spread = standard_deviations(self._at.curvature)
-        return self._named(
-            np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread, posinf=0))
-        )
+        """From the curvature of the fit. `inf` where nothing determines a parameter.
+
+        NaN for one on a bound, and for all if the search found no minimum or a prior is at fault.
+        """
+        meaningless = self._on_bound() | (not self._converged or bool(self._conflict))
+        return self._named(np.where(meaningless, np.nan, self._errors()))
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -131,7 +127,7 @@ class Calibration(Result):
             return dict.fromkeys(self._problem.names, (math.nan, math.nan))
         if self.posterior is not None:
             return self.posterior.intervals()
-        half = Z95 * standard_deviations(self._at.curvature)
+        half = Z95 * standard_deviations(self._curvature())
         low, high = (
             self._problem.scale.to_natural(self._z + sign * half).tolist() for sign in (-1, 1)
         )
@@ -159,6 +155,14 @@ class Calibration(Result):
     @property
     def fits_poorly(self) -> bool:
         """Whether the misfit is beyond what sampling error explains (p < 0.001)."""
+        return self.dispersion > 1
+
+    @property
+    def dispersion(self) -> float:
+        """How many times the data's variance is inflated in every interval and posterior.
+
+        It is 1 unless the fit is poor, and then the deviance for each degree of freedom.
+        """
         rows = self.data.rows
         testable = np.array([not math.isnan(row.size) for row in rows])
         samples = sum(row.observed for row in rows if row.kind is Kind.CATEGORY and row.size > 0)
@@ -167,7 +171,35 @@ class Calibration(Result):
             np.linalg.pinv(curvature, 1e-10) @ np.nan_to_num(self._at.information, posinf=0)
         )
         freedom = max(testable.sum() - round(samples) - used, 1)
-        return bool(special.chdtrc(freedom, 2 * np.sum(self._at.misfit[testable])) < _POOR_FIT)
+        deviance = 2 * float(np.sum(self._at.misfit[testable]))
+        poor = math.isfinite(deviance) and special.chdtrc(freedom, deviance) < _POOR_FIT
+        # Rounded, so that a posterior's checkpoint does not turn on its last bits.
+        return float(f"{deviance / freedom:.4g}") if poor else 1.0
+
+    def _prior_precision(self) -> np.ndarray:
+        return np.diag(self._at.curvature - self._at.information)
+
+    def _curvature(self) -> np.ndarray:
+        """With the data's part divided by the dispersion."""
+        if (dispersion := self.dispersion) == 1:
+            return self._at.curvature
+        return self._at.information / dispersion + np.diag(self._prior_precision())
+
+    def _errors(self) -> np.ndarray:
+        natural, z = self._problem.scale.to_natural, self._z.astype(float)
+        slope = (natural(z + 1e-5) - natural(z - 1e-5)) / 2e-5
+        spread = standard_deviations(self._curvature())
+        return np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread, posinf=0))
+
+    def _informed(self) -> np.ndarray:
+        return np.array([shapes_the_estimate(prior) for prior in self._problem.priors])
+
+    def _on_bound(self) -> np.ndarray:
+        has_low, has_high = np.isfinite([self._problem.scale.low, self._problem.scale.high])
+        near = (has_low & (self._z < math.log(_ON_BOUND))) | (
+            has_high & (self._z > -math.log(_ON_BOUND))
+        )
+        return near & ~self._informed() & (standard_deviations(self._curvature()) > UNIDENTIFIED)
 
     def _named(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self._problem.names, values.tolist(), strict=True))

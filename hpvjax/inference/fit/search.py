@@ -211,8 +211,8 @@ def _work(problem: Problem, starts: Starts, key: PRNGKeyArray, *, slopes: bool) 
     """The loss, with its `slopes` if they may come from a user's own rules of differentiation."""
 
     def loss(problem: Problem, start: Any, key: PRNGKeyArray) -> Any:
-        own = problem.for_member(start.values)
-        return own.linearise(start.z, key) if slopes else own.loss(start.z, key)
+        own, z = problem.for_member(start.values), start.z
+        return own.linearise_sum(z, key) if slopes else own.weighted_sum(*own.predict(z, key), z)
 
     return Work(loss, (problem, jax.tree.map(lambda leaf: leaf[0], starts), key), (starts, key))
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from scipy import special
 
 from hpvjax.core.ensemble import Ensemble, structure_of
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.model import Model
-from hpvjax.core.parameters import split_element
+from hpvjax.core.parameters import as_floats, split_element
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result, warn_about
 from hpvjax.core.tracing import untraced
@@ -32,7 +33,6 @@ class StructureComparison(Result):
         labels: The structures' labels, in the order given.
         fits: Each structure's `Calibration`, by label.
         members: The labels of the ensemble's members, in its order.
-        ensemble: The fitted models with their weights. One that no start could fit is left out.
 
     Examples:
         >>> sexes = ["female", "male"]
@@ -45,17 +45,40 @@ class StructureComparison(Result):
     labels: tuple[str, ...] = eqx.field(static=True)
     fits: dict[str, Calibration]
     members: tuple[str, ...] = eqx.field(static=True)
-    ensemble: Ensemble
+    _forms: Ensemble
+
+    @property
+    def ensemble(self) -> Ensemble:
+        """The fitted models with their weights. Every search must have found its minimum."""
+        if unfitted := self._unfitted():
+            raise InputError(
+                f"The fit of {unfitted[0]} did not converge, so no structure's weight is known. "
+                "Allow more starts or iterations, or leave that structure out."
+            )
+        weights = self.weights
+        own = as_floats([weights[label] for label in self.members])
+        return Ensemble(self._forms.batches, own, self.model)
 
     @property
     def aic(self) -> dict[str, float]:
-        """Akaike's information criterion; `inf` where no start could be fitted."""
-        return {label: self.fits[label].aic for label in self.labels}
+        """Akaike's information criterion; `inf` where no start could be fitted.
+
+        If every structure fits poorly, the likelihoods are divided by the least dispersion (QAIC).
+        """
+        fits = {label: self.fits[label] for label in self.labels}
+        dispersion = min((f.dispersion for f in fits.values() if f.aic < np.inf), default=1.0)
+        return {
+            label: 2 * len(fit.estimates) - 2 * fit.log_likelihood / dispersion
+            for label, fit in fits.items()
+        }
 
     @property
     def weights(self) -> dict[str, float]:
-        """Akaike weights, which sum to 1."""
-        return _akaike_weights(self.aic)
+        """Akaike weights, which sum to 1. All are NaN if a search found no minimum."""
+        if self._unfitted():
+            return dict.fromkeys(self.labels, np.nan)
+        shares = special.softmax(-np.array(list(self.aic.values())) / 2)
+        return dict(zip(self.labels, shares.tolist(), strict=True))
 
     @property
     def ranking(self) -> list[str]:
@@ -86,8 +109,11 @@ class StructureComparison(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether every fit converged. One that did not may deserve more weight than it has."""
+        """Whether every fit converged."""
         return all(fit.converged for fit in self.fits.values())
+
+    def _unfitted(self) -> list[str]:
+        return [label for label in self.labels if not self.fits[label]._converged]
 
 
 @untraced
@@ -162,19 +188,12 @@ def compare_structures(
         )
         fits |= zip(labels, results, strict=True)
 
-    weights = _akaike_weights({label: found.aic for label, found in fits.items()})
-    members = tuple(label for label, found in fits.items() if np.isfinite(found.aic)) or tuple(fits)
-    ensemble = Ensemble.from_models(
-        [fits[label].model for label in members], np.array([weights[label] for label in members])
-    )
     own = {
         label: dataclasses.replace(fits[label], model=model.replace(**fits[label].estimates))
         for label, model in models.items()
     }
-    ensemble = dataclasses.replace(
-        ensemble, centre=own[max(members, key=weights.__getitem__)].model
-    )
-    result = StructureComparison(tuple(models), own, members, ensemble)
+    members = Ensemble.from_models([found.model for found in fits.values()])
+    result = StructureComparison(tuple(models), own, tuple(fits), members)
     warn_about(result)
     return result
 
@@ -229,9 +248,3 @@ def _restricted(entries: Mapping[str, Any] | None, names: Sequence[str]) -> dict
 
 def _stem(name: str) -> str:
     return split_element(name)[0]
-
-
-def _akaike_weights(aic: Mapping[str, float]) -> dict[str, float]:
-    values = np.array(list(aic.values()))
-    support = np.exp((values.min() - values) / 2) if values.min() < np.inf else np.ones(len(aic))
-    return dict(zip(aic, (support / support.sum()).tolist(), strict=True))

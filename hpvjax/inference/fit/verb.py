@@ -89,8 +89,8 @@ def calibrate(
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
 
     Returns:
-        The estimates and their intervals. A fit that is poor, unidentified or unconverged has
-        cautions, which are also raised as warnings.
+        The estimates and their intervals, which are widened for a significant misfit. A fit that
+        is poor, unidentified or unconverged has cautions, which are also raised as warnings.
 
     Raises:
         InputError: For an unknown parameter, a prior that excludes the start, or a row of data that
@@ -116,8 +116,10 @@ def calibrate(
     )  # fmt: skip
     result = reviewed(result, as_key(key))
     if method and np.isfinite(result.log_likelihood):
-        fresh, store = fresh_key(as_key(key), 1), within(checkpoint, "posterior")
-        problem = eqx.tree_at(lambda p: p.model, result._problem.as_posterior(), result.model)
+        fresh = fresh_key(as_key(key), 1)
+        store = within(checkpoint, "widened-posterior" if result.fits_poorly else "posterior")
+        problem = result._problem.as_posterior().widened(result.dispersion)
+        problem = eqx.tree_at(lambda p: p.model, problem, result.model)
         saved, start = Checkpoint(store, problem), result._z[None]
         peak = search(
             problem, Starts(start, np.ones(start.shape, bool), {}), fresh, checkpoint=saved

@@ -41,7 +41,7 @@ class Rejection(Result):
         predictions: What each set predicts for each row of the data.
         accepted: Whether each set's predictions all lie within the data's intervals.
         confirmed: For a stochastic model, whether each accepted set passes again on fresh runs.
-        status: A `Status` for each set. One that failed is never accepted.
+        status: A `Status` for each set. If one failed, there is no ensemble or interval.
         data: The observations.
 
     Examples:
@@ -62,12 +62,14 @@ class Rejection(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether any set was accepted."""
-        return bool(self.accepted.any())
+        """Whether any set was accepted, and none failed, as that one might have passed."""
+        return bool(self.accepted.any() and not self.status.any())
 
     @property
     def ensemble(self) -> Ensemble | None:
         """The accepted sets, equally weighted, or `None` if there are none."""
+        if self.status.any():
+            raise InputError(" ".join(self.cautions()))
         if not self.converged:
             return None
         kept = {name: values[self.accepted] for name, values in self.samples.items()}
@@ -75,7 +77,7 @@ class Rejection(Result):
 
     @property
     def estimates(self) -> dict[str, float]:
-        """The median of the accepted sets, or the nearest miss if there are none."""
+        """The median of the accepted sets, or the nearest set unless `converged`."""
         chosen = self._chosen()
         return {name: float(np.median(values[chosen])) for name, values in self.samples.items()}
 

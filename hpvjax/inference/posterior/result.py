@@ -12,7 +12,7 @@ from hpvjax.core.result import Result
 
 _MIXED = 1.05
 _FEWEST_EFFECTIVE = 100
-_DIVERGENT_SHARE = 0.02
+_DIVERGENT_SHARE, _FAILED_SHARE = 0.02, 0.01
 _LEAST_EFFICIENCY, _FEWEST_REFITS = 0.05, 15
 
 
@@ -45,10 +45,14 @@ class Posterior(Result):
     effective_draws: dict[str, float] | None = None
     divergent: np.ndarray | None = None
     efficiency: float | None = None
+    _failed: float = 0.0
+    """The share of refits that the model's own failure stopped."""
 
     @property
     def ensemble(self) -> Ensemble:
-        """The draws as models, for `simulate`, `allocate` and `optimise`."""
+        """The draws as models, for `simulate`, `allocate` and `optimise`, if `reliable`."""
+        if not self.reliable:
+            raise InputError(f"These draws are not the posterior. {' '.join(self.cautions())}")
         columns = {name: values.ravel() for name, values in self.draws.items()}
         weights = None
         if self.method == "rto":
@@ -62,10 +66,12 @@ class Posterior(Result):
     @property
     def reliable(self) -> bool:
         """Whether the diagnostics allow the draws to be summarised."""
-        return self._mixed() and self._smooth() and self._efficient()
+        return self._mixed() and self._smooth() and self._efficient() and self._whole()
 
     def intervals(self, probability: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Central credible intervals."""
+        """Central credible intervals. NaN unless the draws are `reliable`."""
+        if not self.reliable:
+            return dict.fromkeys(self.draws, (np.nan, np.nan))
         levels = [(1 - probability) / 2, (1 + probability) / 2]
         return {name: tuple(np.quantile(v, levels).tolist()) for name, v in self.draws.items()}
 
@@ -104,6 +110,9 @@ class Posterior(Result):
 
     def _smooth(self) -> bool:
         return self._worst()[2] <= _DIVERGENT_SHARE * self._count()
+
+    def _whole(self) -> bool:
+        return self._failed <= _FAILED_SHARE
 
     def _efficient(self) -> bool:
         least = max(_LEAST_EFFICIENCY, _FEWEST_REFITS / self._count() * (self.method == "rto"))

@@ -40,7 +40,8 @@ def rto(
 ) -> Weighted:
     """The parameters for each `normal` draw. One that cannot be solved for has no weight.
 
-    `before` counts the draws that `store` holds already.
+    Its log weight is NaN where the model's own failure stood in the way. `before` counts
+    the draws that `store` holds already.
     """
     kinds = np.array([row.kind for row in data.rows])
     centre, stretch = _straightened(kinds, at.predicted)
@@ -63,6 +64,7 @@ def rto(
                 u = (values - centre) @ from_data.T + (trial - mode) @ from_priors.T
                 gap = np.linalg.norm(target[rows] - u, axis=1)
                 turning = from_data @ (slopes[:, :, None] * there.jacobian) + from_priors
+            found.log_weight[rows[there.status != 0]] = np.nan
             good = np.isfinite(there.loss + turning.sum(axis=(1, 2))) & (gap < miss[rows])
             sign, volume = np.linalg.slogdet(turning[good])
             good[good] = usable = sign == np.sign(np.linalg.det(basis))

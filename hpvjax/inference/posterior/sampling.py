@@ -1,5 +1,6 @@
 """Drawing from a calibration's posterior, by whichever method was asked for."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from hpvjax.runtime.mapping import Each, map_members
 from hpvjax.runtime.programs import compiled, programs_are_kept
 from hpvjax.runtime.progress import track
 from hpvjax.runtime.rehearsal import meanwhile
-from hpvjax.solve.members import seeded
+from hpvjax.solve.members import BAND, seeded
 
 _CHECKED_DRAWS = 512
 # Where uneven weights leave fewer effective refits than this, up to so many times more are made.
@@ -86,30 +87,27 @@ def sample(
             normal = rng.standard_normal((draws, mode.size))
             pieces.append(rto(problem, data, mode, at, basis, normal, key, store, attempt * draws))
             found = Weighted(*map(np.concatenate, zip(*pieces, strict=True)))
-            weights, efficiency = _weights(_truncated(found.log_weight))
+            failed = np.isnan(found.log_weight)
+            weights, efficiency = _weights(_truncated(np.where(failed, -np.inf, found.log_weight)))
             if (counted := efficiency * len(weights)) >= min(_ENOUGH, draws / 4):
                 break
-        diagnostics["efficiency"] = min(counted / draws, 1.0)
+        diagnostics = {"efficiency": min(counted / draws, 1.0), "_failed": float(failed.mean())}
         places = (np.arange(draws) + rng.random()) / draws
         rows = np.searchsorted(np.cumsum(weights), places).clip(max=len(weights) - 1)
         z, predicted = found.z[rows][None], found.predicted[rows[:: -(-draws // _CHECKED_DRAWS)]]
-    surveys = replicate(data, np.tile(predicted, (8, 1)), rng)
-    predictive = np.stack([_central(column) for column in surveys.T], axis=1)
+    surveys = replicate(data, np.tile(predicted, (8, 1)), rng, float(problem.prior_weight))
+    predictive = np.quantile(surveys, BAND, axis=0)
     values = np.moveaxis(problem.scale.to_natural(np.clip(z, -1e6, 1e6)), -1, 0)
     limit = np.finfo(mode.dtype).max
     named = dict(zip(problem.names, np.clip(values, -limit, limit), strict=True))
-    return Posterior(method, named, predictive, problem.model, **diagnostics)
-
-
-def _central(values: np.ndarray) -> np.ndarray:
-    known = values[~np.isnan(values)]
-    return np.quantile(known, [0.025, 0.975]) if known.size else np.full(2, np.nan)
+    drawn = Posterior(method, named, predictive, problem.model, **diagnostics)
+    return drawn if drawn.reliable else dataclasses.replace(drawn, predictive=np.nan * predictive)
 
 
 @compiled
 def _predict(problem: Problem, z: Vector, key: PRNGKeyArray) -> tuple[Array, Scalar]:
     predicted, status = problem.predict(z, key)
-    return predicted, problem.loss_given(predicted, status, z)
+    return predicted, problem.weighted_sum(predicted, status, z) / problem.dispersion
 
 
 def _checked(problem: Problem, z: np.ndarray, key: PRNGKeyArray) -> tuple[np.ndarray, ...]:

@@ -22,7 +22,8 @@ class Sensitivity(Result):
         samples: Each input's value in every run.
         values: Each output's value in every run; NaN where it failed or is undefined.
         status: A `Status` for every run.
-        used: How many runs each output's indices rest on.
+        used: How many runs each output's indices rest on. An output that a failed run lacks
+            has none.
 
     Examples:
         >>> found = hpv.sensitivity(hpv.models.TwoSex(), method="elasticity", outputs="r0")

@@ -154,7 +154,7 @@ def _global(
     cautions: list[str],
     rng: np.random.Generator,
 ) -> Sensitivity:
-    """The indices of each output, from the runs in which it exists."""
+    """The indices of each output, unless runs are missing from it."""
     columns = runs.inputs | ({_DUMMY: design[:, -1]} if method == "prcc" else {})
     status = runs.status
     values, failed = _trusted(runs.outputs, status)
@@ -164,21 +164,28 @@ def _global(
     table = np.full((len(_STATISTICS[method]), len(values), len(columns)), np.nan)
     used = {}
     for row, (name, output) in enumerate(values.items()):
-        exists = np.isfinite(output)
-        kept = output[exists] if method == "prcc" else _whole_blocks(output, len(columns))
-        used[name] = kept.size
-        if not exists.all():
+        # Ranks can place an infinite value, such as the time to a level that is never reached.
+        exists = ~np.isnan(output) if method == "prcc" else np.isfinite(output)
+        kept, used[name] = output[exists], int(exists.sum())
+        missing = f"{name} is missing in {np.sum(~exists):,} of {exists.size:,} runs"
+        # Where the model says that a quantity does not exist, there is nothing to miss.
+        if method == "prcc" and name in model.undefined and not failed.any():
+            cautions += [
+                f"{missing}{_reason(model, name)}. Its indices describe the rest of the ranges."
+            ] * (not exists.all())
+        elif not exists.all():
+            used[name] = 0
             cautions.append(
-                f"{name} is missing in {np.sum(~exists):,} of {exists.size:,} runs"
-                f"{_reason(model, name)}. Its indices rest on {kept.size:,} runs, and describe "
-                "only that part of the ranges."
+                f"{missing}{_reason(model, name)}, so it has no indices. Narrow the ranges in "
+                "vary to where every run gives it."
             )
-        if kept.shape[-1] < _fewest(method, len(columns)):
+            continue
+        if kept.size < _fewest(method, len(columns)):
             cautions.append(f"Too few runs remain to give indices for {name}.")
-        elif np.ptp(kept) <= 8 * np.finfo(kept.dtype).eps * np.max(np.abs(kept)):
-            cautions.append(f"{name} is {kept.flat[0]:.4g} in every run, so it has no indices.")
+        elif np.allclose(kept, kept[0], rtol=8 * np.finfo(kept.dtype).eps, atol=0):
+            cautions.append(f"{name} is {kept[0]:.4g} in every run, so it has no indices.")
         elif whole is None:
-            first, total = sobol_indices(kept.astype(float), rng)
+            first, total = sobol_indices(kept.astype(float).reshape(len(columns) + 2, -1), rng)
             table[:, row] = [*total, *first]
         else:
             own = whole if exists.all() else RankRegression(stats.rankdata(design[exists], axis=0))
@@ -222,7 +229,7 @@ def _local(
     elasticities = derivatives * found.inputs / np.where(levels == 0, np.nan, levels)
     cautions = explain(found.status) if failed.any() else []
     for name, (level,), row in zip(values, levels, derivatives, strict=True):
-        if np.isnan(level):
+        if not np.isfinite(level):
             cautions.append(f"{name} is missing here{_reason(model, name)}.")
         elif level == 0:
             cautions.append(f"{name} is 0 here, so it has derivatives but no elasticities.")
@@ -256,14 +263,7 @@ def _trusted(
     """
     undefined = np.any([np.isnan(values) for values in outputs.values()], axis=0)
     failed = (status != Status.OK) & ~(undefined & (status == Status.NOT_FINITE))
-    return {n: np.where(failed | np.isinf(v), np.nan, v) for n, v in outputs.items()}, failed
-
-
-def _whole_blocks(output: np.ndarray, inputs: int) -> np.ndarray:
-    """A Saltelli design's base points with every run present, cut to a power of two."""
-    blocks = output.reshape(inputs + 2, -1)
-    whole = blocks[:, np.isfinite(blocks).all(axis=0)]
-    return whole[:, : 2 ** whole.shape[1].bit_length() // 2]
+    return {n: np.where(failed, np.nan, v) for n, v in outputs.items()}, failed
 
 
 def _reason(model: Model, output: str) -> str:

@@ -8,16 +8,12 @@ import numpy as np
 from hpvjax.core.presentation import Chart, Labelled, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import number, spaced, with_interval
-from hpvjax.inference.fit.result import Calibration, standard_deviations
+from hpvjax.inference.fit.result import UNIDENTIFIED, Calibration, standard_deviations
 from hpvjax.inference.observations import row_label
-from hpvjax.inference.problem import shapes_the_estimate
 from hpvjax.report.defaults import main_table_labelled
 from hpvjax.report.tables import measured
 from hpvjax.report.views.observed import fit_charts
 
-# A standard error this large on the fitted scale means a 95% interval 400 times wide.
-_UNIDENTIFIED = 1.5
-_ON_BOUND = 1e-4
 _LISTED = 8
 _FROM_PRIOR = "The data say little about {}: the estimate mostly repeats the prior."
 
@@ -49,8 +45,9 @@ def cautions(result: Calibration) -> list[str]:
         )
         found.append(
             "The model misses the data by more than sampling error (deviance "
-            f"{number(result.deviance)} on {len(result.data)} rows), so its intervals are too "
-            f"narrow. The largest misses: {rows}."
+            f"{number(result.deviance)} on {len(result.data)} rows), so the data's errors are "
+            f"taken to be {math.sqrt(result.dispersion):.1f} times as large in its intervals. The "
+            f"largest misses: {rows}."
         )
     return (
         found
@@ -78,26 +75,13 @@ def _row_misses(result: Calibration) -> np.ndarray:
 
 
 def _identification(result: Calibration) -> list[str]:
-    problem, names = result._problem, np.array(result._problem.names)
-    informed = np.array([shapes_the_estimate(prior) for prior in problem.priors])
-    spread = standard_deviations(result._at.curvature)
-    bounded = np.isfinite(problem.scale.low) | np.isfinite(problem.scale.high)
-    two_sided = np.isfinite(problem.scale.low) & np.isfinite(problem.scale.high)
-    on_bound = (
-        bounded
-        & ~informed
-        & (spread > _UNIDENTIFIED)
-        & (np.where(two_sided, np.abs(result._z), -result._z) > -math.log(_ON_BOUND))
-    )
+    names, informed = np.array(result._problem.names), result._informed()
+    spread, on_bound = standard_deviations(result._curvature()), result._on_bound()
     # Near a bound the fitted scale stretches, so the natural one must be vague as well.
-    errors, values = (
-        np.array(list(d.values())) for d in (result.standard_errors, result.estimates)
-    )
-    unidentified = (
-        ~informed & ~on_bound & (spread > _UNIDENTIFIED) & (errors > 0.25 * np.abs(values))
-    )
-    prior_precision = np.diag(result._at.curvature - result._at.information)
-    from_prior = informed & (np.minimum(spread, 1e6) * np.sqrt(np.abs(prior_precision)) > 0.9)
+    vague = result._errors() > 0.25 * np.abs(list(result.estimates.values()))
+    unidentified = ~informed & ~on_bound & (spread > UNIDENTIFIED) & vague
+    narrowing = np.minimum(spread, 1e6) * np.sqrt(np.abs(result._prior_precision()))
+    from_prior = informed & (narrowing > 0.9)
     messages = (
         (
             unidentified,
@@ -106,7 +90,7 @@ def _identification(result: Calibration) -> list[str]:
                 " parameters, add data, or give priors."
             ),
         ),
-        (on_bound, "The best fit puts {} on a bound, where a standard error has no meaning."),
+        (on_bound, "The best fit puts {} on a bound, where it has no standard error."),
         (from_prior, _FROM_PRIOR),
     )
     return [
@@ -122,6 +106,7 @@ def summary(result: Calibration) -> dict[str, Any]:
         "intervals": result.intervals if result.converged else None,
         "log_likelihood": result.log_likelihood,
         "deviance": result.deviance,
+        "dispersion": result.dispersion,
         "aic": result.aic,
     }
     if result.findings:

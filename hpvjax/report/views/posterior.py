@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.presentation import Chart, Labelled, Series, Table
-from hpvjax.core.wording import number, ranged
+from hpvjax.core.wording import number, percent, ranged
 from hpvjax.inference.posterior.result import Posterior
 
 _WELL_MIXED = 1.01
@@ -35,6 +35,12 @@ def _faults(posterior: Posterior) -> list[str]:
             if posterior.method == "rto"
             else "The posterior is far from the normal shape that the Laplace approximation "
             'assumes, so no intervals are given. Use posterior="rto" or "nuts", with priors.'
+        )
+    if not posterior._whole():
+        faults.append(
+            f"The model failed in {percent(posterior._failed)} of the refits, so part of the "
+            "posterior is missing and no intervals are given. Give bounds or priors that keep "
+            "the parameters where it works."
         )
     return faults
 

@@ -15,7 +15,8 @@ def summary(profile: Profile) -> dict[str, Any]:
 
 def describe(profile: Profile) -> list[str]:
     def end(value: float) -> str:
-        return number(value) if np.isfinite(value) else "no limit found"
+        missing = "unknown" if np.isnan(value) else "no limit found"
+        return number(value) if np.isfinite(value) else missing
 
     lines = (
         f"{profile._model.in_words(name)}: {end(low)} to {end(high)}"
@@ -29,13 +30,14 @@ def cautions(profile: Profile) -> list[str]:
         f"The profile of {profile._model.in_words(name)} stays flat on a side: the data do not "
         "limit it there."
         for name, ends in profile.intervals.items()
-        if not np.all(np.isfinite(ends))
+        if np.isinf(ends).any()
     ]
-    if profile._unconverged:
-        found.append(
-            f"{profile._unconverged} point(s) did not converge, so an interval may be too narrow."
-        )
-    return found
+    return found + [
+        f"A refit failed at an end of the interval of {profile._model.in_words(name)}, so that "
+        "end is not given. Take more points, or draw a posterior."
+        for name, ends in profile.intervals.items()
+        if np.isnan(ends).any()
+    ]
 
 
 def tables(profile: Profile) -> dict[str, Table]:

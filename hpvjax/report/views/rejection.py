@@ -45,7 +45,12 @@ def describe(result: Rejection) -> list[str]:
 
 def cautions(result: Rejection) -> list[str]:
     found, kept = [*explain(result.status), *result._notes], int(result.accepted.sum())
-    if not kept:
+    if result.status.any():
+        found.append(
+            "The sets that failed might have passed, so no posterior is given, and the estimates "
+            "are only the nearest set. Mend them, or narrow the ranges to where the model works."
+        )
+    elif not kept:
         met = within_intervals(result.data, result.predictions).sum(axis=0)
         row = result.data.rows[int(np.argmin(met))]
         found.append(

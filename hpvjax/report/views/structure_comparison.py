@@ -31,6 +31,8 @@ def summary(result: StructureComparison) -> dict[str, Any]:
 
 def describe(result: StructureComparison) -> list[str]:
     aic, weights, ranking = result.aic, result.weights, result.ranking
+    if result._unfitted():
+        return [f"Comparison of {len(ranking)} structures by AIC (NOT RELIABLE)"]
     lines = [f"Comparison of {len(ranking)} structures by AIC; the best is {ranking[0]}"]
     for label in ranking[:_LISTED]:
         gap = aic[label] - aic[ranking[0]]
@@ -45,7 +47,7 @@ def describe(result: StructureComparison) -> list[str]:
 
 def cautions(result: StructureComparison) -> list[str]:
     found = []
-    if len(tied := result.tied) > 1:
+    if len(tied := result.tied) > 1 and not result._unfitted():
         shares = np.cumsum(sorted(result.weights.values(), reverse=True))
         found.append(
             f"The data cannot tell {len(tied)} of the {len(result.labels)} structures apart "
@@ -54,21 +56,22 @@ def cautions(result: StructureComparison) -> list[str]:
             "weight. Predict with the whole ensemble, not the best structure alone."
         )
     if failed := [label for label in result.labels if not result.fits[label].converged]:
+        so = ", so no weights are given" * bool(result._unfitted())
         found.append(
-            f"The fit is not reliable for {_listed(failed)}, so the weights may be wrong. "
+            f"The fit is not reliable for {_listed(failed)}{so}. "
             "Read those fits' own cautions, or allow more starts."
         )
     return found + [f"In the best, {result.best}: {c}" for c in result.fits[result.best].cautions()]
 
 
 def tables(result: StructureComparison) -> dict[str, Table]:
-    ranking, weights = result.ranking, result.weights
+    ranking, weights, aic = result.ranking, result.weights, result.aic
     fits = [result.fits[label] for label in ranking]
     structures = {
         "structure": ranking,
         "weight": [weights[label] for label in ranking],
-        "aic": [fit.aic for fit in fits],
-        "aic_above_best": [fit.aic - fits[0].aic for fit in fits],
+        "aic": [aic[label] for label in ranking],
+        "aic_above_best": [aic[label] - aic[ranking[0]] for label in ranking],
         "log_likelihood": [fit.log_likelihood for fit in fits],
         "fitted_parameters": [len(fit.estimates) for fit in fits],
         "converged": [fit.converged for fit in fits],
@@ -86,6 +89,8 @@ def charts(result: StructureComparison) -> list[Chart]:
         dataclasses.replace(chart, title=f"{chart.title} ({result.best})")
         for chart in result.fits[result.best].charts()
     ]
+    if result._unfitted():
+        return best
     return [Chart("structures", title, "", "Weight", [bars], percent=True), *best]
 
 
