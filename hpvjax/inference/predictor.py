@@ -72,6 +72,11 @@ class Predictor(eqx.Module):
             if own is None:
                 grouped.setdefault((None, None), []).append(i)
                 continue
+            if row.year is None and isinstance(model, Equations) and model.timed:
+                raise InputError(
+                    f"The {model.name} model's equations change with time, so a programme has no "
+                    "equilibrium to fit to. Give every row of the data a year."
+                )
             time = (0.0 if today else None) if row.year is None else time_of(row.year, start_year)
             if id(own) not in timelines:
                 timelines[id(own)] = Timeline.of(model, dated(model, own, start_year))

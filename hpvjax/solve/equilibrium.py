@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.equations import Equations
-from hpvjax.core.errors import warn
+from hpvjax.core.errors import NotSupportedError, warn
 from hpvjax.core.model import Model, Outputs, Steady
 from hpvjax.core.outputs import Layout
 from hpvjax.core.programme import Programme, as_programme
@@ -39,7 +39,6 @@ class Equilibrium(Result):
     weights: Float[Array, " members"] | None
     _layout: Layout = eqx.field(static=True)
     _shortfall: Shortfall | None = None
-    _notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Bool[Array, "*members"]:
@@ -83,20 +82,36 @@ def equilibrium(
 
     Raises:
         InputError: For an unknown group.
+        NotSupportedError: For a model that changes with time, as with HIV or seasons.
 
     Examples:
         >>> round(float(hpv.equilibrium(hpv.models.TwoSex()).prevalence["female"]), 4)
         0.0485
     """
     members = as_ensemble(model, replicates)
-    notes = warn_if_timed(members.model)
+    for batch in members.batches:
+        check_steady(batch.model)
     given = (members, as_programme(programme), as_key(key))
     both = over_members(_solve, *given, with_state=len(members.batches) == 1)
     found, shortfall = as_arrays(both)
     weights, layout = members.member_weights, Layout.of(members.model)
     return Equilibrium(
-        found.state, found.outputs, found.errors, found.status, weights, layout, shortfall, notes
+        found.state, found.outputs, found.errors, found.status, weights, layout, shortfall
     )
+
+
+def check_steady(model: Model) -> None:
+    """Refuse a long-run figure of a model that never settles, as it would be of another time."""
+    if isinstance(model, Dated) and model.changes_before_zero():
+        raise NotSupportedError(
+            "With HIV or past_screening there is no equilibrium or R0: they would be those of long "
+            "ago. Simulate the model for some years instead, or leave those out of it."
+        )
+    if isinstance(model, Equations) and model.timed:
+        raise NotSupportedError(
+            f"The {model.name} model's equations change with time, so it has no equilibrium or R0. "
+            "Simulate it for some years instead, or write flows without t."
+        )
 
 
 def warn_if_timed(model: Model) -> tuple[str, ...]:

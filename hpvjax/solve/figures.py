@@ -19,7 +19,7 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.precision import Scalar
-from hpvjax.solve.equilibrium import steady
+from hpvjax.solve.equilibrium import check_steady, steady
 from hpvjax.solve.simulate import report_times, with_late_mean
 
 Figure = str | Callable[[Model, Programme], Scalar]
@@ -70,13 +70,15 @@ class Figures:
             report_times(model, years)
         layout = Layout.of(model)
         for name in figures.wanted:
-            if callable(name) or name == "r0":
+            if callable(name):
                 continue
             if not isinstance(name, str):
                 raise InputError(f"An output is a name or a function, not {name!r}.")
+            if years is None or not figures._is_output(layout, name):
+                check_steady(model)
             if figures._is_output(layout, name):
                 layout.locate(name.removeprefix("mean_"))
-            elif name not in (own := quantity_names(model)):
+            elif name != "r0" and name not in (own := quantity_names(model)):
                 raise unknown(
                     "output", name, ["r0", "mean_prevalence", *dict(layout.outputs), *own]
                 )

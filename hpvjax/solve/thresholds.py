@@ -20,7 +20,7 @@ from hpvjax.core.tracing import untraced
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.roots import bisect, implicit_root
 from hpvjax.runtime.programs import Compiled, compiled
-from hpvjax.solve.equilibrium import warn_if_timed
+from hpvjax.solve.equilibrium import check_steady
 from hpvjax.solve.members import as_arrays, over_members
 
 PerMember = Float[Array, "*members"]
@@ -39,7 +39,8 @@ def r0(model: Model | Ensemble, programme: Programme | None = None) -> PerMember
         One number, or one for each member. NaN comes with a warning.
 
     Raises:
-        NotSupportedError: If the model has no next-generation matrix, as `network` has none.
+        NotSupportedError: If the model has no next-generation matrix, as `network` has none, or
+            changes with time.
 
     Examples:
         >>> round(float(hpv.r0(hpv.models.TwoSex())), 4)
@@ -197,7 +198,9 @@ def stability(
 
 
 def _for_each(program: Compiled[Any], subject: Any, programme: Any, **static: Hashable) -> Any:
-    warn_if_timed((members := as_ensemble(subject)).model)
+    members = as_ensemble(subject)
+    for batch in members.batches:
+        check_steady(batch.model)
     found = over_members(program, members, as_programme(programme), **static)
     return as_arrays(found)
 

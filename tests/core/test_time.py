@@ -51,9 +51,10 @@ def test_a_past_begins_from_the_equations_of_its_own_time():
     assert run.series()[-1] == pytest.approx(reference(-2.0, start=-4), rel=1e-7)
 
 
-def test_dated_surveys_are_fitted_at_their_time_and_equilibria_warn():
+def test_dated_surveys_are_fitted_at_their_time_and_there_is_no_equilibrium():
     survey = hpv.Observations.counts(positive=1e6 * reference(2.3), tested=1e6, year=6)
     fit = hpv.calibrate(Seasonal(beta=1.7), survey, fit="beta", starts=1)
     assert fit.estimates["beta"] == pytest.approx(1.5, rel=1e-4)
-    with pytest.warns(hpv.HpvjaxWarning, match="change with time"):
-        assert hpv.r0(Seasonal()) == pytest.approx(1.5 / 1.1)
+    for verb in (hpv.r0, hpv.equilibrium, lambda model: hpv.sweep(model, {"beta": [2.0]})):
+        with pytest.raises(hpv.NotSupportedError, match="change with time"):
+            verb(Seasonal())

@@ -22,9 +22,10 @@ def says(result, words):
 
 def test_long_run_figures_say_that_they_are_of_long_ago():
     model = MODEL.replace(past_screening=[[1990, 0.0], [2020, 0.2]])
-    assert says(hpv.sweep(model, {"efficacy": [0.9]}, outputs="r0"), "long ago")
-    found = hpv.sensitivity(model, method="elasticity", vary=["partner_scale"], outputs="r0")
-    assert says(found, "long ago")
+    with pytest.raises(hpv.NotSupportedError, match="long ago"):
+        hpv.sweep(model, {"efficacy": [0.9]}, outputs="r0", years=5)
+    with pytest.raises(hpv.NotSupportedError, match="long ago"):
+        hpv.sensitivity(model, method="elasticity", vary=["partner_scale"], outputs="r0")
     with pytest.warns(hpv.HpvjaxWarning, match="long ago"):
         hpv.marginal_benefit(model)
 

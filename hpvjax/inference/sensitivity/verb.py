@@ -22,7 +22,6 @@ from hpvjax.inference.sensitivity.problem import check_constant, slopes
 from hpvjax.inference.sensitivity.result import Sensitivity
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.runtime.cluster import Client
-from hpvjax.solve.equilibrium import timed_cautions
 from hpvjax.solve.figures import Figure, Figures, named_figures
 from hpvjax.solve.members import Key, as_key, as_timeline, seeded
 from hpvjax.solve.sweep.result import Sweep
@@ -106,7 +105,7 @@ def sensitivity(
         with warnings.catch_warnings():
             # These are reported below, with failures output by output.
             warnings.filterwarnings("ignore", ".*members failed", HpvjaxWarning)
-            for note in ("In set .*", ".* cannot begin before time 0", ".*Equilibria and R0"):
+            for note in ("In set .*", ".* cannot begin before time 0"):
                 warnings.filterwarnings("ignore", note, HpvjaxWarning)
             runs = sweep(
                 subject,
@@ -235,8 +234,6 @@ def _local(
             cautions.append(f"{name} is 0 here, so it has derivatives but no elasticities.")
         elif not np.isfinite(row).all():
             cautions.append(f"{name} is not differentiable here in every input.")
-    if years is None:
-        cautions += timed_cautions(model)
     if model.stochastic:
         cautions.append("A stochastic model's derivatives are estimates: try another key.")
     return Sensitivity(

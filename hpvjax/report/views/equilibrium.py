@@ -38,7 +38,7 @@ def describe(steady: Equilibrium) -> list[str]:
 
 
 def cautions(steady: Equilibrium) -> list[str]:
-    return [*explain(steady.status), *steady._notes, *steady._shortfalls()]
+    return [*explain(steady.status), *steady._shortfalls()]
 
 
 def tables(steady: Equilibrium) -> dict[str, Table]:

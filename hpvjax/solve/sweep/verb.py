@@ -29,7 +29,6 @@ from hpvjax.runtime.cluster import Client
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.ledger import Rows
 from hpvjax.runtime.mapping import workers
-from hpvjax.solve.equilibrium import timed_cautions
 from hpvjax.solve.figures import Figure, Figures, apply_inputs, input_spec, named_figures
 from hpvjax.solve.members import Key, key_data, stable_step
 from hpvjax.solve.sweep.leftovers import leftover_cautions
@@ -116,7 +115,7 @@ def sweep(
         client=client,
         tolerance=job.tolerance,
     )
-    notes = timed_cautions(subject) if years is None else timeline.cautions(subject)
+    notes = [] if years is None else timeline.cautions(subject)
     result = Sweep(
         columns,
         {name: rows[:, i] for i, name in enumerate(wanted)},

@@ -1,5 +1,6 @@
 """Interventions beside each other, and beside strata, the calendar and an ensemble."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -133,11 +134,14 @@ def test_an_ensemble_s_cautions_are_those_of_any_member():
 @pytest.mark.parametrize("herd_effects", [True, False])
 def test_other_diseases_have_their_given_rates_today_with_hiv(herd_effects):
     asked = {"other_cancers": True, "warts": True, "herd_effects": herd_effects}
-    run, steady = hpv.simulate(HIV.replace(**asked), years=1), hpv.equilibrium(HIV.replace(**asked))
+    model = HIV.replace(**asked)
+    run = hpv.simulate(model, years=1)
+    steady = jax.jit(type(model).baseline)(model, jax.random.key(0))
     people = run.outputs["population"][0].sum(axis=1)
     np.testing.assert_allclose(run.outputs["warts"][-1], 150e-5 * people)
     np.testing.assert_allclose(run.outputs["other_cancers"][-1], steady.outputs["other_cancers"])
-    assert "long ago" in steady.cautions()[0]
+    with pytest.raises(hpv.NotSupportedError, match="long ago"):
+        hpv.equilibrium(model)
 
 
 def test_undated_rows_have_hiv_in_them_under_any_programme():
