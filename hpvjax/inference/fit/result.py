@@ -182,8 +182,8 @@ class Calibration(Result):
     def _curvature(self) -> np.ndarray:
         """With the data's part divided by the dispersion."""
         if (dispersion := self.dispersion) == 1:
-            return self._at.curvature
-        return self._at.information / dispersion + np.diag(self._prior_precision())
+            return np.asarray(self._at.curvature)
+        return np.asarray(self._at.information) / dispersion + np.diag(self._prior_precision())
 
     def _errors(self) -> np.ndarray:
         natural, z = self._problem.scale.to_natural, self._z.astype(float)

@@ -71,7 +71,7 @@ def _smoothed(
     """
     ranks = 2 * (places + 0.5) / len(levels) - 1
     curves = [(np.polynomial.legendre.legvander(ranks, d), 1.0) for d in range(_HIGHEST_DEGREE + 1)]
-    for pieces in 2 ** np.arange(min(len(levels) // 3, _MOST_PIECES).bit_length()):
+    for pieces in (2**n for n in range(min(len(levels) // 3, _MOST_PIECES).bit_length())):
         knots = np.quantile(levels, np.linspace(0, 1, pieces + 1))
         hats = [np.interp(levels[places], knots, peak) for peak in np.eye(pieces + 1)]
         curves.append((np.column_stack(hats), _MARGIN))
