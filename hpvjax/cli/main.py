@@ -154,12 +154,14 @@ def fetch(
     ] = None,
 ) -> None:
     """Download every source, and check those already there."""
-    from hpvjax.data.countries.download import Mirror
+    from hpvjax.data.countries import download, sources
 
-    mirror = Mirror(out)
-    for line in mirror.fetch_all():
-        print(line, flush=True)
-    print(f"All are in {mirror.folder}. On a machine with no network, name a copy in HPVJAX_DATA.")
+    folder = download.data_folder(out)
+    for name, source in sources.catalogue().items():
+        verb = "Checked" if (folder / source.path).exists() else "Downloaded"
+        path = download.fetch(source, folder)
+        print(f"{verb} {name} ({path.name}): {source.credit.source}. Terms: {source.credit.terms}")
+    print(f"All are in {folder}. On a machine with no network, name a copy in HPVJAX_DATA.")
 
 
 @app.command()

@@ -138,15 +138,17 @@ def originals(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def server(originals):
-    """`faults` maps the end of a path to `absent`, `altered` or `cut`."""
+    """`faults` maps the end of a path to what its next requests get, in turn."""
     state = types.SimpleNamespace(asked=[], faults={})
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             state.asked.append(self.path)
-            fault = next((f for end, f in state.faults.items() if self.path.endswith(end)), None)
-            if fault == "absent" or not (path := originals[0] / self.path[1:]).is_file():
-                return self.send_error(404)
+            due = (f.pop(0) for end, f in state.faults.items() if f and self.path.endswith(end))
+            if (fault := next(due, None)) == "dropped":
+                return None
+            if isinstance(fault, int) or not (path := originals[0] / self.path[1:]).is_file():
+                return self.send_error(fault or 404)
             content = path.read_bytes()
             self.send_response(200)
             self.send_header("Content-Length", str(len(content)))

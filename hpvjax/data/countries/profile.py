@@ -49,7 +49,6 @@ class Profile:
         self.code, self.name, self._tables = name.code, name.name, tables
         self.inputs: list[Input] = []
         self.cautions: dict[str, str] = {}
-        self._asked: list[str] = []
         rates = tables.rows("incidence", name.code)
         if rates.empty:
             raise InputError(
@@ -67,12 +66,6 @@ class Profile:
         self._hiv()
         self._screening()
         self._money()
-        for source in dict.fromkeys(self._asked):
-            if source in tables.missing:
-                self._note(what := f"The source {source}", "assumed", "missing")
-                self.cautions[what] = (
-                    f"An assumption stands in for a missing source. {tables.missing[source]}"
-                )
 
     def _note(
         self, what: str, level: Level, value: str, source: str | Credit = _OURS, year: object = ""
@@ -80,12 +73,7 @@ class Profile:
         credit = sources.catalogue()[source].credit if isinstance(source, str) else source
         self.inputs.append(Input(what, level, value, credit.source, str(year), credit.terms))
 
-    def _table(self, source: str) -> pd.DataFrame:
-        self._asked.append(source)
-        return self._tables[source]
-
     def _rows(self, source: str, code: str | None = None) -> pd.DataFrame:
-        self._asked.append(source)
         return self._tables.rows(source, code or self.code)
 
     def _latest(self, source: str, until: int) -> tuple[float, int] | None:
@@ -140,7 +128,7 @@ class Profile:
     def _types(self) -> None:
         level: Level
         source: str | Credit = f"types_{self.code}"
-        if not (own := self._table(f"types_{self.code}")).empty:
+        if not (own := self._tables[f"types_{self.code}"]).empty:
             shares, level, year = own["value"].to_numpy(float), "national", own["year"].iloc[0]
         elif not (rows := self._rows("types", self._origin)).empty:
             shares, level, year = rows[list(TYPES)].to_numpy(float)[0], "regional", 2012
@@ -156,7 +144,7 @@ class Profile:
     def _prevalence(self) -> None:
         level: Level
         source: str | Credit = f"prevalence_{self.code}"
-        if not (own := self._table(f"prevalence_{self.code}")).empty:
+        if not (own := self._tables[f"prevalence_{self.code}"]).empty:
             ages = np.arange(*SURVEYED_AGES)
             bands = (np.searchsorted(own["age"], ages, "right") - 1).clip(0)
             value = np.average(own["value"].to_numpy()[bands], weights=self.women[ages // 5])
@@ -171,7 +159,7 @@ class Profile:
         self._note("HPV prevalence in women", level, f"{value:.1%}", source, year)
 
     def _debut(self) -> None:
-        surveys, places = self._table("debut"), self._tables["places"]
+        surveys, places = self._tables["debut"], self._tables["places"]
         near = surveys[surveys["code"].isin(places["code"][places["region"] == self.region])]
         level: Level = "national"
         if (rows := self._rows("debut")).empty and len(near) > 1 and self.income != HIGH:
@@ -189,7 +177,7 @@ class Profile:
         what, rows = "Vaccination so far", self._rows("coverage")
         if rows.empty:
             self.coverage = np.zeros(len(COVERAGE_YEARS))
-            if self._table("coverage").empty or self.income == HIGH:
+            if self.income == HIGH:
                 self._note(what, "assumed", "none")
                 self.cautions[what] = (
                     "No vaccination so far is assumed, for want of figures. If there has been "
@@ -271,11 +259,9 @@ class Profile:
             self.cancer_cost = assumptions.RICH_CANCER_COST * self.gdp if rich else setting.cancer
             self._note(what, "assumed", f"{self.cancer_cost:,.0f} US dollars")
         else:
-            self.cancer_cost, year = float(costs["value"].iloc[0]), _COST_YEAR
-            if not rises.empty:
-                rises = rises[rises["year"].between(_COST_YEAR + 1, _PRICE_YEAR)]
-                self.cancer_cost *= float((1 + rises["value"] / 100).prod())
-                year += len(rises)
+            rises = rises[rises["year"].between(_COST_YEAR + 1, _PRICE_YEAR)]
+            self.cancer_cost = float(costs["value"].iloc[0] * (1 + rises["value"] / 100).prod())
+            year = _COST_YEAR + len(rises)
             value = f"{self.cancer_cost:,.0f} US dollars of {year}"
             self._note(what, "regional", value, "cancer_cost", _COST_YEAR)
         prices = {"a dose": setting.dose, "a screen": setting.screen}

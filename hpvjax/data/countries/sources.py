@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 DATA_YEAR = 2020
 """The year of the cancer figures."""
-REQUIRED = ("places", "population", "projection", "incidence", "mortality")
-"""Any other source has an assumption to stand in for it."""
 
 
 class Credit(NamedTuple):

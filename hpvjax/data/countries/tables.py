@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.data.countries import sources
-from hpvjax.data.countries.download import Mirror, UnavailableError, cache_folder
+from hpvjax.data.countries.download import cache_folder, data_folder, fetch
 from hpvjax.runtime.files import replacing
 from hpvjax.runtime.progress import track
 
@@ -24,32 +24,25 @@ _QUICK_FORM = 1
 
 
 class Tables:
-    """Reads each source once. `missing` says why an optional one could not be had."""
+    """Reads each source once. One that cannot be had is an error."""
 
-    def __init__(self, mirror: Mirror | None = None) -> None:
-        self.mirror = mirror or Mirror()
-        self.missing: dict[str, str] = {}
-        self._read: dict[str, pd.DataFrame | None] = {}
+    def __init__(self) -> None:
+        self._read: dict[str, pd.DataFrame] = {}
 
     def __getitem__(self, name: str) -> pd.DataFrame:
-        """The table, which is empty if its source is optional and missing, or does not exist."""
+        """The table, which is empty if there is no such source, as for most countries' own."""
+        if name not in sources.catalogue():
+            return pd.DataFrame({"code": []})
         if name not in self._read:
-            self._read[name] = self._load(name) if name in sources.catalogue() else None
-        found = self._read[name]
-        return pd.DataFrame({"code": []}) if found is None else found
+            self._read[name] = self._load(name)
+        return self._read[name]
 
     def rows(self, name: str, code: str | int) -> pd.DataFrame:
         return self[name][self[name]["code"] == code]
 
-    def _load(self, name: str) -> pd.DataFrame | None:
+    def _load(self, name: str) -> pd.DataFrame:
         source = sources.catalogue()[name]
-        try:
-            path = self.mirror.fetch(source)
-        except UnavailableError as error:
-            if name in sources.REQUIRED:
-                raise
-            self.missing[name] = str(error)
-            return None
+        path = fetch(source, data_folder())
         tidy = _TIDY.get(name) or _NATIONAL[name.partition("_")[0]]
         if path.suffix not in (".rda", ".xlsx"):
             return tidy(path)
