@@ -70,7 +70,6 @@ class World(Result):
     _found: np.ndarray
     """A record for each country, with the fields that `scenario.countries.brief` gives."""
     _rebuild: Callable[[str], Fitted] = eqx.field(static=True)
-    _notes: tuple[str, ...] = eqx.field(static=True)
     _sources: tuple[str, ...] = eqx.field(static=True)
 
     @property

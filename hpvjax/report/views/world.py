@@ -157,8 +157,7 @@ def cautions(world: World) -> list[str]:
             "{}, partly because it has no HIV. That flatters screening there.",
         ),
     )
-    said = [text.format(_listed(world, chosen)) for chosen, text in messages if chosen.any()]
-    return [*said, *world._notes]
+    return [text.format(_listed(world, chosen)) for chosen, text in messages if chosen.any()]
 
 
 def labelled(world: World) -> Labelled:

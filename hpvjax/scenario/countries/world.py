@@ -81,9 +81,6 @@ def world(
         np.stack([found[code] for code in codes]),
         rebuild,
         tuple(
-            f"An assumption stands in for a missing source. {s}" for s in tables.missing.values()
-        ),
-        tuple(
             sorted(
                 {f"{i.source}. Terms: {i.terms}." for p in profiles for i in p.inputs if i.terms}
             )
