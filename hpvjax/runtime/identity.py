@@ -1,7 +1,7 @@
 """Telling one piece of work from another, by what it computes and the values that it is given.
 
-A traced program has already read every property, constant, default and global that the work
-depends on, and holds no name of a class or field.
+A lowered program has already read every property, constant, default and global that the work
+depends on. Work that holds only our own code can be told by its form, which needs no tracing.
 """
 
 import dataclasses
@@ -11,22 +11,20 @@ import importlib.metadata
 import re
 import sys
 import types
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 from hpvjax.numerics.devices import on_one_device
 
 _LIBRARIES = {"jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix", "optax", "numpy"}
-_NOT_THE_USER_S = {*_LIBRARIES, "hpvjax", "builtins", "functools"}
-# These only wrap a program, so the same work without them has the same digest.
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "shard_map"}
-_INCIDENTAL = re.compile(r"name|debug_info|mesh|.*shardings?")
+_RELEASED = {*_LIBRARIES, "hpvjax", "functools"}
+_WRITTEN_IN_PYTHON = 1 << 9
+_SYMBOL = r'@(?:[\w.$]+|"[^"]*")'
 _ROWS_AT_ONCE = 2**16
 
 
@@ -46,11 +44,31 @@ class Identity(NamedTuple):
 
 def identify(work: Work) -> Identity:
     """The same in every process and on any number of devices."""
-    traced = jax.make_jaxpr(on_one_device(work.function))(*work.arguments)
-    reader = _Reader()
-    outputs = reader.outputs(traced, map(_value, jax.tree.leaves(work.arguments)))
+
+    def unnamed(*arguments: PyTree) -> list[Any]:
+        return jax.tree.leaves(on_one_device(work.function)(*arguments))
+
+    text = jax.jit(unnamed).lower(*work.arguments).as_text()
     precision = str(jax.dtypes.canonicalize_dtype(float))
-    return Identity(_join(precision, *outputs, fingerprint(work.values)), reader.complete)
+    complete = not (calls_python(text) and has_user_code(work[:2]))
+    return Identity(_join(precision, _digest_of_main(text), fingerprint(work[1:])), complete)
+
+
+def _digest_of_main(lowered: str) -> str:
+    """Each call stands for its callee, as which functions JAX shares depends on its caches."""
+    bodies = dict(re.findall(rf"^  func\.func \w+ ({_SYMBOL})(.*?)^  }}", lowered, re.M | re.S))
+
+    @functools.cache
+    def digest(body: str) -> str:
+        parts = re.split(f"({_SYMBOL})", body)
+        return _join(*(digest(bodies[part]) if part in bodies else part for part in parts))
+
+    return digest(bodies["@main"])
+
+
+def calls_python(lowered: str) -> bool:
+    """A callback's Python is not in the lowered text."""
+    return bool(re.search(r"custom_call @\w*callback", lowered))
 
 
 def fingerprint(values: PyTree) -> str:
@@ -59,18 +77,18 @@ def fingerprint(values: PyTree) -> str:
 
 
 def digest_of_form(value: Any) -> str:
-    """A digest of static values and pytree structures that hold only hpvjax's and JAX's code."""
-    if isinstance(value, type) or (callable(value) and hasattr(value, "__qualname__")):
-        name = f"{value.__module__}.{value.__qualname__}"
-        name += str(getattr(getattr(value, "__code__", None), "co_firstlineno", ""))
-    elif isinstance(value, set | frozenset):
+    """A digest of static values and pytree structures that hold none of the user's code."""
+    if isinstance(value, set | frozenset):
         return _join(*sorted(map(digest_of_form, value)))
-    elif not (inside := _contents(value)):
-        # An address in the text makes the digest this process's own, which is safe.
-        return _value(value) if hasattr(value, "__array__") else repr(value)
+    if isinstance(value, types.FunctionType):
+        code = value.__code__
+        name = f"{value.__globals__['__name__']}.{code.co_qualname}:{code.co_firstlineno}"
     else:
-        return _join(type(value).__qualname__, *map(digest_of_form, inside))
-    return _join(name, *map(digest_of_form, _contents(value)))
+        name = f"{type(value).__module__}.{type(value).__qualname__}"
+    if inside := contents(value):
+        return _join(name, *map(digest_of_form, inside))
+    # An address in the text makes the digest this process's own, which is safe.
+    return _value(value) if isinstance(value, np.ndarray | jax.Array) else repr(value)
 
 
 @functools.cache
@@ -89,41 +107,69 @@ def _version(library: str) -> str:
 
 
 def has_user_code(value: Any) -> bool:
-    """Whether `value` holds a function or an object that neither hpvjax nor JAX defines."""
+    return any(True for _ in user_code(value))
+
+
+def user_code(value: Any) -> Iterator[Any]:
+    """The parts of `value` whose behaviour the release and their contents do not settle."""
     seen, waiting = {}, [value]
     while waiting:
         if id(item := waiting.pop()) not in seen:
             seen[id(item)] = item
-            if _package(item) not in _NOT_THE_USER_S:
-                return True
-            waiting += _contents(item)
-    return False
+            if _is_released(item):
+                waiting += contents(item)
+            else:
+                yield item
 
 
-def _package(value: Any) -> str:
-    named = callable(value) and hasattr(value, "__name__")
-    module = getattr(value if named else type(value), "__module__", None)
-    written = isinstance(value, types.FunctionType) or dataclasses.is_dataclass(value)
-    # Code that was run through `exec` may belong to no module.
-    if written and module in (None, "builtins"):
-        return ""
-    return (module or "builtins").partition(".")[0]
+def _is_released(value: Any) -> bool:
+    """A wrapper copies the name of what it wraps, so no name is taken on trust."""
+    if isinstance(value, types.FunctionType):
+        return _is_released_module(value.__globals__.get("__name__"))
+    if isinstance(value, type):
+        if not value.__flags__ & _WRITTEN_IN_PYTHON:
+            return True
+        listed = getattr(sys.modules.get(value.__module__), value.__qualname__, None)
+        return _is_released_module(value.__module__) and listed is value and not _is_patched(value)
+    if isinstance(value, jax.Array | np.dtype):
+        return True
+    # Any other callable, such as a jitted function, may hide what it calls.
+    open_to_view = isinstance(value, functools.partial | types.MethodType | tuple)
+    return (open_to_view or _has_fields(value) or not callable(value)) and _is_released(type(value))
 
 
-def _contents(value: Any) -> list[Any]:
-    if isinstance(value, list | tuple):
+def _is_patched(kind: type) -> bool:
+    """Whether the user has put a method of their own in one of our classes."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("hpvjax.")]
+    methods = (getattr(held, "fget", held) for base in ours for held in vars(base).values())
+    homes = {m.__globals__.get("__name__") for m in methods if isinstance(m, types.FunctionType)}
+    written = (home for home in homes if not str(home).startswith("namedtuple_"))
+    return not all(home in sys.stdlib_module_names or _is_released_module(home) for home in written)
+
+
+def _is_released_module(name: str | None) -> bool:
+    return str(name).partition(".")[0] in _RELEASED
+
+
+def _has_fields(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and not isinstance(value, type)
+
+
+def contents(value: Any) -> list[Any]:
+    """What a container, a function or a pytree's structure holds."""
+    if isinstance(value, list | tuple | set | frozenset):
         return list(value)
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, types.FunctionType):
-        return list(_closure(value))
+        return [*_closure(value), value.__defaults__, value.__kwdefaults__]
     if isinstance(value, jax.tree_util.PyTreeDef):
         return [value.node_data(), *value.children()]
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+    if _has_fields(value):
         return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     return []
 
@@ -134,72 +180,6 @@ def _closure(function: types.FunctionType) -> Iterator[Any]:
             yield cell.cell_contents
         except ValueError:
             continue
-
-
-class _Reader:
-    """Gives each value in a program the digest of the operation and the values that made it.
-
-    So the order of the inputs, and whatever no output depends on, make no difference.
-    """
-
-    def __init__(self) -> None:
-        self.complete = True
-        self._operations: dict[int, tuple[Any, str]] = {}
-
-    def outputs(self, program: Any, inputs: Iterable[str]) -> list[str]:
-        inner = getattr(program, "jaxpr", program)
-        known = dict(zip(inner.invars, inputs, strict=True))
-        known |= zip(inner.constvars, map(_value, getattr(program, "consts", ())), strict=True)
-
-        def read(atom: Any) -> str:
-            return _value(atom.val) if isinstance(atom, Literal) else known[atom]
-
-        for equation in inner.eqns:
-            given = list(map(read, equation.invars))
-            if (called := _called(equation)) is not None:
-                made = self.outputs(called, given)
-            else:
-                step = _join(self._operation(equation), *given)
-                made = [f"{step}.{place}" for place in range(len(equation.outvars))]
-            known |= zip(equation.outvars, made, strict=True)
-            if equation.effects and any(hasattr(a.aval, "inner_aval") for a in equation.invars):
-                # A write to a mutable array has no output to carry it.
-                self.complete = False
-        return list(map(read, inner.outvars))
-
-    def _operation(self, equation: Any) -> str:
-        if id(equation) not in self._operations:
-            name = equation.primitive.name
-            options = sorted(o for o in equation.params.items() if not _INCIDENTAL.fullmatch(o[0]))
-            if name.endswith("callback"):
-                self.complete &= not equation.outvars or not has_user_code(options)
-                options = []
-            self._operations[id(equation)] = equation, _join(name, self._option(options, ()))
-        return self._operations[id(equation)][1]
-
-    def _option(self, value: Any, parents: tuple[int, ...]) -> str:
-        if id(value) in parents:
-            return "itself"
-        if _is_program(value):
-            places = range(len(getattr(value, "jaxpr", value).invars))
-            return _join(*self.outputs(value, (f"input {place}" for place in places)))
-        if isinstance(value, set | frozenset):
-            return _join(*sorted(self._option(item, parents) for item in value))
-        inside = [self._option(item, (*parents, id(value))) for item in _contents(value)]
-        if callable(value) and hasattr(value, "__qualname__"):
-            return _join(value.__qualname__ if _package(value) in _LIBRARIES else "", *inside)
-        kind = type(value).__qualname__ if _package(value) in _LIBRARIES else ""
-        return _join(kind, *inside) if inside else _value(value)
-
-
-def _is_program(value: Any) -> bool:
-    return hasattr(value, "eqns") and not isinstance(value, type)
-
-
-def _called(equation: Any) -> Any:
-    if equation.primitive.name in _CALLS:
-        return next(filter(_is_program, equation.params.values()), None)
-    return None
 
 
 def _value(value: Any) -> str:

@@ -28,8 +28,15 @@ from hpvjax.core.tracing import is_staged
 from hpvjax.numerics.devices import default_device, device_profile, peers
 from hpvjax.numerics.precision import is_float64, jax_setting
 from hpvjax.runtime.cache import Cache
+from hpvjax.runtime.edits import traces_are_stale, watched
 from hpvjax.runtime.false_alarm import without_false_alarm
-from hpvjax.runtime.identity import digest_of_form, fingerprint, has_user_code, release
+from hpvjax.runtime.identity import (
+    calls_python,
+    digest_of_form,
+    fingerprint,
+    has_user_code,
+    release,
+)
 from hpvjax.runtime.progress import track
 from hpvjax.runtime.rehearsal import wait_for
 from hpvjax.runtime.resources import cores, processor_features
@@ -81,6 +88,7 @@ class Compiled(Generic[R]):
         self.function = function
         given = inspect.signature(function).parameters.values()
         static = [argument.name for argument in given if argument.kind is argument.KEYWORD_ONLY]
+        function = watched(function)
         self._nested = jax.jit(function, static_argnames=static)
         self._by_agents = {
             agents: jax.jit(function, static_argnames=static, compiler_options=usual | options)
@@ -88,36 +96,39 @@ class Compiled(Generic[R]):
         }
 
     def __call__(self, *arguments: PyTree, **static: Hashable) -> R:
+        _forget_stale_traces(arguments, static)
         if is_staged(arguments):
             return self._nested(*arguments, **static)
         if _cache is None or _is_spread(arguments):
             return self._outermost(arguments)(*arguments, **static)
-        return self.executable(*arguments, **static)(*arguments)
+        return _awaited(self._prepared(arguments, static))(*arguments)
 
     def __reduce__(self) -> str:
         return self.function.__qualname__
 
     def executable(self, *arguments: PyTree, **static: Hashable) -> Executable:
         """The program for arguments like these, which several threads may call at once."""
-        future = self.prepare(*arguments, **static)
-        with contextlib.nullcontext() if future.done() else track("Compiling"):
-            wait_for(future)
-        return future.result()
+        return _awaited(self.prepare(*arguments, **static))
 
     def prepare(self, *arguments: PyTree, **static: Hashable) -> Future[Executable]:
         """Trace now if need be, and compile in the background."""
+        _forget_stale_traces(arguments, static)
+        return self._prepared(arguments, static)
+
+    def _prepared(self, arguments: PyTree, static: dict[str, Hashable]) -> Future[Executable]:
         leaves, tree = jax.tree.flatten(arguments)
-        form = (self.function, tree, *map(_kind, leaves), *sorted(static.items()), *_settings())
+        own = (self.function, tree, *map(_kind, leaves), *sorted(static.items()))
+        form = (*own, *_settings())
         with _lock:
             if first := _cache is not None and form not in _by_form:
-                _by_form[form] = None if has_user_code(form) else Future()
+                _by_form[form] = None if has_user_code(own) else Future()
                 if len(_by_form) > _REMEMBERED:
                     del _by_form[next(iter(_by_form))]
             future = _by_form.get(form) if _cache else None
         if future is not None and not first:
             return future
         if future is not None:
-            key = _key(digest_of_form(form))
+            key = _key(digest_of_form(own))
             try:
                 if not _load(key, future, jax.tree.structure((arguments, {}))):
                     _start(self._trace(arguments, static).lower(), key, future)
@@ -131,13 +142,9 @@ class Compiled(Generic[R]):
         traced = self._trace(arguments, static)
         if (future := _by_trace.get((program := traced.jaxpr), {}).get(_settings())) is None:
             lowered, future = traced.lower(), Future()
-            text = lowered.as_text() if _cache else "callback"
-            # A callback's Python is not in the text.
-            key = (
-                ""
-                if "callback" in text
-                else _key(text, str(lowered.in_tree), str(lowered.out_tree))
-            )
+            key = ""
+            if _cache and not calls_python(text := lowered.as_text()):
+                key = _key(text, str(lowered.in_tree), str(lowered.out_tree))
             if not _load(key, future, lowered.in_tree, lowered.out_tree):
                 _start(lowered, key, future, with_tree=False)
             _by_trace.setdefault(program, {})[_settings()] = future
@@ -159,6 +166,18 @@ def compiled(function: Callable[..., R]) -> Compiled[R]:
 def roughly_compiled(function: Callable[..., R]) -> Compiled[R]:
     """For a function that runs once and briefly, where optimising costs more than it saves."""
     return Compiled(function, xla_backend_optimization_level=0)
+
+
+def _awaited(future: Future[Executable]) -> Executable:
+    with contextlib.nullcontext() if future.done() else track("Compiling"):
+        wait_for(future)
+    return future.result()
+
+
+def _forget_stale_traces(arguments: PyTree, static: dict[str, Hashable]) -> None:
+    if traces_are_stale(arguments, static):
+        jax.clear_caches()
+        _traced_forms.clear()
 
 
 def _kind(leaf: Any) -> Hashable:

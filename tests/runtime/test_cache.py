@@ -1,9 +1,16 @@
 """Stored programs: found without tracing, and never stale, damaged or someone else's."""
 
+import dataclasses
+import functools
+import operator
 import os
+import types
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpvjax as hpv
@@ -87,6 +94,163 @@ def test_an_edit_to_a_user_s_model_is_never_hidden(restart, tmp_path):
         restart()
         assert cohorts_of(Own(recruits_f=5))[0] == 5 * factor
     assert len(list(tmp_path.rglob("*.program"))) == 2
+
+
+def test_a_method_patched_into_a_shipped_model_is_neither_hidden_nor_kept(restart, monkeypatch):
+    shipped, girls = hpv.models.TwoSex.cohorts, []
+    for patched in (True, False, True):
+        restart()
+        with monkeypatch.context() as patch:
+            if patched:
+                patch.setattr(hpv.models.TwoSex, "cohorts", lambda self: 2 * shipped(self))
+            girls.append(float(cohorts_of(hpv.models.TwoSex(recruits_f=5))[0]))
+    assert girls == [10, 5, 10]
+
+
+@compiled
+def applied(x, *, function):
+    return function(x)
+
+
+def times(x, price):
+    return price * x
+
+
+@dataclasses.dataclass(eq=False)
+class Tariff:
+    price: float
+
+    def __call__(self, x):
+        return self.price * x
+
+    def charge(self, x):
+        return self.price * x
+
+
+def in_a_table(price):
+    table = jnp.ones(50_000).at[25_000].set(price)
+    return lambda x: jnp.prod(table) * x
+
+
+def with_a_rule(price):
+    function = jax.custom_jvp(functools.partial(times, price=price))
+    function.defjvp(lambda x, dx: (price * x[0], price * dx[0]))
+    return function
+
+
+FUNCTIONS = {
+    "closure": lambda p: lambda x: p * x,
+    "default": lambda p: lambda x, price=p: price * x,
+    "large constant": in_a_table,
+    "partial": lambda p: functools.partial(times, price=p),
+    "jitted partial": lambda p: jax.jit(functools.partial(times, price=p)),
+    "jitted library function": lambda p: jax.jit(functools.partial(jnp.multiply, p)),
+    "partial of a builtin": lambda p: functools.partial(operator.mul, p),
+    "pytree partial": lambda p: jax.tree_util.Partial(times, price=p),
+    "filtered": lambda p: eqx.filter_jit(functools.partial(times, price=p)),
+    "custom derivative": with_a_rule,
+    "named as ours": lambda p: functools.wraps(hpv.r0)(lambda x: times(x, price=p)),
+    "named as a library's": lambda p: functools.wraps(jnp.sum)(Tariff(p)),
+    "callable object": Tariff,
+    "bound method": lambda p: Tariff(p).charge,
+    "an array's method": lambda p: jnp.asarray(p).__mul__,
+}
+
+
+@pytest.mark.parametrize("kind", FUNCTIONS)
+def test_every_kind_of_function_gets_its_own_program(kind, restart):
+    def charged(price):
+        return applied(10.0, function=FUNCTIONS[kind](price))
+
+    assert [charged(1.0), charged(2.0)] == [10, 20]
+    restart()
+    assert [charged(3.0), charged(1.0)] == [30, 10]
+
+
+def test_jitted_costs_and_programmes_reach_a_verb_s_result(restart, guangxi):
+    def doses_and_cost(level):
+        curve = jax.jit(functools.partial(lambda t, level: {"female": level + 0 * t}, level=level))
+        cost = jax.jit(functools.partial(lambda c, price: price * c["female"], price=1e3 * level))
+        strategies = {"none": hpv.Programme(), "girls": hpv.Programme.from_function(curve)}
+        found = hpv.cost_effectiveness(guangxi, strategies, years=2, discount=0, cost=cost)
+        return found.to_dataframe().set_index("strategy").loc["girls", "extra_cost"]
+
+    assert [doses_and_cost(0.1), doses_and_cost(0.2)] == pytest.approx([20, 80], rel=1e-4)
+
+
+PRICE = 1.0
+settings = types.ModuleType("settings")
+
+
+def by_global(x):
+    return PRICE * x
+
+
+def changing(kind, monkeypatch):
+    """A function of the user's, and how they would change its price."""
+    tariff, table, frame = Tariff(1.0), np.ones(3), pd.DataFrame({"item": ["dose"], "price": [1.0]})
+    listed, price = {"dose": [1.0]}, 1.0
+
+    class Fixed:
+        price = 1.0
+        own = property(lambda self: self.price)
+
+        def __call__(self, x):
+            return self.own * x
+
+    def rebind(new):
+        nonlocal price
+        price = new
+
+    set_global = functools.partial(monkeypatch.setitem, globals(), "PRICE")
+    return {
+        "global": (by_global, set_global),
+        "helper's global": (lambda x: by_global(x), set_global),
+        "jitted global": (jax.jit(by_global), set_global),
+        "closure": (lambda x: price * x, rebind),
+        "module": (lambda x: settings.price * x, functools.partial(setattr, settings, "price")),
+        "attribute": (tariff, functools.partial(setattr, tariff, "price")),
+        "bound method": (tariff.charge, functools.partial(setattr, tariff, "price")),
+        "class constant": (Fixed(), functools.partial(setattr, Fixed, "price")),
+        "array": (lambda x: table[1] * x, table.fill),
+        "list": (lambda x: listed["dose"][0] * x, functools.partial(listed["dose"].__setitem__, 0)),
+        "frame": (lambda x: frame.price[0] * x, functools.partial(frame.__setitem__, "price")),
+    }[kind]
+
+
+@pytest.mark.parametrize("kept", [True, False])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("global", "helper's global", "jitted global", "closure", "module", "attribute"),
+        *("bound method", "class constant", "array", "list", "frame"),
+    ],
+)
+def test_a_value_changed_in_a_live_session_is_used(kind, kept, restart, monkeypatch, compilations):
+    if not kept:
+        monkeypatch.setattr(programs, "_cache", None)
+    function, change = changing(kind, monkeypatch)
+    for price in (1.0, 2.0, 3.0):
+        change(price)
+        assert applied(10.0, function=function) == 10 * price
+    compilations.clear()
+    assert float(applied(5.0, function=function)) == 15 and not compilations
+
+
+def test_a_model_s_changed_constant_is_used_and_its_own_counting_changes_nothing(restart):
+    traces = []
+
+    class Own(hpv.models.TwoSex):
+        FACTOR = 2
+
+        def cohorts(self, t=0.0):
+            traces.append(t)
+            return self.FACTOR * super().cohorts()
+
+    assert [cohorts_of(Own(recruits_f=girls))[0] for girls in (5, 6)] == [10, 12]
+    assert len(traces) == 1
+    Own.FACTOR = 3
+    assert cohorts_of(Own(recruits_f=5))[0] == 15
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")

@@ -182,19 +182,31 @@ def test_an_edit_inside_a_host_callback_is_caught_by_running_it(guangxi, tmp_pat
         np.testing.assert_array_equal(sweep(checkpoint=tmp_path)["own"], [6.0, 7.0])
 
 
-@given(st.permutations("abc"), st.lists(st.floats(-9, 9), min_size=4, max_size=4, unique=True))
-def test_names_order_wrapping_and_unused_inputs_make_no_difference(names, numbers):
-    x, y, unused, other = map(np.float64, numbers)
+@given(st.text("abc", min_size=1), st.lists(st.floats(-9, 9), min_size=3, max_size=3, unique=True))
+def test_values_and_their_roles_make_a_difference_and_names_do_not(name, numbers):
+    x, y, other = map(np.float64, numbers)
 
     def formula(x, y):
         return jax.lax.scan(lambda total, _: (total * x - y, None), x, length=3)[0]
 
     def by_name(held):
-        return jax.jit(lambda held: formula(held[names[0]], held[names[1]]))(held)
+        return {name: formula(*held[name])}
 
     plain = identify(Work(formula, (x, y)))
-    assert identify(Work(by_name, [dict(zip(names, (x, y, unused), strict=True))])) == plain
+    assert identify(Work(by_name, [{name: (x, y)}])) == plain
     assert plain not in (identify(Work(formula, pair)) for pair in ((y, x), (x, other)))
+    assert plain != identify(Work(lambda x, y: formula(y, x), (x, y)))
+
+
+def test_whether_jax_shares_a_traced_function_makes_no_difference():
+    def doubling(by=2):
+        return jax.jit(lambda x: by * x)
+
+    def digest(first, second):
+        return identify(Work(lambda x: second(first(x)), (1.0,))).digest
+
+    shared = doubling()
+    assert digest(shared, shared) == digest(doubling(), doubling()) != digest(shared, doubling(3))
 
 
 @pytest.mark.parametrize("name", hpv.models.NAMES)
