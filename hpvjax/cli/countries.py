@@ -6,9 +6,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from hpvjax.cli.running import Closing, error_console, results_folder, run_scenario, stop_now
+from hpvjax.cli.running import error_console, results_folder, run_scenario, stop_now
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.policy.choices import check_amounts, check_share
+from hpvjax.results.assembly import Assembly
 from hpvjax.results.folders import claimed
 from hpvjax.results.plain import to_json
 from hpvjax.runtime import cluster, progress
@@ -19,14 +20,12 @@ from hpvjax.scenario.examples import SCENARIO
 from hpvjax.scenario.run import checkpoint_for, discard
 
 
-def run_country(
-    name: str, out: Path | None, scribe: Closing, as_json: bool, *, force: bool, resume: bool
-) -> bool:
+def run_country(name: str, out: Path | None, as_json: bool, *, force: bool, resume: bool) -> bool:
     errors = error_console()
     with progress.shown(errors):
         found = Country(name)
     folder = results_folder(found.stem, out, force=force, resume=resume)
-    writer = WithScenario(found, scribe, folder)
+    writer = WithScenario(found, Assembly(), folder)
     errors.print(f"{found.profile.name} ({found.profile.code})")
     with on_disk(found.files, found.stem) as scenario:
         succeeded = run_scenario(

@@ -1,7 +1,6 @@
 """The commands. Each imports the library only when it runs, so that `--help` is immediate."""
 
 import atexit
-import contextlib
 import gc
 import os
 import sys
@@ -70,22 +69,17 @@ def run(
     model: OwnModel = None,
 ) -> None:
     """Run a scenario, and write its summary, tables, plots and report."""
-    from hpvjax.results.scribe import Scribe
+    from hpvjax.runtime.machine import configure
 
-    with contextlib.closing(Scribe()) as scribe:
-        from hpvjax.runtime.machine import configure
+    configure(device=device, precision=precision)
+    from hpvjax.cli.running import run_scenario
+    from hpvjax.results.assembly import Assembly
 
-        configure(device=device, precision=precision)
-        from hpvjax.cli.running import run_scenario
-
-        options: dict[str, Any] = {
-            "as_json": as_json,
-            "force": force,
-            "resume": resume,
-            "any_device": device.lower() == "auto",
-        }
-        if not run_scenario(scenario, out, scribe, scheduler=scheduler, model=model, **options):
-            raise typer.Exit(NOT_SOLVED)
+    if not run_scenario(
+        scenario, out, Assembly(), as_json=as_json, force=force, resume=resume,
+        scheduler=scheduler, any_device=device.lower() == "auto", model=model,
+    ):  # fmt: skip
+        raise typer.Exit(NOT_SOLVED)
 
 
 @app.command()
@@ -99,14 +93,11 @@ def country(
     resume: Resume = False,
 ) -> None:
     """From public data: calibrate, compare strategies, optimise, and write the report."""
-    from hpvjax.results.scribe import Scribe
+    _configure(cache=True)
+    from hpvjax.cli.countries import run_country
 
-    with contextlib.closing(Scribe()) as scribe:
-        _configure(cache=True)
-        from hpvjax.cli.countries import run_country
-
-        if not run_country(" ".join(name), out, scribe, as_json, force=force, resume=resume):
-            raise typer.Exit(NOT_SOLVED)
+    if not run_country(" ".join(name), out, as_json, force=force, resume=resume):
+        raise typer.Exit(NOT_SOLVED)
 
 
 @app.command()

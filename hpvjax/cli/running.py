@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 from pathlib import Path
-from typing import NoReturn, Protocol
+from typing import NoReturn
 
 import jax
 from rich.console import Console
@@ -20,10 +20,6 @@ from hpvjax.scenario.study import Study
 
 _INTERRUPTED = 130
 _ESTIMATES_SHOWN = 6
-
-
-class Closing(Writer, Protocol):
-    def close(self) -> None: ...
 
 
 def error_console() -> Console:
@@ -47,7 +43,7 @@ def stop_now() -> NoReturn:
 def run_scenario(
     scenario: str,
     out: Path | None,
-    scribe: Closing,
+    writer: Writer,
     *,
     as_json: bool,
     force: bool,
@@ -87,7 +83,7 @@ def run_scenario(
             results = run_study(
                 study,
                 folder,
-                scribe,
+                writer,
                 force=force,
                 resume=resume,
                 client=client,
@@ -98,7 +94,6 @@ def run_scenario(
         raise
     except KeyboardInterrupt:
         show_steps()
-        scribe.close()
         stop_now()
     if as_json:
         sys.stdout.write(to_json(results.summary))

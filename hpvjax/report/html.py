@@ -59,16 +59,13 @@ def page(
     title: str, chapters: Sequence[Chapter], lead: Lead | None = None, footer: str = ""
 ) -> str:
     own, allowed = scripts()
-    return template().render(
-        title=title, chapters=chapters, lead=lead, footer=footer, scripts=own, allowed=allowed
+    return (
+        environment()
+        .get_template("report.html.jinja")
+        .render(
+            title=title, chapters=chapters, lead=lead, footer=footer, scripts=own, allowed=allowed
+        )
     )
-
-
-def template() -> jinja2.Template:
-    """With what it includes, so that all can be compiled while there is nothing else to do."""
-    for name in ("table.html.jinja", "report.css"):
-        environment().get_template(name)
-    return environment().get_template("report.html.jinja")
 
 
 @functools.cache

@@ -47,11 +47,6 @@ def demo(tmp_path_factory):
     return folder / "results" / "guangxi", done
 
 
-def test_the_process_that_writes_the_report_does_not_fail(demo):
-    # The run would still succeed, by writing the report itself.
-    assert "Traceback" not in demo[1].stderr
-
-
 def test_the_demo_from_survey_to_schedule(demo, guangxi):
     folder, done = demo
     summary = strict(done.stdout)
