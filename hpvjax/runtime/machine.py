@@ -5,6 +5,7 @@ import importlib.metadata
 import os
 import platform
 import sys
+from pathlib import Path
 from typing import Any
 
 from hpvjax.core.errors import InputError, match_name
@@ -48,7 +49,8 @@ def configure(
             cache takes the place of JAX's own.
 
     Raises:
-        InputError: For an unknown choice, or `device="gpu"` where there is none.
+        InputError: For an unknown choice, an unreadable file in `XLA_FLAGS`, or
+            `device="gpu"` where there is none.
 
     Examples:
         >>> hpv.configure(precision="float64", cache=False)
@@ -57,7 +59,7 @@ def configure(
     precision = match_name("precision", precision, PRECISIONS)
     # The matrices are tiny, and BLAS threads would only spin beside our own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    flags = os.environ.get("XLA_FLAGS", "")
+    flags = _given_flags()
     added = [f"--{name}={value}" for name, value in _XLA_FLAGS.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     import jax
@@ -82,6 +84,18 @@ def configure(
             "No GPU was found. Install the cuda extra on a machine with an NVIDIA driver, "
             "or use --device cpu."
         )
+
+
+def _given_flags() -> str:
+    """XLA takes a value that does not begin with a dash for the name of a file of flags."""
+    given = os.environ.get("XLA_FLAGS", "").strip()
+    try:
+        return Path(given).read_text("utf-8", "replace") if given[:1] not in "-" else given
+    except OSError as error:
+        raise InputError(
+            f"XLA_FLAGS names the file {given}, which cannot be read: {error.strerror}. Give "
+            "flags that begin with --, or a file of them."
+        ) from None
 
 
 def versions(*others: str) -> dict[str, str]:

@@ -55,6 +55,18 @@ def test_the_command_line_lifts_the_limit_on_waiting_unless_one_was_chosen(
     assert devices.sharers() == 1 + patient
 
 
+def test_flags_in_a_file_are_used_and_a_missing_file_is_explained(tmp_path):
+    (flags := tmp_path / "flags").write_text(f"--xla_dump_to={tmp_path}/dump\n")
+    program = "import hpvjax, jax; hpvjax.configure(); jax.jit(abs)(-1.0)"
+    environment = os.environ | {"XLA_FLAGS": str(flags)}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    assert list((tmp_path / "dump").iterdir())
+    flags.unlink()
+    words = [sys.executable, "-m", "hpvjax", "info"]
+    done = subprocess.run(words, env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 2 and f"XLA_FLAGS names the file {flags}" in done.stderr
+
+
 SHARED_REPLICATES = """
 from hpvjax.runtime.machine import configure
 configure()
