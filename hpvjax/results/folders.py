@@ -7,11 +7,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import filelock
+
 from hpvjax.core.errors import InputError
 from hpvjax.results.manifest import read_manifest
 from hpvjax.results.staging import recover
 from hpvjax.runtime import pieces
-from hpvjax.runtime.files import BusyError, locked
+from hpvjax.runtime.files import locked
 from hpvjax.runtime.resources import is_mount_point
 
 _LOCK, _CHECKPOINT = ".hpvjax-lock", ".hpvjax-checkpoint"
@@ -58,7 +60,7 @@ def claimed(out: Path, *, force: bool) -> Iterator[None]:
                 held.enter_context(locked(lock))
             recover(place)
             _check_free(out, force=force)
-        except BusyError:
+        except filelock.Timeout:
             raise InputError(
                 f"{out} is in use by another hpvjax that is still running. Wait for it to finish, "
                 "or give another folder with --out."
@@ -98,7 +100,7 @@ def _is_in_use(out: Path) -> bool:
         for lock in filter(Path.exists, _locks(out.resolve())):
             with locked(lock):
                 pass
-    except (BusyError, OSError):
+    except OSError:
         return True
     return False
 

@@ -1,26 +1,17 @@
 """Writing a file whole, beside the user's own, and one process at a time."""
 
 import contextlib
-import errno
 import itertools
 import os
 import re
 import secrets
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 import filelock
 
-from hpvjax.core.errors import HpvjaxWarning
-
 _PARTIAL = re.compile(r"\.(.+)\.[0-9a-f]+\.partial")
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-
-
-class BusyError(Exception):
-    """Another process holds the lock."""
 
 
 def partial_for(path: Path) -> Path:
@@ -67,54 +58,12 @@ def aside(path: Path) -> Path:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Hold the lock file `path`, or raise `BusyError`. A process that dies holds nothing."""
-    while True:
-        descriptor = _open(path)
+    """Hold the lock file `path`, or raise `filelock.Timeout`. A process that dies holds nothing."""
+    # Another user, such as a container's root, may have left the file.
+    with filelock.FileLock(path, blocking=False, mode=0o666):
         try:
-            _lock(descriptor, path)
-            # The last holder removes the file, and a lock on a removed one excludes nobody.
-            if _is_at(descriptor, path):
-                try:
-                    yield
-                finally:
-                    with contextlib.suppress(OSError):
-                        path.unlink()
-                return
+            yield
         finally:
-            os.close(descriptor)
-            if os.name == "nt":
-                # Windows removes a file only once nobody has it open.
-                with contextlib.suppress(OSError):
-                    path.unlink()
-
-
-def _open(path: Path) -> int:
-    no_links = getattr(os, "O_NOFOLLOW", 0)
-    try:
-        return os.open(path, os.O_RDWR | os.O_CREAT | no_links, 0o666)
-    except PermissionError:
-        if not os.path.lexists(path):
-            raise
-        # Another user's, such as a container's root. Reading it is enough to lock it.
-        return os.open(path, os.O_RDONLY | no_links)
-
-
-def _lock(descriptor: int, path: Path) -> None:
-    try:
-        if not filelock.lock_descriptor(descriptor, blocking=False):
-            raise BusyError
-    except OSError as error:
-        if error.errno not in _NO_LOCKS:
-            raise
-        warnings.warn(
-            f"The disk that holds {path.parent} has no locks. Start no other run with this folder.",
-            HpvjaxWarning,
-            stacklevel=1,
-        )
-
-
-def _is_at(descriptor: int, path: Path) -> bool:
-    try:
-        return os.path.samestat(os.fstat(descriptor), path.stat())
-    except FileNotFoundError:
-        return False
+            # While it is held: whoever locks a removed file finds out, and holds nothing.
+            with contextlib.suppress(OSError):
+                path.unlink()

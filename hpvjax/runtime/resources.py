@@ -8,12 +8,12 @@ import os
 import platform
 import re
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
-_PROCESS = Path("/proc/self")
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # A limit, what is charged to it, and the part of that which is only cache: cgroup v2, then v1.
 _MEMORY_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
@@ -32,8 +32,7 @@ class Memory(NamedTuple):
 
 def cores() -> int:
     """The processor cores that this process may keep busy."""
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(math.ceil(min(visible or 1, _slurm_cores(), _quota(_PROCESS))), 1)
+    return int(min(_visible_cores(), _slurm_cores()))
 
 
 def memory() -> Memory:
@@ -42,7 +41,7 @@ def memory() -> Memory:
     limits: list[tuple[float, float]] = [(machine.total, machine.available)]
     if (granted := min(_slurm_memory(), _allowance.get())) < math.inf:
         limits.append((granted, granted - psutil.Process().memory_info().rss))
-    for limit, usage, cache_key in _memory_limits(_PROCESS):
+    for limit, usage, cache_key in _memory_limits():
         if limit < machine.total:
             cache = re.search(rf"^{cache_key} (\d+)", _text(usage.with_name("memory.stat")), re.M)
             used = int(_text(usage) or 0) - (int(cache[1]) if cache else 0)
@@ -62,22 +61,21 @@ def memory_allowance(limit: float | None) -> Iterator[None]:
 
 # The limits are read once, as reading them takes longer than a small sweep.
 @functools.cache
-def _quota(process: Path) -> float:
-    cores = math.inf
-    for group in _control_groups(process, "cpu"):
-        quota, _, period = _text(group / "cpu.max").partition(" ")
-        quota = quota or _text(group / "cpu.cfs_quota_us")
-        period = period or _text(group / "cpu.cfs_period_us")
-        if quota.isdecimal() and period.isdecimal():
-            cores = min(cores, int(quota) / int(period))
-    return cores
+def _visible_cores() -> int:
+    # It imports NumPy, which must wait for `configure`.
+    import joblib
+
+    return joblib.cpu_count()
 
 
 @functools.cache
-def _memory_limits(process: Path) -> list[tuple[float, Path, str]]:
+def _memory_limits() -> list[tuple[float, Path, str]]:
+    """Those of this process's cgroup and of each above it. A container sees its own at the top."""
+    memberships = re.findall(r"^\d+:(memory|):/(.*)", _text(_MEMBERSHIPS), re.M)
+    groups = [_CGROUPS / of / up for of, own in memberships for up in (own, *Path(own).parents)]
     return [
         (_limit(_text(group / limit)), group / usage, cache_key)
-        for group in _control_groups(process, "memory")
+        for group in groups
         for limit, usage, cache_key in _MEMORY_FILES
     ]
 
@@ -100,19 +98,6 @@ def _limit(text: str) -> float:
     return int(text) if text.isdecimal() and int(text) else math.inf
 
 
-def _control_groups(process: Path, controller: str) -> Iterator[Path]:
-    """The folder of this process's cgroup and those above it, as each one's limits apply."""
-    memberships = [line.split(":", 2) for line in _text(process / "cgroup").splitlines()]
-    for root, folder, kind, options in _mounts(process):
-        if kind != "cgroup2" and (kind != "cgroup" or controller not in options.split(",")):
-            continue
-        wanted = controller if kind == "cgroup" else ""
-        for path in (PurePosixPath(own) for _, of, own in memberships if wanted in of.split(",")):
-            # A container may see only its own group, mounted as the top one.
-            inner = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
-            yield from (Path(folder, level) for level in (inner, *inner.parents))
-
-
 @functools.cache
 def processor() -> dict[str, str]:
     """What the system says of the first core."""
@@ -132,15 +117,8 @@ def processor_features() -> str:
 
 def is_mount_point(folder: Path) -> bool:
     """Unlike `os.path.ismount`, also true of a folder bound from the same disk."""
-    return os.path.ismount(folder) or any(str(folder) == mount[1] for mount in _mounts(_PROCESS))
-
-
-def _mounts(process: Path) -> Iterator[tuple[str, str, str, str]]:
-    """What is mounted, where, its kind and its options."""
-    for line in _text(process / "mountinfo").splitlines():
-        place, _, system = (part.split(" ") for part in line.partition(" - "))
-        root, folder = (re.sub(r"\\(\d{3})", lambda m: chr(int(m[1], 8)), p) for p in place[3:5])
-        yield root, folder, system[0], system[-1]
+    mounts = psutil.disk_partitions(all=True)
+    return os.path.ismount(folder) or any(str(folder) == mount.mountpoint for mount in mounts)
 
 
 def _text(path: Path) -> str:

@@ -1,6 +1,7 @@
 import os
 from types import SimpleNamespace
 
+import joblib
 import psutil
 import pytest
 
@@ -15,19 +16,22 @@ def system(tmp_path, monkeypatch):
     whole = SimpleNamespace(total=100 * GB, available=90 * GB)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: whole)
     monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=GB))
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(resources, "_PROCESS", tmp_path)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 64)
+    monkeypatch.setattr(resources, "_MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
 
     def describe(files):
-        resources._quota.cache_clear()
+        resources._visible_cores.cache_clear()
         resources._memory_limits.cache_clear()
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(f"{text}\n".replace("HERE", str(tmp_path)))
+            (tmp_path / name).write_text(f"{text}\n")
 
-    return describe
+    describe({})
+    yield describe
+    describe({})
 
 
 def test_without_limits_the_whole_machine_is_used(system):
@@ -38,16 +42,13 @@ def test_the_tightest_of_nested_cgroups_counts_and_their_cache_is_free(system):
     system(
         {
             "cgroup": "0::/job/step",
-            "mountinfo": r"1 0 0:1 / HERE/c\040g rw shared:4 - cgroup2 cgroup2 rw",
-            "c g/job/cpu.max": "250000 100000",
-            "c g/job/memory.max": 4 * GB,
-            "c g/job/memory.current": 3 * GB,
-            "c g/job/memory.stat": f"active_file 1\ninactive_file {2 * GB}",
-            "c g/job/step/cpu.max": "max 100000",
-            "c g/job/step/memory.max": "max",
+            "job/memory.max": 4 * GB,
+            "job/memory.current": 3 * GB,
+            "job/memory.stat": f"active_file 1\ninactive_file {2 * GB}",
+            "job/step/memory.max": "max",
         }
     )
-    assert (resources.cores(), resources.memory()) == (3, (4 * GB, 3 * GB))
+    assert resources.memory() == (4 * GB, 3 * GB)
     assert machine.hardware()["memory_gb"] == 4.3 and chunks.free_memory() <= GB
 
 
@@ -55,16 +56,12 @@ def test_a_container_s_first_version_cgroups_count(system):
     system(
         {
             "cgroup": "4:memory:/docker/a\n3:cpu,cpuacct:/docker/a\n0::/",
-            "mountinfo": "1 0 0:1 /docker/a HERE/memory rw - cgroup cgroup rw,memory\n"
-            "2 0 0:2 /docker/a HERE/cpu rw - cgroup cgroup rw,cpu,cpuacct",
-            "cpu/cpu.cfs_quota_us": 50000,
-            "cpu/cpu.cfs_period_us": 100000,
             "memory/memory.limit_in_bytes": 2 * GB,
             "memory/memory.usage_in_bytes": GB,
         }
     )
-    assert (resources.cores(), resources.memory()) == (1, (2 * GB, GB))
-    system({"cpu/cpu.cfs_quota_us": -1, "memory/memory.limit_in_bytes": 2**63 - 4096})
+    assert resources.memory() == (2 * GB, GB)
+    system({"memory/memory.limit_in_bytes": 2**63 - 4096})
     assert (resources.cores(), resources.memory()) == (64, (100 * GB, 90 * GB))
 
 
@@ -89,6 +86,8 @@ def test_a_worker_s_allowance_shrinks_its_block(system):
         assert chunks.block_size(256, 10**6, 2**20) == 4
 
 
-def test_a_folder_bound_from_the_same_disk_is_a_mount_point(system, tmp_path):
-    system({"mountinfo": "1 0 8:1 /home/me/results HERE/out rw - ext4 /dev/sda1 rw", "out/a": ""})
+def test_a_folder_bound_from_the_same_disk_is_a_mount_point(tmp_path, monkeypatch):
+    (tmp_path / "out").mkdir()
+    mounts = [SimpleNamespace(mountpoint=str(tmp_path / "out"))]
+    monkeypatch.setattr(psutil, "disk_partitions", lambda all: mounts)
     assert resources.is_mount_point(tmp_path / "out") and not resources.is_mount_point(tmp_path)
