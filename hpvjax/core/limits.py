@@ -4,6 +4,8 @@ from hpvjax.core.errors import InputError
 
 LIMITS = {
     "years": 5_000,
+    "dates": 10_000,
+    "strategies": 1_000,
     "periods": 2_000,
     "starts": 10_000,
     "samples": 100_000_000,
@@ -13,6 +15,12 @@ LIMITS = {
     "solver steps": 10_000_000,
     "rows": 1_000_000,
     "file bytes": 100_000_000,
+    "scenario bytes": 5_000_000,
+    "entries in a table": 1_000,
+    "levels of nesting": 32,
+    "characters in a key": 1_000,
+    "characters in a text": 100_000,
+    "digits in a whole number": 18,
 }
 
 

@@ -44,7 +44,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
         else:
             ours = found.keys() >= _FIRST_RUN_KEYS and "summary.json" in found["files"]
         return found if ours and found["format"] == FORMAT else None
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None
 
 

@@ -53,7 +53,7 @@ def read_manifest(folder: Path) -> Mark | None:
             return Mark(found["format"], found["fingerprint"])
         mark = Mark(**found)
         return mark if _DIGEST.fullmatch(mark.fingerprint) else None
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None
 
 

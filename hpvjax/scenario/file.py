@@ -10,9 +10,11 @@ from typing import Any
 import pydantic
 
 from hpvjax.core.errors import InputError, unknown
+from hpvjax.core.limits import LIMITS
 from hpvjax.data.tables.text import decode, find_file, read_bytes
 from hpvjax.scenario.examples import SCENARIO, examples
 from hpvjax.scenario.sections import FORMAT, Scenario, Section
+from hpvjax.scenario.sizes import check_sizes, parsed
 
 _ALIASES = {"optimize": "optimise", "minimize": "minimise", "maximize": "maximise"}
 # The keys inside these tables are the user's own words.
@@ -55,9 +57,9 @@ def locate(scenario: str | Path) -> Path:
 
 
 def read_scenario(path: Path) -> Scenario:
-    text = decode(read_bytes(path), str(path))[0].replace("\xa0", " ")
+    text = decode(read_bytes(path, LIMITS["scenario bytes"]), str(path))[0].replace("\xa0", " ")
     try:
-        raw = _normalised(tomllib.loads(text), "", str(path))
+        raw = _normalised(parsed(text, str(path)), "", str(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}.{_toml_hint(text, str(error))}"
@@ -66,6 +68,7 @@ def read_scenario(path: Path) -> Scenario:
         raise InputError(
             f"{path} has format {version}, and this hpvjax reads {FORMAT}. Upgrade hpvjax."
         )
+    check_sizes(raw, str(path), _LABELLED)
     _share_terms(raw)
     try:
         scenario = Scenario.model_validate(raw)
