@@ -6,7 +6,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from hpvjax.cli.running import error_console, results_folder, run_scenario, stop_now
+from hpvjax.cli.running import results_folder, run_scenario, stop_now
+from hpvjax.cli.terminal import error_console, say
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.policy.choices import check_amounts, check_share
 from hpvjax.results.assembly import Assembly
@@ -93,9 +94,9 @@ def run_world(
         sys.stdout.write(to_json(run.summary))
     for step in run.text.values():
         if not as_json:
-            print("\n  ".join([f"\n{step['lines'][0]}", *step["lines"][1:]]), flush=True)
+            say("\n  ".join([f"\n{step['lines'][0]}", *step["lines"][1:]]))
         for caution in step["cautions"]:
             errors.print(f"  Caution: {caution}", style="yellow")
     said = f"\nResults are in {folder}. Open {folder / 'report.html'}"
-    print(said, file=sys.stderr if as_json else sys.stdout)
+    say(said, aside=as_json)
     return run.succeeded

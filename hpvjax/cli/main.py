@@ -11,7 +11,9 @@ from typing import Annotated, Any
 import typer
 
 import hpvjax
+from hpvjax.cli.terminal import say
 from hpvjax.core.errors import HpvjaxWarning, InputError
+from hpvjax.core.printable import printable
 
 BAD_INPUT, NOT_SOLVED = 2, 3
 
@@ -39,7 +41,7 @@ OwnModel = Annotated[
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"hpvjax {hpvjax.__version__}")
+        say(f"hpvjax {hpvjax.__version__}")
         raise typer.Exit
 
 
@@ -151,8 +153,8 @@ def fetch(
     for name, source in sources.catalogue().items():
         verb = "Checked" if (folder / source.path).exists() else "Downloaded"
         path = download.fetch(source, folder)
-        print(f"{verb} {name} ({path.name}): {source.credit.source}. Terms: {source.credit.terms}")
-    print(f"All are in {folder}. On a machine with no network, name a copy in HPVJAX_DATA.")
+        say(f"{verb} {name} ({path.name}): {source.credit.source}. Terms: {source.credit.terms}")
+    say(f"All are in {folder}. On a machine with no network, name a copy in HPVJAX_DATA.")
 
 
 @app.command()
@@ -189,9 +191,9 @@ def init(
         path = copy_example(example, out)
     else:
         for name, path in examples().items():
-            print(f"{name:16}{description(path)}")
+            say(f"{name:16}{description(path)}")
         return
-    print(f"Wrote {path}. Edit it, then: hpvjax run {path}")
+    say(f"Wrote {path}. Edit it, then: hpvjax run {path}")
 
 
 @app.command()
@@ -239,7 +241,7 @@ def export(
             f"{path} exists. Give another file with --out, or replace it with --force."
         )
     stored.to_excel(path)
-    print(f"Wrote {path}")
+    say(f"Wrote {path}")
 
 
 @app.command()
@@ -253,7 +255,7 @@ def info(
     from hpvjax.runtime.machine import hardware, versions
 
     for name, value in (versions() | hardware()).items():
-        print(f"{name:12}{', '.join(value) if isinstance(value, list) else value}")
+        say(f"{name:12}{', '.join(value) if isinstance(value, list) else value}")
     if check:
         from hpvjax.cli.devices import check_devices
 
@@ -280,7 +282,7 @@ def main() -> None:
     usual = warnings.formatwarning
 
     def short(message: Any, category: type[Warning], *where: Any, **more: Any) -> str:
-        return (
+        return printable(
             f"Warning: {message}\n"
             if issubclass(category, HpvjaxWarning)
             else usual(message, category, *where, **more)
@@ -293,9 +295,9 @@ def main() -> None:
     try:
         app()
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        say(f"Error: {error}", aside=True)
         sys.exit(BAD_INPUT)
     except OSError as error:
-        reason = f"{error.filename or 'A file'}: {error.strerror}." if error.strerror else error
-        print(f"Error: {reason}", file=sys.stderr)
+        place = error.filename or "Input or output failed"
+        say(f"Error: {place}: {error.strerror or error}.", aside=True)
         sys.exit(BAD_INPUT)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NoReturn
 
 import jax
-from rich.console import Console
 
+from hpvjax.cli.terminal import error_console, say
 from hpvjax.numerics.devices import default_device
 from hpvjax.results.draft import ESTIMATE, Draft, Section
 from hpvjax.results.folders import default_folder, interrupted_run
@@ -20,10 +20,6 @@ from hpvjax.scenario.study import Study
 
 _INTERRUPTED = 130
 _ESTIMATES_SHOWN = 6
-
-
-def error_console() -> Console:
-    return Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 def results_folder(name: str, out: Path | None, *, force: bool, resume: bool) -> Path:
@@ -71,7 +67,7 @@ def run_scenario(
     def show_steps() -> None:
         for step in finished:
             if not as_json:
-                print(_told(step), flush=True)
+                say(_told(step))
             for caution in step.cautions:
                 errors.print(f"  Caution: {caution}", style="yellow")
 
@@ -98,11 +94,11 @@ def run_scenario(
     if as_json:
         sys.stdout.write(to_json(results.summary))
     else:
-        print(_answer(results), flush=True)
+        say(_answer(results))
     show_steps()
-    print(
+    say(
         f"\nResults are in {folder}. Open {folder / 'report.html'}",
-        file=sys.stderr if as_json else sys.stdout,
+        aside=as_json,
     )
     return bool(results.summary["succeeded"])
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich.console import Console
 from rich.table import Table as RichTable
 
 from hpvjax import models
+from hpvjax.cli.terminal import PlainConsole, say
 from hpvjax.core.demography import LifeTable, Population, Projection, Rates
 from hpvjax.core.parameterised import brief, parameter_table
 from hpvjax.core.presentation import Table
@@ -20,11 +20,6 @@ from hpvjax.report.levers import action
 _MOST_ROWS = 40
 
 
-def _console() -> Console:
-    width = None if sys.stdout.isatty() else 160
-    return Console(markup=False, highlight=False, emoji=False, width=width)
-
-
 def _print(table: Table, most: int | None = None) -> None:
     rows = list(zip(*table.values(), strict=True))
     shown = RichTable(box=None, header_style="bold")
@@ -32,9 +27,9 @@ def _print(table: Table, most: int | None = None) -> None:
         shown.add_column(name, overflow="fold")
     for row in rows[:most]:
         shown.add_row(*("" if cell is None else brief(cell) for cell in row))
-    _console().print(shown)
+    PlainConsole(width=None if sys.stdout.isatty() else 160).print(shown)
     if most and len(rows) > most:
-        print(f" … and {len(rows) - most:,} more rows")
+        say(f" … and {len(rows) - most:,} more rows")
 
 
 def _first_line(kind: type) -> str:
@@ -50,22 +45,22 @@ def show_models() -> None:
             "description": list(map(_first_line, kinds)),
         }
     )
-    print("\nFor presets and parameters: hpvjax models NAME")
+    say("\nFor presets and parameters: hpvjax models NAME")
 
 
 def show_model(name: str) -> None:
     model = models.named(name).preset()
-    print(f"{model.name}: {_first_line(type(model))}")
-    print(f"Groups to vaccinate: {', '.join(model.groups)}")
-    print(f"Prevalence is reported for: {', '.join(model.strata)}")
-    print(f"Outputs: {', '.join(model.outputs())}\n")
+    say(f"{model.name}: {_first_line(type(model))}")
+    say(f"Groups to vaccinate: {', '.join(model.groups)}")
+    say(f"Prevalence is reported for: {', '.join(model.strata)}")
+    say(f"Outputs: {', '.join(model.outputs())}\n")
     _print(
         {
             "preset": list(model.presets),
             "description": [p.description for p in model.presets.values()],
         }
     )
-    print()
+    say()
     _print(parameter_table(model))
 
 
@@ -74,19 +69,15 @@ def show_study(scenario: str, model: str | None = None) -> None:
     from hpvjax.scenario.study import Study
 
     study = Study(scenario, None if model is None else load_model(model))
-    print(
+    say(
         f"{study.path}: the {study.model.name} model, preset {study.preset}, seed"
         f" {study.scenario.seed}"
     )
     for name, value in study.scenario.parameters.items():
-        print(f"  {name} = {brief(value)}")
+        say(f"  {name} = {brief(value)}")
     for reading in study.readings:
-        print(
-            f"\n{reading.name}",
-            *reading.table.facts,
-            *(f"Note: {n}" for n in reading.table.notes),
-            sep="\n  ",
-        )
+        notes = [f"Note: {note}" for note in reading.table.notes]
+        say("\n  ".join([f"\n{reading.name}", *reading.table.facts, *notes]))
         if reading.value is not None:
             _print(_as_table(reading.value), _MOST_ROWS)
     named = {"history": study.history, "vaccination": study.vaccination}
@@ -94,20 +85,20 @@ def show_study(scenario: str, model: str | None = None) -> None:
         named | {f"strategy {n}": p for n, p in study.strategies.items()}
     ).items():
         if programme.parts:
-            print(f"\n{name[0].upper()}{name[1:]}")
+            say(f"\n{name[0].upper()}{name[1:]}")
             _print(_as_table(programme), _MOST_ROWS)
-    print()
+    say()
     for step in study.steps():
         section = getattr(study.scenario, step)
         keys = section.model_dump(exclude_defaults=True, exclude={"data"}) if section else {}
-        print(f"[{step}] " + ", ".join(f"{key} = {brief(value)}" for key, value in keys.items()))
+        say(f"[{step}] " + ", ".join(f"{key} = {brief(value)}" for key, value in keys.items()))
     said = {note for reading in study.readings for note in reading.table.notes}
     for caution in study.cautions():
-        print(f"Caution: {caution}")
+        say(f"Caution: {caution}")
     for note in study.notes():
         if note not in said:
-            print(f"Note: {note}")
-    print("\nEverything was read. Nothing was run.")
+            say(f"Note: {note}")
+    say("\nEverything was read. Nothing was run.")
 
 
 def _as_table(value: Any) -> Table:
@@ -160,7 +151,7 @@ def show_comparison(runs: Sequence[Path], out: Path | None, *, as_json: bool, fo
                 for name, column in comparison.tables()["comparison"].items()
             }
         )
-    print(
+    say(
         f"\nThe table and plots are in {folder}. Open {folder / 'report.html'}",
-        file=sys.stderr if as_json else sys.stdout,
+        aside=as_json,
     )

@@ -12,6 +12,7 @@ import jinja2
 import pandas as pd
 
 from hpvjax.core.presentation import Answer, Chart, Shown
+from hpvjax.core.printable import printable
 from hpvjax.core.wording import number
 from hpvjax.report import interactive
 from hpvjax.report.plots import draw, png
@@ -83,6 +84,7 @@ def environment() -> jinja2.Environment:
     found = jinja2.Environment(
         loader=jinja2.PackageLoader("hpvjax.report", ""),
         autoescape=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
         trim_blocks=True,
         lstrip_blocks=True,
     )

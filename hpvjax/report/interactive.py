@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.presentation import Chart, Series
+from hpvjax.core.printable import printable
 from hpvjax.report.colours import colours, key_of
 
 Spec = dict[str, Any]
@@ -146,7 +147,7 @@ def _level(level: float, label: str, lying: bool) -> Spec:
 
 def _text(label: Any) -> str:
     """plotly.js reads tags and entities in every label."""
-    return html.escape(str(label), quote=False)
+    return html.escape(printable(label), quote=False)
 
 
 def _is_text(values: Any) -> bool:

@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from hpvjax.core.errors import HpvjaxWarning, NotSupportedError
 from hpvjax.core.presentation import Chart, Series, Surface
+from hpvjax.core.printable import printable
 from hpvjax.report.colours import colours, key_of
 from hpvjax.report.fonts import UNDRAWN, fonts_for, regular_for_bold
 
@@ -95,13 +96,13 @@ def _draw_chart(axes: Axes, chart: Chart, palette: dict[str, str]) -> None:
             x = np.array([categories.index(str(label)) for label in series.x]) + offset
         handle = _draw_series(axes, series, x, colour, 0.8 / len(chart.series))
         if series.label:
-            legend.append((handle, series.label))
+            legend.append((handle, printable(series.label)))
     for level, label in chart.levels:
         line = (axes.axvline if bars else axes.axhline)(
             level, color="#555555", linestyle=":", linewidth=1.2
         )
         if label:
-            legend.append((line, label))
+            legend.append((line, printable(label)))
     _label_axes(axes, chart, categories, horizontal=bool(bars))
     if legend:
         # A long legend would cover the lines, so it goes beside them.
@@ -145,9 +146,9 @@ def _draw_surface(axes: Axes, surface: Surface) -> None:
 def _label_axes(axes: Axes, chart: Chart, categories: Sequence[str], *, horizontal: bool) -> None:
     # Bars lie on their side, so their values run along the x axis.
     along, values = (axes.yaxis, axes.xaxis) if horizontal else (axes.xaxis, axes.yaxis)
-    axes.set_title(textwrap.fill(chart.title, 58))
-    along.set_label_text(chart.x_label)
-    values.set_label_text(chart.y_label)
+    axes.set_title(textwrap.fill(printable(chart.title), 58))
+    along.set_label_text(printable(chart.x_label))
+    values.set_label_text(printable(chart.y_label))
     if chart.log_y:
         (axes.set_xscale if horizontal else axes.set_yscale)("log")
         values.set_minor_formatter(NullFormatter())
@@ -166,7 +167,7 @@ def _label_axes(axes: Axes, chart: Chart, categories: Sequence[str], *, horizont
         return
     slanted = not horizontal and sum(map(len, categories)) > 55
     slant: Any = {"rotation": 40, "ha": "right"} if slanted else {}
-    along.set_ticks(range(len(categories)), categories, **slant)
+    along.set_ticks(range(len(categories)), list(map(printable, categories)), **slant)
     along.grid(False)
     if horizontal:
         axes.set_ylim(len(categories) - 0.4, -0.6)

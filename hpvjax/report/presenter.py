@@ -9,6 +9,7 @@ from typing import Any
 
 from hpvjax.core.errors import match_name
 from hpvjax.core.presentation import Table
+from hpvjax.core.printable import printable
 from hpvjax.core.result import Result
 from hpvjax.report.defaults import DEFAULTS
 
@@ -32,7 +33,7 @@ def _view_of(kind: type) -> ModuleType | None:
 
 def text(result: Result) -> str:
     cautions = (f"Caution: {caution}" for caution in result.cautions())
-    return "\n  ".join([*result.describe(), *cautions])
+    return printable("\n  ".join([*result.describe(), *cautions]))
 
 
 def dataframe(result: Result, table: str | None) -> Any:

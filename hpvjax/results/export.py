@@ -1,7 +1,10 @@
 """Writing tables and JSON that other programs read safely, and reading the tables back."""
 
+import csv
+import io
 import math
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -15,8 +18,12 @@ from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.results.seal import is_own_workbook, seal
 from hpvjax.runtime.files import aside, replacing
 
-# A spreadsheet runs a CSV cell that begins with one of these, unless an apostrophe comes first.
-_ACTIVE = ("=", "+", "-", "@", "\t", "\r", "'")
+# A spreadsheet runs a CSV cell that begins with a sign, unless an apostrophe comes first. Where it
+# takes a semicolon or a tab for the separator, it ignores our quotes, and a cell begins there too.
+_FORMULA = r"""[ "]*[-=+@＝＋－＠]"""
+_UNGUARDED = re.compile(rf"^(?=['\t\r]|{_FORMULA})|(?<=[;\t\r\n])(?='*{_FORMULA})")
+_GUARDS = re.compile(rf"^'|(?<=[;\t\r\n])'(?='*{_FORMULA})")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _SHEET_ROWS = 1_048_575
 # From 3.1, pandas reads floats exactly without being asked.
 _EXACT: dict[str, Any] = (
@@ -35,21 +42,29 @@ def text_columns(frame: pd.DataFrame) -> list[str]:
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     def inert(text: Any) -> Any:
-        return f"'{text}" if isinstance(text, str) and text.startswith(_ACTIVE) else text
+        return _UNGUARDED.sub("'", text) if isinstance(text, str) else text
 
-    safe = frame.copy()
+    safe, texts = frame.copy(), set(frame.columns)
     for name in text_columns(frame):
-        safe[name] = frame[name].map(inert)
-    safe.rename(columns=inert).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+        # Each label once, as a tidy table repeats a few of them many times.
+        labels = {label: inert(label) for label in frame[name].unique() if isinstance(label, str)}
+        if changed := {label: guarded for label, guarded in labels.items() if label != guarded}:
+            safe[name] = [changed.get(cell, cell) for cell in frame[name]]
+        texts |= labels.keys()
+    # Python quotes a carriage return only if lines end with one.
+    quoting = csv.QUOTE_ALL if any("\r" in str(text) for text in texts) else csv.QUOTE_MINIMAL
+    safe.rename(columns=inert).to_csv(
+        path, index=False, encoding="utf-8", lineterminator="\n", quoting=quoting
+    )
 
 
 def read_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
     """The table that `write_csv` wrote. Its `text` columns stay text if they look numeric."""
 
     def restored(cell: Any) -> Any:
-        return cell.removeprefix("'") if isinstance(cell, str) else cell
+        return _GUARDS.sub("", cell) if isinstance(cell, str) else cell
 
-    kinds = {form: str for name in text for form in (name, f"'{name}")}
+    kinds = {form: str for name in text for form in (name, _UNGUARDED.sub("'", name))}
     frame = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=[""], **_EXACT)
     frame = frame.rename(columns=restored)
     for name in text:
@@ -64,14 +79,13 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     """
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     def cell(sheet: Any, value: Any) -> Any:
         if isinstance(value, float | np.floating) and not math.isfinite(value):
             value = None if math.isnan(value) else str(value)
         if not isinstance(value, str):
             return value
-        made = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        made = WriteOnlyCell(sheet, _NOT_XML.sub(" ", value))
         made.data_type = "s"
         return made
 
@@ -84,18 +98,22 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
             )
     titles = [f"{i} {safe_name(name)}"[:31] for i, name in enumerate(tables, 1)]
     index = pd.DataFrame({"sheet": titles, "table": list(tables)})
-    book = openpyxl.Workbook(write_only=True)
-    for title, frame in zip(["Index", *titles], [index, *tables.values()], strict=True):
-        sheet = book.create_sheet(title)
-        for row in [tuple(frame.columns), *frame.itertuples(index=False, name=None)]:
-            sheet.append([cell(sheet, value) for value in row])
     kept = aside(path) if os.path.lexists(path) and not is_own_workbook(path) else None
-    with replacing(path) as file:
-        book.save(file)
-        with zipfile.ZipFile(file, "a") as archive:
+    book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
+    try:
+        for title, frame in zip(["Index", *titles], [index, *tables.values()], strict=True):
+            sheet = book.create_sheet(title)
+            for row in [tuple(frame.columns), *frame.itertuples(index=False, name=None)]:
+                sheet.append([cell(sheet, value) for value in row])
+            sheet.close()
+        # In memory, as an archive that fails on a full disk fails again as it is collected.
+        book.save(content)
+        with zipfile.ZipFile(content, "a") as archive:
             archive.comment = seal(archive)
-        if kept:
-            path.rename(kept)
+        with replacing(path, kept=kept) as file:
+            file.write(content.getvalue())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Nothing was changed.") from None
     if kept:
         warnings.warn(
             f"{path} may hold your own work, so it was kept as {kept.name}.",

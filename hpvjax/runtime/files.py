@@ -25,14 +25,16 @@ def unfinished(path: Path) -> str | None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete."""
+def replacing(path: Path, *, kept: Path | None = None) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete. The old moves to `kept`."""
     partial = partial_for(path)
     try:
         with open(partial, "x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if kept:
+            path.rename(kept)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)

@@ -154,7 +154,19 @@ class Ledger:
                 with contextlib.suppress(OSError):
                     path.unlink()
         self._file = partial_for(folder / STREAMED)
-        return np.lib.format.open_memmap(self._file, "w+", self._dtype, shape)
+        try:
+            results = np.lib.format.open_memmap(self._file, "w+", self._dtype, shape)
+            # A mapped file that meets a full disk kills the process, so its room is taken now.
+            if hasattr(os, "posix_fallocate"):
+                with open(self._file, "r+b") as file:
+                    os.posix_fallocate(file.fileno(), 0, self._file.stat().st_size)
+        except OSError as error:
+            self._file.unlink(missing_ok=True)
+            raise InputError(
+                f"Cannot write {size / 1e9:.1f} GB of results to {folder}: {error.strerror}. "
+                "Make room, or give checkpoint= a folder on another disk."
+            ) from None
+        return results
 
 
 def _agree(saved: Rows, fresh: Rows, tolerance: float | None) -> bool:
