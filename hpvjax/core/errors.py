@@ -6,6 +6,8 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 
+from hpvjax.core.printable import printable
+
 _VERBS = ("hpvjax.core", "hpvjax.solve", "hpvjax.inference", "hpvjax.policy")
 
 
@@ -17,6 +19,9 @@ class InputError(ValueError):
         Traceback (most recent call last):
         hpvjax.core.errors.InputError: efficacy is 90, ... For 90%, write 0.9.
     """
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class NotSupportedError(InputError):
@@ -38,6 +43,9 @@ class HpvjaxWarning(UserWarning):
         >>> run.cautions()
         ['1 of 2 members failed: a parameter lies outside its bounds.']
     """
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 def warn(message: str) -> None:

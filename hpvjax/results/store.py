@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import io
 import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -14,13 +15,13 @@ import xarray as xr
 
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.core.presentation import Json
+from hpvjax.core.printable import printable
 from hpvjax.results.export import read_csv, safe_name, text_columns, write_csv, write_workbook
 from hpvjax.results.folders import claimed
 from hpvjax.results.manifest import FORMAT, MANIFEST, MODEL, MODEL_FORMAT, digest, write_manifest
 from hpvjax.results.plain import to_json
 from hpvjax.results.staging import staged
 
-# The process that writes results never imports JAX.
 if TYPE_CHECKING:
     from hpvjax.core.ensemble import Ensemble
     from hpvjax.core.model import Model
@@ -162,7 +163,7 @@ class Run:
         for step in self.text.values():
             lines += [step["lines"][0], *(f"  {line}" for line in step["lines"][1:])]
             lines += [f"  Caution: {caution}" for caution in step["cautions"]]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
 
 def write_run(run: Run, folder: Path) -> None:
@@ -267,7 +268,7 @@ def load(folder: str | Path, *, model: "type[Model] | None" = None) -> Run:
         )
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(
             f"{root / MANIFEST} is damaged ({error}). Restore it, or run the scenario again."
         ) from None
@@ -298,4 +299,6 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     renamed = dataset.rename(
         {n: str(n).replace("/", "_") for n in dataset.variables if "/" in str(n)}
     )
-    renamed.to_netcdf(path, engine="h5netcdf")
+    # In memory, as HDF5 crashes the process when it meets a full disk.
+    renamed.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    path.write_bytes(content.getbuffer())

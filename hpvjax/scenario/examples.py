@@ -1,5 +1,6 @@
 """The scenarios that ship with the package. Imports nothing heavy."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -34,6 +35,10 @@ def copy_example(name: str, folder: Path | None = None) -> Path:
             with open(target / path.name, "xb") as copy:
                 copy.write(path.read_bytes())
     except OSError as error:
+        # A scenario that was cut short might still run.
+        for path in files:
+            with contextlib.suppress(OSError):
+                (target / path.name).unlink()
         raise InputError(
             f"Cannot write to {target}: {error.strerror}. Choose another folder with --out."
         ) from None
