@@ -93,8 +93,8 @@ def _reads(item: Any) -> list[Any]:
         own = [vars(module) for module in modules if not _is_installed(module.__name__)]
         return [item.__code__, *found, *(held.get(name) for held in own for name in names)]
     if isinstance(item, type):
-        own = [vars(base) for base in item.__mro__ if not _is_installed(base.__module__)]
-        return [v for held in own for n, v in held.items() if n == "__call__" or n[:2] != "__"]
+        bases = [vars(base) for base in item.__mro__ if not _is_installed(base.__module__)]
+        return [v for held in bases for n, v in held.items() if n == "__call__" or n[:2] != "__"]
     if isinstance(item, types.ModuleType | list | tuple | dict | set):
         return []
     if isinstance(item, np.ndarray) or hasattr(type(item), "to_numpy"):

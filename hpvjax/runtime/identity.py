@@ -129,8 +129,8 @@ def _is_released(value: Any) -> bool:
     if isinstance(value, type):
         if not value.__flags__ & _WRITTEN_IN_PYTHON:
             return True
-        listed = getattr(sys.modules.get(value.__module__), value.__qualname__, None)
-        return _is_released_module(value.__module__) and listed is value and not _is_patched(value)
+        is_listed = getattr(sys.modules.get(value.__module__), value.__qualname__, None) is value
+        return _is_released_module(value.__module__) and is_listed and not _is_patched(value)
     if isinstance(value, jax.Array | np.dtype):
         return True
     # Any other callable, such as a jitted function, may hide what it calls.
