@@ -38,7 +38,6 @@ from hpvjax.runtime.identity import (
     release,
 )
 from hpvjax.runtime.progress import track
-from hpvjax.runtime.rehearsal import wait_for
 from hpvjax.runtime.resources import cores, processor_features
 
 R = TypeVar("R")
@@ -170,8 +169,7 @@ def roughly_compiled(function: Callable[..., R]) -> Compiled[R]:
 
 def _awaited(future: Future[Executable]) -> Executable:
     with contextlib.nullcontext() if future.done() else track("Compiling"):
-        wait_for(future)
-    return future.result()
+        return future.result()
 
 
 def _forget_stale_traces(arguments: PyTree, static: dict[str, Hashable]) -> None:

@@ -1,9 +1,8 @@
 """Running a study's sections in order, each using the one before."""
 
-import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,12 +20,10 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.wording import number, percent, spaced
 from hpvjax.inference.problem import entry_for
 from hpvjax.numerics.series import quantiles
-from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.strategies import unclashed
 from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.programs import roughly_compiled
 from hpvjax.runtime.progress import track
-from hpvjax.runtime.rehearsal import rehearse_when_idle
 from hpvjax.scenario import levers, sections
 from hpvjax.scenario.prices import with_course
 from hpvjax.scenario.study import Study
@@ -81,50 +78,18 @@ class Runner:
     def run(self) -> Iterator[Step]:
         """Each step as it ends. Nothing is built on a calibration that failed."""
         names = self.study.steps()
-        try:
-            for index, name in enumerate(names):
-                if index == (names[0] == "calibrate"):
-                    self.subject = with_draws(self.subject, self.study.uncertain, self.key)
-                rehearse_when_idle(self._rehearsals(names[index:]))
-                with self.study.blaming(name), track(f"[{name}]"):
-                    steps = self._steps(name)
-                yield from steps
-                if name == "calibrate" and not steps[0].succeeded:
-                    return
-        finally:
-            rehearse_when_idle({})
+        for index, name in enumerate(names):
+            if index == (names[0] == "calibrate"):
+                self.subject = with_draws(self.subject, self.study.uncertain, self.key)
+            with self.study.blaming(name), track(f"[{name}]"):
+                steps = self._steps(name)
+            yield from steps
+            if name == "calibrate" and not steps[0].succeeded:
+                return
 
     def _steps(self, name: str) -> list[Step]:
         section = getattr(self.study.scenario, name) or sections.Simulate()
         return list(getattr(self, f"_{name}")(section))
-
-    def _rehearsals(self, names: list[str]) -> dict[str, Callable[[], Any]]:
-        """The steps after the first, on stand-ins for its results that compile the same."""
-        fit, plan = self.study.scenario.calibrate, self.study.scenario.optimise
-        other = copy.copy(self)
-        other.checkpoint, work = None, dict[str, Callable[[], Any]]()
-        if names[0] == "calibrate" and fit and (fit.structures or fit.method == "rejection"):
-            return work
-        if names[0] == "calibrate" and self.study.earlier:
-            return work
-        if names[0] == "calibrate" and fit and fit.posterior and self.model.batch_size() > 1:
-            return work
-        if "optimise" in names and plan:
-            request = Request(
-                **levers.options(plan, self.study.choices, "years", *sections.SEARCH_KEYS)
-            ).dated(self.model)
-            edges, groups = request.edges([plan.years]), request.vaccinated(self.model)
-            level, chosen = np.full(edges.size - 1, 0.1), request.levers(self.model)
-            some = Programme(tuple(lever.following(edges, level) for lever in chosen.values()))
-            some += Programme.piecewise(edges, coverage=dict.fromkeys(groups, level))
-            other.programme, other.decided = self.study.history + some, True
-        for name in names[1:]:
-            if name in ("optimise", "simulate", "economics") and "allocate" not in names:
-                work[name] = lambda name=name: copy.copy(other)._steps(name)  # type: ignore[misc]
-        if "simulate" in work:
-            simulated = other._simulated(self.study.scenario.simulate)
-            work["thresholds"] = lambda: _thresholds(other.model, simulated)
-        return work
 
     def _saving(self, name: str) -> dict[str, Any]:
         return {"key": self.key, "checkpoint": within(self.checkpoint, name)}

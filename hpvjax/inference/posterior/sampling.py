@@ -20,9 +20,8 @@ from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.mapping import Each, map_members
-from hpvjax.runtime.programs import compiled, programs_are_kept
+from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
-from hpvjax.runtime.rehearsal import meanwhile
 from hpvjax.solve.members import BAND, seeded
 
 _CHECKED_DRAWS = 512
@@ -65,10 +64,6 @@ def sample(
     rng, diagnostics = seeded(key), dict[str, Any]()
     if method == "nuts":
         length = -(-draws // chains)
-        if programs_are_kept():
-            still = np.tile(mode, (chains, length, 1))
-            meanwhile("predictions", lambda: _checked(problem, still.reshape(-1, mode.size), key))
-            meanwhile("mixing", lambda: mixing.prepare(still))
         z, divergent = nuts(problem, mode, basis, key, chains, length, warmup, store)
         r_hat, effective = (
             dict(zip(problem.names, np.asarray(part).tolist(), strict=True)) for part in mixing(z)

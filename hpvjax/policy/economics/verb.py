@@ -22,7 +22,6 @@ from hpvjax.policy.economics.problem import Terms, appraise, countable
 from hpvjax.policy.economics.result import Appraisal
 from hpvjax.policy.strategies import Strategy, on_one_timeline
 from hpvjax.runtime.progress import track
-from hpvjax.runtime.rehearsal import finish_rehearsal
 from hpvjax.solve.members import ByBatch, Key, as_key, for_life, origins, over_members
 from hpvjax.solve.simulate import report_times
 
@@ -105,7 +104,6 @@ def cost_effectiveness(
             )
             if subject.single:
                 found = jax.tree.map(lambda leaf: leaf[None], found)
-            finish_rehearsal()
             columns.append(found.totals)
             later = plan.later.model
             own = [] if found.shortfall is None else found.shortfall.cautions(later.groups)

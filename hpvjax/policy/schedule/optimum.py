@@ -40,9 +40,7 @@ from hpvjax.policy.schedule.search import (
 from hpvjax.policy.sqp import has_slopes
 from hpvjax.policy.strategies import alike, repeated
 from hpvjax.runtime.checkpoint import Folder, within
-from hpvjax.runtime.programs import programs_are_kept
 from hpvjax.runtime.progress import track
-from hpvjax.runtime.rehearsal import meanwhile
 
 
 class _Seeker(NamedTuple):
@@ -152,9 +150,6 @@ def _search(
         typical = Single.of(members.typical())
         point = dataclasses.replace(request, probability=None).problem(typical, [years], key)
         alone = seeker._replace(problem=point, judge=Judge.of(point, point.members, key))
-        if programs_are_kept():
-            unsaved, trial = seeker._replace(checkpoint=None), [(free[0], own[:1])]
-            meanwhile("search", lambda: unsaved.solve("search", trial))
         estimate = min(alone.solve("estimate", [(variant, own) for variant in free]), key=_rank)
         own, levels = [0.9 * point.coverage(estimate.x, estimate.variant) + 0.1 * caps], levels[:1]
         estimate = seeker.judge(estimate.x, estimate.variant)

@@ -20,9 +20,7 @@ from hpvjax.policy.failures import check_members
 from hpvjax.policy.program import Members, slack
 from hpvjax.policy.schedule.problem import Problem, Variant
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
-from hpvjax.runtime.programs import programs_are_kept
 from hpvjax.runtime.progress import track
-from hpvjax.runtime.rehearsal import finish_rehearsal, meanwhile
 from hpvjax.solve.members import for_checking, fresh_key
 
 # The most members that gradients run through. All of them set the final level of the target.
@@ -163,10 +161,7 @@ def best_schedules(
     first = first._replace(shift=(first.shift + margin).astype(x.dtype))
     store = Checkpoint(folder, problem, caps, key, iterations)
     search = Search(problem, key, store, iterations, accuracy)
-    if programs_are_kept() and judge.problem.members.single:
-        meanwhile("check", lambda: judge(x[0], starts[0][0]))
     first = search.measure(first).normalised()
-    finish_rehearsal()
 
     def check(members: Members, row: int) -> Checked:
         variant = jax.tree.map(lambda leaf: leaf[row], members.variant)

@@ -115,6 +115,3 @@ class WithScenario:
     def write(self, draft: Draft, folder: Path) -> None:
         self._writer.write(draft, folder)
         write_files(self._found.files, folder)
-
-    def close(self) -> None:
-        getattr(self._writer, "close", lambda: None)()
