@@ -88,7 +88,7 @@ def _swept(model: Any, ranges: dict[str, Any], sets: int, output: str, **options
     import hpvjax as hpv
 
     random = np.random.default_rng(0)
-    values = {name: random.uniform(*span, sets) for name, span in ranges.items()}
+    values = {name: random.uniform(low, high, sets) for name, (low, high) in ranges.items()}
 
     def work() -> list[float]:
         # The means of eight parts, so that a wrong or failed row anywhere shows.
