@@ -1,13 +1,14 @@
 """Run one benchmark: `python -m experiments.benchmarks NAME [--json]`.
 
-Each module's `run()` returns `speedup` (a ratio for each baseline), `seconds`,
-`compile_seconds` and `errors`, with whatever else explains them.
+Each module's `run()` returns its figures. Where there are baselines, they are `speedup` (a ratio
+for each), `seconds`, `compile_seconds` and `errors`, with whatever else explains them.
 """
 
 import argparse
 import contextlib
 import importlib
 import json
+import os
 import sys
 
 from hpvjax.runtime.machine import configure, hardware, versions
@@ -35,6 +36,9 @@ def main() -> None:
     parser.add_argument("name", choices=NAMES)
     parser.add_argument("--json", action="store_true", help="print one line of JSON")
     arguments = parser.parse_args()
+    if arguments.name == "launches":
+        # It counts the work of one GPU, so nothing may be shared between CPU devices.
+        os.environ |= {"HPVJAX_PROFILE": "gpu", "JAX_NUM_CPU_DEVICES": "1"}
     # No compilation cache, so that compile times are real.
     configure(cache=False)
     module = importlib.import_module(f"experiments.benchmarks.{arguments.name.replace('-', '_')}")

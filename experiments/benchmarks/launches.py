@@ -3,12 +3,10 @@
 Each program runs on the CPU with a tally, so that every loop counts for the passes that it takes.
 Operations are counted before fusion, so they bound the kernel launches from above. A branch, or
 each test of a loop of unknown length, makes the device wait for the host. The work is 64 parameter
-sets for 30 years. This file runs under each version, so it uses only what both have.
+sets for 30 years.
 """
 
 import functools
-import json
-import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,7 +21,6 @@ from jax.interpreters.partial_eval import dce_jaxpr
 import hpvjax as hpv
 
 SETS, YEARS = 64, 30
-COUNT = f"import runpy; runpy.run_path({__file__!r})['main']()"
 FREE = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "stop_gradient", "copy"}
 TALLIES = ("operations", "host waits", "unordered sums")
 WAIT = np.array([0.0, 1.0, 0.0])
@@ -147,8 +144,7 @@ def sequence(function: Callable[..., Any], *arguments: Any) -> dict[str, float]:
     return dict(zip(TALLIES, tally.tolist(), strict=True))
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def run() -> dict[str, Any]:
     girls, found = hpv.Programme.constant(female=0.5, start=0.5), {}
     for name in ("two-sex", "lifecourse", "network"):
         model = hpv.models.named(name).preset()
@@ -162,20 +158,4 @@ def main() -> None:
         hpv.sweep(hpv.models.TwoSex.preset(), values, girls, years=YEARS)
     calls = [sequence(*call.args[:3]) for call in evaluate.call_args_list]
     found["sweep two-sex"] = {name: sum(call[name] for call in calls) for name in TALLIES}
-    print(json.dumps(found))
-
-
-def run() -> dict[str, Any]:
-    from experiments.benchmarks.released import checkouts, environment
-
-    with checkouts() as roots:
-        return {
-            version: json.loads(
-                subprocess.check_output(
-                    [sys.executable, "-c", COUNT],
-                    cwd=root,
-                    env=environment(root, HPVJAX_PROFILE="gpu"),
-                )
-            )
-            for version, root in roots.items()
-        }
+    return found
