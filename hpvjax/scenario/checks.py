@@ -118,7 +118,7 @@ def _sampling(
     from hpvjax.inference.sensitivity.verb import METHODS
 
     match_name("method", section.given().get("method", METHODS[0]), METHODS)
-    Figures.of(model, section.outputs or ())
+    Figures.of(model, section.outputs or (), section.years)
     for name in section.vary or ():
         spec = input_spec(model, name)
         if isinstance(section.vary, dict):

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.equations import Equations
-from hpvjax.core.errors import NotSupportedError, warn
+from hpvjax.core.errors import NotSupportedError
 from hpvjax.core.model import Model, Outputs, Steady
 from hpvjax.core.outputs import Layout
 from hpvjax.core.programme import Programme, as_programme
@@ -112,28 +112,6 @@ def check_steady(model: Model) -> None:
             f"The {model.name} model's equations change with time, so it has no equilibrium or R0. "
             "Simulate it for some years instead, or write flows without t."
         )
-
-
-def warn_if_timed(model: Model) -> tuple[str, ...]:
-    for caution in (cautions := timed_cautions(model)):
-        warn(caution)
-    return cautions
-
-
-def timed_cautions(model: Model) -> tuple[str, ...]:
-    """What a long-run figure leaves out of a model that changes with time."""
-    cautions = []
-    if isinstance(model, Dated) and model.changes_before_zero():
-        cautions.append(
-            "Equilibria and R0 are those of long ago, before any HIV or past_screening. Simulate "
-            "the model to see today."
-        )
-    if isinstance(model, Equations) and model.timed:
-        cautions.append(
-            f"The {model.name} model's equations change with time. Equilibria and R0 hold them "
-            "as they are at time 0: simulate it to see the change."
-        )
-    return tuple(cautions)
 
 
 def steady(model: Model, programme: Programme, key: PRNGKeyArray) -> Steady:

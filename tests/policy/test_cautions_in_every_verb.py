@@ -20,13 +20,13 @@ def says(result, words):
     return any(words in caution for caution in result.cautions())
 
 
-def test_long_run_figures_say_that_they_are_of_long_ago():
+def test_long_run_figures_of_long_ago_are_refused():
     model = MODEL.replace(past_screening=[[1990, 0.0], [2020, 0.2]])
     with pytest.raises(hpv.NotSupportedError, match="long ago"):
         hpv.sweep(model, {"efficacy": [0.9]}, outputs="r0", years=5)
     with pytest.raises(hpv.NotSupportedError, match="long ago"):
         hpv.sensitivity(model, method="elasticity", vary=["partner_scale"], outputs="r0")
-    with pytest.warns(hpv.HpvjaxWarning, match="long ago"):
+    with pytest.raises(hpv.NotSupportedError, match="long ago"):
         hpv.marginal_benefit(model)
 
 

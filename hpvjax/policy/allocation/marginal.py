@@ -22,7 +22,6 @@ from hpvjax.policy.choices import check_share
 from hpvjax.policy.costs import AnyCost
 from hpvjax.runtime.mapping import Each, map_members
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.equilibrium import warn_if_timed
 from hpvjax.solve.members import Key, as_key
 from hpvjax.solve.thresholds import undefined_reason
 
@@ -60,7 +59,7 @@ def marginal_benefit(
         True
     """
     subject, base = as_ensemble(model, replicates), as_programme(programme)
-    warn_if_timed(example := subject.model)
+    example = subject.model
     standing = Standing.of(subject, minimise, base, cost, example.groups)
     ratios = _ratios(standing, as_floats(np.zeros(len(example.groups))), as_key(key))
     if not is_traced(ratios) and np.any(np.isnan(ratios)):
@@ -127,7 +126,6 @@ def roadmap(
     check_size("periods", points, name="points")
     check_share("max_coverage", max_coverage)
     subject = as_ensemble(model, replicates)
-    warn_if_timed(subject.model)
     known = subject.model.groups
     pair = tuple(match_name("group", group, known) for group in groups or known[:2])
     if len(set(pair)) != 2 or len(pair) != 2:

@@ -30,7 +30,6 @@ from hpvjax.policy.failures import Subjects, check_members, over_working_members
 from hpvjax.policy.program import Members, slack
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.equilibrium import timed_cautions
 from hpvjax.solve.members import Key, as_key, for_checking, fresh_key, seeded, stand_ins
 
 _SAME_COVERAGE = 0.02
@@ -111,7 +110,7 @@ def allocate(
         return _best(standing.within_limits(), caps, limits, starts, iterations, key, folder)
 
     result, cautions = over_working_members([subject], checkpoint, attempt)
-    cautions = [*cautions, *timed_cautions(example), *undated(example, base)]
+    cautions = [*cautions, *undated(example, base)]
     result = dataclasses.replace(result, _cautions=(*cautions, *result._cautions))
     warn_about(result)
     return result
