@@ -46,6 +46,7 @@ nav:
       - guides/structures.md
       - guides/sensitivity.md
       - guides/economics.md
+      - guides/prices.md
       - guides/countries.md
       - guides/country.md
       - guides/levers.md
@@ -74,5 +75,5 @@ nav:
       - other-tools.md
       - performance.md
       - troubleshooting.md
-      - upgrading.md
+      - changelog.md
       - api.md

@@ -41,7 +41,7 @@ def by_age(model: Lifecourse, programme: hpv.Programme) -> np.ndarray:
 def elimination(poorer: Sequence[Lifecourse], standard: np.ndarray) -> Rows:
     """Brisson 2020 and Canfell 2020: full protection against seven types, from no vaccination."""
     models = [model.replace(cross_protection=(1.0, 0.0), **PERFECT) for model in poorer]
-    plans = alike(models[0], [dated(models[0], plan) for plan in strategies()], share_parts=True)
+    plans = alike(models[0], [dated(models[0], plan) for plan in strategies()])
     cases, deaths, women = np.sum([[by_age(m, p) for p in plans] for m in models], 0).swapaxes(0, 1)
     incidence, mortality = (1e5 * (own / women) @ standard for own in (cases, deaths))
     totals = np.trapezoid(cases.sum(axis=-1)) / 1e6

@@ -17,6 +17,9 @@ from .core.model import Trajectory as Trajectory
 from .core.parameterised import Preset as Preset
 from .core.parameters import parameter as parameter
 from .core.parameters import setting as setting
+from .core.prices import Cost as Cost
+from .core.products import ScreeningTest as ScreeningTest
+from .core.products import Vaccine as Vaccine
 from .core.programme import Programme as Programme
 from .core.result import Result as Result
 from .core.solver import Solver as Solver
@@ -47,7 +50,6 @@ from .policy.allocation.marginal import marginal_benefit as marginal_benefit
 from .policy.allocation.marginal import roadmap as roadmap
 from .policy.allocation.result import Allocation as Allocation
 from .policy.allocation.verb import allocate as allocate
-from .policy.costs import Cost as Cost
 from .policy.economics.result import Appraisal as Appraisal
 from .policy.economics.verb import cost_effectiveness as cost_effectiveness
 from .policy.schedule.result import Front as Front

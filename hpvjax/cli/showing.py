@@ -16,6 +16,8 @@ from hpvjax.core.parameterised import brief, parameter_table
 from hpvjax.core.presentation import Table
 from hpvjax.core.programme import Programme
 from hpvjax.report.levers import action
+from hpvjax.report.prices import price_table
+from hpvjax.report.terms import Terms
 
 _MOST_ROWS = 40
 
@@ -65,6 +67,7 @@ def show_model(name: str) -> None:
 
 
 def show_study(scenario: str, model: str | None = None) -> None:
+    from hpvjax.scenario.drafting import has_prices
     from hpvjax.scenario.own_model import load_model
     from hpvjax.scenario.study import Study
 
@@ -87,6 +90,11 @@ def show_study(scenario: str, model: str | None = None) -> None:
         if programme.parts:
             say(f"\n{name[0].upper()}{name[1:]}")
             _print(_as_table(programme), _MOST_ROWS)
+        for key, value in programme.change.given.items() if programme.change else ():
+            say(f"  Under the {name}, {key} = {brief(np.asarray(value).tolist())}")
+    if has_prices(study):
+        say("\nPrices")
+        _print(price_table(study.price_lines(study.model), Terms.of(study.model)))
     say()
     for step in study.steps():
         section = getattr(study.scenario, step)

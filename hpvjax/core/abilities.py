@@ -105,9 +105,21 @@ class Burden(Parameterised):
         """Doses given to each person vaccinated."""
         return 1
 
+    def product(self) -> Any:
+        """The vaccine that a plan gives unless it names another, in a model that has several."""
+        return ""
+
+    def listed_prices(self, item: Any) -> dict[str, tuple[Any, str]]:
+        """The parts of an item's `price`, with any `delivery`, and where each is set."""
+        return {"price": (1.0, "the default")}
+
     def review(self, origin: PyTree, outputs: Mapping[str, Array]) -> dict[str, Scalar]:
         """Each of `findings`, from the baseline's state and the outputs in the data's year."""
         return {}
+
+    @property
+    def follows_lives(self) -> bool:
+        return type(self).over_lifetimes is not Burden.over_lifetimes
 
     def over_lifetimes(self, years: float) -> tuple[Self, float]:
         """A copy whose harms count only the cohorts that a plan of `years` can reach, and the

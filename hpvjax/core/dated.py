@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from hpvjax.core.model import Steady, Trajectory
 from hpvjax.core.programme import Programme
@@ -26,6 +26,10 @@ class Dated(eqx.Module):
         """The times to ask for in a run-in of so many years, whose outputs are not kept."""
         return tuple(map(float, range(-years, 0)))
 
+    def step_start(self, t: float) -> float:
+        """The last moment, at or before `t`, at which the model can change."""
+        return t
+
     def calendar_year(self) -> float | None:
         """The year in which time 0 falls, for a model that changes with the calendar."""
         return None
@@ -38,20 +42,23 @@ class Dated(eqx.Module):
         """The baseline that `trajectory` starts from, if it is dear enough to find only once."""
         return None
 
-    def step_start(self, t: float) -> float:
-        """The last moment, at or before `t`, at which the model can change."""
-        return t
+    def resumed(self, initial: PyTree) -> Self:
+        """The model whose time 0 is the moment that `initial` describes."""
+        return self
 
     def undated(self, changes: Mapping[str, Any], *, after_doses: bool) -> dict[str, str | None]:
-        """Those of `changes` that must hold from the beginning, each with why that may mislead.
+        """Those of `changes` that cannot begin at a date, each with the reason.
 
-        `after_doses` is whether anyone was vaccinated before the date.
+        `None` is for one that can, but only as a run begins. `after_doses` is whether
+        anyone was vaccinated before the date.
         """
         return {}
 
-    def outlasting(self, changes: Mapping[str, Any]) -> list[str]:
-        """Those of `changes` that go on acting after the last dose, other than through it."""
-        return []
+    def trajectory_during(
+        self, earlier: Self, start: float, stop: float, *given: Any
+    ) -> Trajectory:
+        """As `trajectory_after`, with `earlier` again from `stop`, for `over_lifetimes` to use."""
+        return self.trajectory_after(earlier, start, *given)
 
     @abc.abstractmethod
     def trajectory_after(

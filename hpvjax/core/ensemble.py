@@ -23,7 +23,7 @@ class Batch(eqx.Module):
     values: dict[str, Float[Array, "members ..."]]
 
     def __post_init__(self) -> None:
-        self.model = self.model._varying(self.values)
+        self.model = self.model._refreshed()._varying(self.values)
 
     @property
     def size(self) -> int:
@@ -89,7 +89,7 @@ class Ensemble(eqx.Module):
                 "An ensemble needs one or more models with the same groups and strata."
             )
         runs: list[list[Model]] = []
-        for model in models:
+        for model in (model._refreshed() for model in models):
             if runs and structure_of(runs[-1][0]) == structure_of(model):
                 runs[-1].append(model)
             else:

@@ -10,24 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from hpvjax.core.calendar import LAST_YEAR, is_calendar
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Lever, Service
 from hpvjax.core.limits import check_size
 from hpvjax.core.parameters import as_floats, is_traced, listed_floats
 from hpvjax.core.parts import years_before_zero
+from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import Programme
-from hpvjax.core.timeline import is_calendar
 
 Ages = int | str | range | Sequence[int]
 Coverage = ArrayLike | Mapping[int, ArrayLike]
-PRODUCTS = ("bivalent", "quadrivalent", "nonavalent")
-"""From the narrowest to the broadest."""
-TESTS = ("hpv", "cytology", "via")
 _SEXES = {"female": ("female",), "male": ("male",), "both": ("female", "male")}
 _ONLY = ("hiv", "no hiv", "missed")
 _AMONG = ("unvaccinated", "one dose", "vaccinated", "everyone")
 _WORDS = {"girls": "female", "women": "female", "boys": "male", "men": "male"}
-_WORDS |= {"visual inspection": "via", "pap": "cytology"}
 
 
 def vaccination(
@@ -35,7 +32,7 @@ def vaccination(
     *,
     ages: Ages,
     sex: str = "female",
-    product: str | None = None,
+    product: str | Vaccine | None = None,
     doses: int | None = None,
     among: str = "unvaccinated",
     only: str | None = None,
@@ -49,16 +46,18 @@ def vaccination(
 ) -> Programme:
     """Vaccinate some ages each year, or in one campaign. Each cohort keeps what it received.
 
-    Years are calendar years, or else count from time 0. Coverage of the same people adds up.
+    Years are calendar years, or else count from time 0. Coverage of the same people adds up,
+    and more than 100% is refused.
 
     Args:
         coverage: The share of those eligible who are reached each year. Or shares by year, as
             `{2026: 0.4, 2030: 0.9}`, joined by straight lines and level after the last.
         ages: One age, or a range such as `"10-14"`, which includes both ends.
         sex: `"female"`, `"male"` or `"both"`.
-        product: `"bivalent"`, `"quadrivalent"` or `"nonavalent"`; the model's by default.
+        product: `"bivalent"`, `"quadrivalent"`, `"nonavalent"` or a `Vaccine`; the model's by
+            default.
         doses: Doses for each person, from 1 to 3. By default the model's course, or 1 for
-            those vaccinated before. Three protect as two do.
+            those vaccinated before. Three of a shipped product protect as two do.
         among: `"unvaccinated"`; `"one dose"` for a later second dose; `"vaccinated"` to
             revaccinate; or `"everyone"`. A further dose renews protection, at that of two doses.
         only: `"hiv"`, `"no hiv"`, or `"missed"` for outreach to those whom programmes miss.
@@ -66,8 +65,8 @@ def vaccination(
         stop: The first year without it.
         year: The one year of a campaign, in place of `start` and `stop`.
         ramp: Years over which coverage rises to its full level.
-        price: The cost of a dose; the model's `vaccine_prices` by default.
-        delivery: The cost of giving a dose in this setting; the model's by default.
+        price: The cost of a dose, if it is not the one in the price list.
+        delivery: The cost of giving a dose in this setting, likewise.
         supply: The most doses a year. Coverage is lowered to keep within it.
 
     Returns:
@@ -89,7 +88,7 @@ def vaccination(
         _ages(ages),
         _SEXES[_word("sex", sex, _SEXES)],
         only and _word("only", only, _ONLY),
-        product and _word("product", product, PRODUCTS),
+        None if product is None else product_of(Vaccine, product),
         _doses(doses),
         among,
     )
@@ -102,8 +101,8 @@ def screening(
     *,
     ages: Ages,
     every: int | None = None,
-    test: str = "hpv",
-    triage: str | None = None,
+    test: str | ScreeningTest = "hpv",
+    triage: str | ScreeningTest | None = None,
     lost: ArrayLike | None = None,
     only: str | None = None,
     start: int | None = None,
@@ -120,7 +119,7 @@ def screening(
         coverage: The share of women screened at each of those ages, as for `vaccination`.
         ages: A list such as `[35, 45]`. Or a range such as `"30-49"`, with `every` or `year`.
         every: Years between a woman's screens, from the first age of the range.
-        test: `"hpv"`, `"cytology"` or `"via"`, visual inspection.
+        test: `"hpv"`, `"cytology"`, `"via"` for visual inspection, or a `ScreeningTest`.
         triage: A second test, which a woman must also fail before she is treated.
         lost: The share who do not return at each referral: to triage, and to treatment. By
             default, what the model's `treatment_coverage` leaves.
@@ -151,8 +150,8 @@ def screening(
     service = Service(
         chosen,
         only=only and _word("only", only, _ONLY),
-        test=_word("test", test, TESTS),
-        triage=triage and _word("triage", triage, TESTS),
+        test=product_of(ScreeningTest, test),
+        triage=None if triage is None else product_of(ScreeningTest, triage),
     )
     if lost is not None:
         _check_shares("lost", listed_floats("lost", lost))
@@ -210,7 +209,7 @@ def therapeutic_vaccination(
 
     Args:
         coverage: The share of women reached at each of those ages, as for `vaccination`.
-        ages: One age, a list, or a range such as `"30-44"`.
+        ages: One age or a list, reached each year. Or a range such as `"30-44"`, with `year`.
         only: `"hiv"`, `"no hiv"` or `"missed"`.
         start: The first year; time 0 by default.
         stop: The first year without it.
@@ -230,7 +229,13 @@ def therapeutic_vaccination(
     """
     service = Service(_ages(ages), only=only and _word("only", only, _ONLY))
     timing = (start, stop, year, ramp)
-    return _programme("therapeutic_vaccination", service, coverage, {"price": price}, *timing)
+    found = _programme("therapeutic_vaccination", service, coverage, {"price": price}, *timing)
+    if np.any(np.diff(service.ages) == 1) and np.ptp(found.levers[0].edges.tolist()) > 1:
+        raise InputError(
+            "Offered to a range of ages every year, a therapeutic vaccine would go to the same "
+            "women again. Give the range as a campaign, with year, and the routine at one age."
+        )
+    return found
 
 
 def _programme(
@@ -242,16 +247,14 @@ def _programme(
         if term.ndim or not (is_traced(term) or 0 <= float(term) < math.inf):
             raise InputError(f"{name} must be one number, at least 0, not {given[name]}.")
     xp: Any = jnp if is_traced(shares) else np
-    by_calendar = is_calendar(years[0])
     lever = Lever(
         kind,
         (),
         as_floats(years),
         as_floats(shares[:, None]),
-        years_before=0 if by_calendar else years_before_zero(years),
+        years_before=years_before_zero(years),
         service=service,
         terms={"most": as_floats(xp.max(shares))} | terms,
-        by_calendar=by_calendar,
         lasting=years[-1] == math.inf,
     )
     return Programme((lever,))
@@ -277,6 +280,8 @@ def _course_of_years(
         raise InputError("coverage is one share, or shares by year as {2026: 0.4, 2030: 0.9}.")
     _check_shares("coverage", levels)
     first, end = min(known), math.inf if stop is None else _whole("stop", stop)
+    for time in (time for time in (*known, end) if LAST_YEAR < time < math.inf):
+        raise InputError(f"{time} is no year that a plan could have. Give one up to {LAST_YEAR}.")
     if len({is_calendar(time) for time in (*known, end) if time < math.inf}) > 1:
         raise InputError("Give every date as a calendar year, or none. Does start need one?")
     if end <= first:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from hpvjax.core.parameters import as_floats, is_traced
-from hpvjax.core.parts import Steps, years_before_zero
+from hpvjax.core.parts import Steps
+from hpvjax.core.products import ScreeningTest, Vaccine
 from hpvjax.numerics.precision import Scalar
 
 
@@ -22,11 +23,11 @@ class Service(NamedTuple):
     ages: tuple[int, ...] = ()
     sexes: tuple[str, ...] = ("female",)
     only: str | None = None
-    product: str | None = None
+    product: Vaccine | None = None
     doses: int | None = None
     among: str = "unvaccinated"
-    test: str | None = None
-    triage: str | None = None
+    test: ScreeningTest | None = None
+    triage: ScreeningTest | None = None
 
 
 class Lever(Steps):
@@ -38,24 +39,15 @@ class Lever(Steps):
     service: Service = eqx.field(static=True, default=Service())
     terms: dict[str, Scalar] = eqx.field(default_factory=dict)
     """Those of its prices, supply and losses that were given, and its highest coverage."""
-    by_calendar: bool = eqx.field(static=True, default=False)
-    """Whether its edges are calendar years, which `dated` turns into times."""
     lasting: bool = eqx.field(static=True, default=True)
 
     @property
     def jumps(self) -> Float[Array, " jumps"]:
         return jnp.zeros(0)
 
-    def dated(self, start_year: float) -> "Lever":
-        edges = (
-            self.edges - start_year
-            if is_traced(self.edges)
-            else np.asarray(self.edges) - start_year
-        )
-        before = years_before_zero(edges)
-        return dataclasses.replace(
-            self, edges=as_floats(edges), years_before=before, by_calendar=False
-        )
+    @property
+    def has_price(self) -> bool:
+        return bool(self.terms.keys() & {"price", "delivery"})
 
     def between(self, start: float, stop: float) -> "Lever":
         cut: Any = super().between(start, stop)
@@ -75,58 +67,50 @@ class Lever(Steps):
         return jnp.sum(jnp.where(passed[:, :-1] & ~passed[:, 1:], self.values.T, 0.0), axis=1)
 
 
-class Accounts(NamedTuple):
-    """Running totals that a run's interventions add to its groups' doses and its care."""
+class Reach(NamedTuple):
+    """The people whom a group or an intervention serves."""
 
-    people: Float[Array, "*times groups"]
-    """Their part of `doses`, which they price themselves."""
-    vaccine_cost: Float[Array, "*times"]
-    service_cost: Float[Array, "*times"]
-    injections: Float[Array, "*times"]
-    """Every dose of vaccine, whoever gave it."""
-    tests: Float[Array, "*times"]
+    pool: str
+    """Coverage of the same cell adds up within a pool."""
+    cells: Float[np.ndarray, " cells"]
+    """What its coverage is multiplied by in each."""
 
 
 class Intervenable(eqx.Module):
-    """A model that takes interventions."""
+    """A model that takes interventions. Its `trajectory` gives an `Account` of them."""
 
     @abc.abstractmethod
-    def check_levers(self, levers: tuple[Lever, ...]) -> None:
+    def check_lever(self, lever: Lever) -> None:
         """Refuse a service that this model, as it is set up, cannot give."""
 
     @abc.abstractmethod
-    def accounts(self, outputs: Mapping[str, Any]) -> Accounts: ...
+    def reach(self, column: Lever | str) -> Reach: ...
+
+    @abc.abstractmethod
+    def name_cell(self, cell: int) -> str: ...
+
+    @abc.abstractmethod
+    def service_of(self, group: str) -> Service:
+        """Whom a group's coverage reaches."""
+
+    @abc.abstractmethod
+    def group_shares(self, lever: Lever) -> Float[np.ndarray, " groups"]:
+        """The share of each group to whom an intervention offers a first dose."""
+
+    @abc.abstractmethod
+    def as_group(self, lever: Lever) -> str | None:
+        """The group whose coverage gives just the same, if there is one."""
 
     @abc.abstractmethod
     def for_counting(self) -> Self:
         """A copy that runs alike, but whose slopes leave out a programme's effect on disease.
 
-        Those of its `accounts` then cost next to nothing.
+        Those of its account then cost next to nothing.
         """
-
-    @abc.abstractmethod
-    def most_coverage(self, lever: Lever | None = None) -> float:
-        """The highest coverage that an intervention, or else a group, can reach."""
 
     @abc.abstractmethod
     def extremes(self, values: Mapping[str, Any]) -> list[int]:
         """Of the members with these parameters, the hardest and the easiest to reach, if any is."""
-
-    @abc.abstractmethod
-    def in_place(
-        self, programme: Any, column: Lever | str, years: np.ndarray
-    ) -> Float[np.ndarray, "2 years"]:
-        """The least and the most coverage that `programme` gives the people of an intervention.
-
-        For a group, only the programme's interventions count.
-        """
-
-    @abc.abstractmethod
-    def draws_on(self, column: Lever | str) -> Hashable:
-        """Equal for interventions and groups that serve just the same people, and so add up."""
-
-    @abc.abstractmethod
-    def is_free(self, lever: Lever) -> bool: ...
 
     @abc.abstractmethod
     def undelivered(self, programme: Any) -> list[str]:
@@ -137,4 +121,4 @@ def group_doses(model: Any, outputs: Mapping[str, Any]) -> Float[Array, "*times 
     """The people vaccinated as members of a model's groups, and not by an intervention."""
     if not isinstance(model, Intervenable):
         return outputs["doses"]
-    return outputs["doses"] - model.accounts(outputs).people
+    return outputs["doses"] - outputs["intervention_doses"]

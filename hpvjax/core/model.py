@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from hpvjax.core.abilities import Burden, Demographic, Threshold, Tuning
+from hpvjax.core.account import Account, Item
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.programme import Programme
 from hpvjax.core.shortcuts import drop_shortcuts
@@ -65,6 +66,7 @@ class Steady(NamedTuple):
     status: Int[Array, ""]
     r0: Scalar | None = None
     errors: Outputs | None = None
+    account: Account | None = None
 
 
 class Trajectory(NamedTuple):
@@ -85,6 +87,7 @@ class Trajectory(NamedTuple):
     status: Int[Array, ""]
     errors: Outputs | None = None
     mean_prevalence: Float[Array, " strata"] | None = None
+    account: Account | None = None
 
 
 class Model(Threshold, Demographic, Burden, Tuning):
@@ -170,6 +173,22 @@ class Model(Threshold, Demographic, Burden, Tuning):
             raise InputError(f"The {self.name} model has one type. Choose its rows with keep.")
         names = [match_name("group", s.group or self.headline, self.strata) for s in selections]
         return outputs["prevalence"][np.array([self.strata.index(name) for name in names])]
+
+    def group_item(self, group: str) -> Item:
+        """What a person vaccinated in a group is counted as."""
+        return Item("vaccination", self.product(), group, self.course())
+
+    def items(self, programme: Programme) -> tuple[Item, ...]:
+        """What a run under `programme` may have to pay for."""
+        named = (match_name("group", g, self.groups) for p in programme.parts for g in p.groups)
+        return tuple(map(self.group_item, dict.fromkeys(named)))
+
+    def account(self, outputs: Outputs) -> Account:
+        """For a model whose `trajectory` keeps none: its doses, and its own cost of care."""
+        items, counts = tuple(map(self.group_item, self.groups)), outputs["doses"]
+        if care := self.harms().care_cost:
+            items, counts = (*items, Item("care")), jnp.column_stack([counts, outputs[care]])
+        return Account(items, counts)
 
     def no_uptake(self) -> Uptake:
         """Nobody vaccinated."""

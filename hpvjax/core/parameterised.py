@@ -12,7 +12,6 @@ from jaxtyping import Array
 from hpvjax.core.errors import InputError, match_name, unknown
 from hpvjax.core.parameters import (
     Parameter,
-    Rows,
     Setting,
     as_floats,
     declarations,
@@ -107,7 +106,7 @@ class Parameterised(eqx.Module):
             name, start = self.locate(label)
             for rest in np.ndindex(getattr(self, name).shape[len(start) :]):
                 spelt = f"{name}[{','.join(map(str, start + rest))}]"
-                spelt = self.in_words(spelt) if self._spells_words() else spelt
+                spelt = self.in_words(spelt)
                 found.setdefault((name, start + rest), spelt if rest else label)
         return tuple(found.values())
 
@@ -125,7 +124,7 @@ class Parameterised(eqx.Module):
         """Every parameter and setting as plain Python values."""
         numbers = {name: np.asarray(getattr(self, name)).tolist() for name in self.parameters()}
         chosen = {name: getattr(self, name) for name in self.settings()}
-        return numbers | {n: v.plain() if isinstance(v, Rows) else v for n, v in chosen.items()}
+        return numbers | {n: v.plain() if hasattr(v, "plain") else v for n, v in chosen.items()}
 
     def locate(self, label: str) -> tuple[str, tuple[int, ...]]:
         """The parameter that `label` names, and the position within it."""
@@ -146,13 +145,13 @@ class Parameterised(eqx.Module):
             index.append(part)
         return name, tuple(index)
 
+    def _refreshed(self) -> Self:
+        """A copy whose structure suits its values, even if `eqx.tree_at` set them."""
+        return self
+
     def _varying(self, names: Iterable[str]) -> Self:
         """A copy whose structure suits any values of these parameters."""
         return self
-
-    def _spells_words(self) -> bool:
-        """Whether `elements` uses words. Programs may rely on a released model's numbers."""
-        return False
 
     def _with_fields(self, fields: Mapping[str, Any]) -> Self:
         """As `dataclasses.replace`, without converting and checking what has not changed."""

@@ -1,14 +1,16 @@
 """Vaccination programmes: who is vaccinated, and when."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from hpvjax.core.changes import Change
 from hpvjax.core.errors import InputError, NotSupportedError, match_name
 from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.limits import check_size
@@ -31,6 +33,9 @@ class Programme(eqx.Module):
     the population). Add programmes with `+`. `Programme()` vaccinates nobody. Times before 0
     are the past: every verb follows them first. A model with a calendar also takes calendar years.
 
+    Wherever a programme is taken, so is a strategy: `(programme, {name: value})` also changes the
+    model from the programme's start.
+
     Examples:
         >>> past = hpv.Programme.constant(female=0.5, start=-5, stop=0)
         >>> plan = past + hpv.Programme.piecewise([0, 10, 20], female=[0.9, 0.6])
@@ -39,6 +44,7 @@ class Programme(eqx.Module):
     """
 
     parts: tuple[Part, ...] = ()
+    change: Change | None = None
 
     @classmethod
     def constant(
@@ -157,7 +163,10 @@ class Programme(eqx.Module):
         return cls(tuple(parts))
 
     def __add__(self, other: "Programme") -> "Programme":
-        return Programme(self.parts + as_programme(other).parts)
+        added = as_programme(other)
+        if self.change is not None and added.change is not None:
+            raise InputError("Both plans change the model. Give all the changes to one of them.")
+        return Programme(self.parts + added.parts, self.change or added.change)
 
     def __radd__(self, other: Any) -> "Programme":
         return self if isinstance(other, int) and other == 0 else as_programme(other) + self
@@ -198,8 +207,6 @@ class Programme(eqx.Module):
         t: ArrayLike,
         period_at: ArrayLike | None = None,
         passed: Bool[Array, " jumps"] | None = None,
-        *,
-        most_coverage: float = 1.0,
     ) -> Amounts:
         """As `uptake`, with any supply left as doses, for a model that knows who is left."""
         totals = {kind: jnp.zeros(len(model.groups)) for kind in KINDS}
@@ -213,7 +220,7 @@ class Programme(eqx.Module):
         # Known while compiling, so that a model can skip what catch-up would need.
         no_catch_up = as_floats([0.0] * len(model.groups))
         return Amounts(
-            capped(totals["coverage"], most_coverage),
+            capped(totals["coverage"], 1.0),
             capped(totals["catch_up"], math.inf) if "catch_up" in kinds else no_catch_up,
             capped(totals["doses"], math.inf) if "doses" in kinds else None,
         )
@@ -221,17 +228,27 @@ class Programme(eqx.Module):
     def standing(self, model: Vaccinable) -> Uptake:
         """The vaccination that the programme settles on: its amounts in the far future."""
         check_takes(model, self.levers)
-        if any(lever.lasting for lever in self.levers):
+        if self.change is not None:
             raise NotSupportedError(
-                "Interventions have no equilibrium or R0 here. Simulate them, or give the "
-                "vaccination as Programme.constant(female=0.8)."
+                "A strategy's changes have a date, and a long-run figure has none. Give the "
+                "model those values, by model.replace or in [parameters]."
             )
+        if self.levers:
+            return self.with_parts(tuple(_as_groups(model, self.parts))).standing(model)
         if self.is_rationed(model):
             return standing_uptake(model, self.standing_amounts(model))
         return self.uptake(model, 0.0 if self.stepwise else _FAR, period_at=_FAR)
 
-    def standing_amounts(self, model: Vaccinable, most_coverage: float = 1.0) -> Amounts:
-        return self.amounts(model, _FAR, most_coverage=most_coverage)
+    def changed(self, model: Any) -> Any:
+        """`model` with this strategy's changes."""
+        return model if self.change is None else model.replace(**self.change.given)
+
+    def in_the_long_run(self, model: Any) -> tuple[Any, Self]:
+        """The changed model, and the plan alone."""
+        return self.changed(model), dataclasses.replace(self, change=None)
+
+    def standing_amounts(self, model: Vaccinable) -> Amounts:
+        return self.amounts(model, _FAR)
 
     def is_rationed(self, model: Vaccinable) -> bool:
         """Whether a supply goes to a group that vaccination uses up."""
@@ -250,33 +267,32 @@ class Programme(eqx.Module):
         """The start and stop of every period in which a part may vaccinate anyone."""
         return np.concatenate([np.zeros((0, 2)), *(p.periods_in_use() for p in self.parts)])
 
-    def with_parts(self, parts: tuple[Part, ...]) -> "Programme":
-        return Programme(parts)
+    def with_parts(self, parts: tuple[Part, ...]) -> Self:
+        return dataclasses.replace(self, parts=parts)
 
     def only(self, groups: Sequence[str]) -> "Programme":
         """This programme in `groups` alone, with its interventions."""
         kept = (part.only(_among(part, groups)) for part in self.parts if part.groups)
         return self.with_parts((*(part for part in kept if part.groups), *self.levers))
 
-    def without(self, group: str, *, catch_up: bool = False) -> "Programme":
-        """This programme less one group's coverage and doses, or else less its catch-up."""
-        return self.ending([group], None, catch_up=catch_up)
-
-    def ending(
-        self, groups: Sequence[str], at: float | None, *, catch_up: bool = False
-    ) -> "Programme":
-        """As `without`, but what comes before the time `at` stays."""
+    def ending(self, groups: Sequence[str], at: float, *, catch_up: bool = False) -> "Programme":
+        """Less the coverage and doses of `groups`, or else their catch-up, from the time `at`."""
         parts: list[Part] = []
         for part in (part for part in self.parts if part.groups):
             ended = _among(part, groups) & ((part.kind == "catch_up") == catch_up)
             parts.append(part.only(~ended))
-            if at is not None and (at > 0 or part.years_before or isinstance(part, Curve)):
+            if at > 0 or part.years_before or isinstance(part, Curve):
                 parts.append(part.only(ended).between(-math.inf, at))
         return self.with_parts((*(part for part in parts if part.groups), *self.levers))
 
 
 def as_programme(programme: Any) -> Programme:
-    """A programme, from one, from nothing, or from a result that holds one."""
+    """A programme, from one, from nothing, from a result that holds one, or with its changes."""
+    if type(programme) is tuple:
+        if len(programme) != 2 or not isinstance(programme[1], Mapping):
+            raise InputError("Give a strategy as a programme, or as (programme, changes).")
+        changes = dict(programme[1])
+        return as_programme(programme[0]) + Programme((), Change(changes) if changes else None)
     found = Programme() if programme is None else getattr(programme, "programme", programme)
     if not isinstance(found, Programme):
         raise InputError(f"Expected a Programme, as Programme.constant(female=0.3), not {found!r}.")
@@ -289,8 +305,22 @@ def check_takes(model: Any, levers: tuple[Lever, ...]) -> None:
             f"The {model.name} model takes no {levers[0].kind.replace('_', ' ')} by age. Use the "
             "lifecourse model, or vaccinate its groups with Programme.constant."
         )
-    if levers:
-        model.check_levers(levers)
+    for lever in levers:
+        model.check_lever(lever)
+
+
+def _as_groups(model: Any, parts: Sequence[Part]) -> Iterator[Part]:
+    """The parts that last, with each intervention as the group that gives just the same."""
+    for part in parts:
+        if not isinstance(part, Lever):
+            yield part
+        elif part.lasting and (group := model.as_group(part)):
+            yield Steps("coverage", (group,), part.edges, part.values)
+        elif part.lasting:
+            raise NotSupportedError(
+                "An intervention has an equilibrium and an R0 only if it gives one of the model's "
+                "groups the model's own course. Simulate it."
+            )
 
 
 def on_grid(groups: tuple[str, ...], edges: Array, coverage: Array) -> Programme:

@@ -1,4 +1,4 @@
-"""Doses and coverage that a programme asks for and does not get."""
+"""Doses that a programme supplies and nobody is left to have."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,11 +10,10 @@ from jaxtyping import Array, Float
 
 from hpvjax.core.dated import Dated
 from hpvjax.core.model import Model
-from hpvjax.core.parts import Steps
 from hpvjax.core.programme import Programme
 from hpvjax.core.rounds import amounts_by_step
 from hpvjax.core.uptake import Amounts
-from hpvjax.core.wording import number, percent
+from hpvjax.core.wording import number
 
 # The share of a supply that rounding may lose, and that sampling a function of time may.
 _NEGLIGIBLE, _NEGLIGIBLE_FOR_CURVES = 1e-3, 0.02
@@ -26,11 +25,9 @@ class Shortfall(NamedTuple):
 
     supplied: Float[Array, "*members groups"]
     unused: Float[Array, "*members groups"]
-    peak_coverage: Float[Array, "*members groups"]
-    """The most that its parts add up to."""
 
     def cautions(self, groups: Sequence[str], *, yearly: bool = False) -> list[str]:
-        supplied, unused, peak = (np.asarray(part).reshape(-1, len(groups)) for part in self)
+        supplied, unused = (np.asarray(part).reshape(-1, len(groups)) for part in self)
         short = unused > 0
         found, unit = [], "doses a year" if yearly else "doses"
         for index, group in enumerate(groups):
@@ -42,19 +39,12 @@ class Shortfall(NamedTuple):
                     f"used, as too few are left to vaccinate{among}. They are not counted as "
                     "given, nor costed."
                 )
-            if (most := np.nan_to_num(peak[:, index]).max()) > 1 + 1e-6:
-                found.append(
-                    f"The coverage of {group} adds up to {percent(most)}. Only 100% is given."
-                )
         return found
 
 
 def may_fall_short(programme: Programme) -> bool:
-    """Whether there is a supply, or a group's coverage is a sum."""
-    covered = [
-        g.lower() for part in programme.parts if part.kind == "coverage" for g in part.groups
-    ]
-    return len(set(covered)) < len(covered) or any(p.kind == "doses" for p in programme.parts)
+    """Whether there is a supply."""
+    return any(part.kind == "doses" for part in programme.parts)
 
 
 def shortfall_in_run(
@@ -64,25 +54,12 @@ def shortfall_in_run(
     if not may_fall_short(programme):
         return None
     programme, doses = jax.lax.stop_gradient((programme, doses))
-    supplied = unused = jnp.zeros(len(model.groups))
-    if any(part.kind == "doses" for part in programme.parts):
-        places = _between_steps(model, times)
-        edges = np.asarray(times)[places]
-        sampled = () if programme.stepwise else np.arange(0, edges[-1], 0.125)
-        amounts, lengths = (
-            amounts_by_step(model, programme, edges, sampled),
-            np.diff(edges)[:, None],
-        )
-        rates = jnp.diff(doses[places], axis=0) / lengths
-        supplied, unused = (
-            jnp.sum(lengths * rate, axis=0) for rate in (amounts.supply, _unused(amounts, rates))
-        )
-    steps = [part for part in programme.parts if isinstance(part, Steps)]
-    begins = jnp.concatenate([jnp.zeros(1), *(part.edges[:-1] for part in steps)])
-    asked = jax.vmap(
-        lambda t: programme.with_parts(tuple(steps)).amounts(model, t, most_coverage=np.inf)
-    )(jnp.where(begins < times[-1], begins, 0.0))
-    return _shortfall(programme, supplied, unused, asked.coverage.max(axis=0))
+    places = _between_steps(model, times)
+    edges = np.asarray(times)[places]
+    sampled = () if programme.stepwise else np.arange(0, edges[-1], 0.125)
+    amounts, lengths = amounts_by_step(model, programme, edges, sampled), np.diff(edges)[:, None]
+    rates = amounts.supply, _unused(amounts, jnp.diff(doses[places], axis=0) / lengths)
+    return _shortfall(programme, *(jnp.sum(lengths * rate, axis=0) for rate in rates))
 
 
 def standing_shortfall(
@@ -92,13 +69,13 @@ def standing_shortfall(
     if not may_fall_short(programme):
         return None
     programme, doses = jax.lax.stop_gradient((programme, doses))
-    amounts, asked = (programme.standing_amounts(model, most) for most in (1.0, np.inf))
-    return _shortfall(programme, amounts.supply, _unused(amounts, doses), asked.coverage)
+    amounts = programme.standing_amounts(model)
+    return _shortfall(programme, amounts.supply, _unused(amounts, doses))
 
 
-def _shortfall(programme: Programme, supplied: Array, unused: Array, asked: Array) -> Shortfall:
+def _shortfall(programme: Programme, supplied: Array, unused: Array) -> Shortfall:
     negligible = _NEGLIGIBLE if programme.stepwise else _NEGLIGIBLE_FOR_CURVES
-    return Shortfall(supplied, jnp.where(unused > negligible * supplied, unused, 0.0), asked)
+    return Shortfall(supplied, jnp.where(unused > negligible * supplied, unused, 0.0))
 
 
 def _unused(amounts: Amounts, delivered: Array) -> Array:

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     OVERFLOW = 4
     OUT_OF_BOUNDS = 5
     PAST_LEFT_OUT = 6
+    PART_LEFT_OUT = 7
 
 
 _ADVICE = {
@@ -35,6 +36,8 @@ _ADVICE = {
     Status.OUT_OF_BOUNDS: "a parameter lies outside its bounds",
     Status.PAST_LEFT_OUT: "a traced start falls before time 0; add a part with a plain start as "
     "early, such as Programme.constant(female=0, start=-20, stop=0)",
+    Status.PART_LEFT_OUT: "a traced parameter needs a part of the model that was not compiled; "
+    "set it with model.replace",
 }
 
 

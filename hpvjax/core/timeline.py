@@ -1,9 +1,8 @@
-"""The one account of time that every verb shares: the run-in, the calendar and dated changes."""
+"""The one account of time that every verb shares: the run-in, dated changes and the bill."""
 
 import dataclasses
 import math
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,26 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from hpvjax.core.account import Account
+from hpvjax.core.calendar import in_time
+from hpvjax.core.changes import Change
+from hpvjax.core.coverage import check_not_overbooked
 from hpvjax.core.dated import Dated
-from hpvjax.core.errors import InputError
+from hpvjax.core.errors import InputError, NotSupportedError
 from hpvjax.core.levers import Intervenable, Lever
-from hpvjax.core.limits import LIMITS, check_size
+from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model, Steady, Trajectory
-from hpvjax.core.parameters import as_floats, is_traced
+from hpvjax.core.parameters import is_traced
 from hpvjax.core.parts import Curve, Part, Steps, years_before_zero
+from hpvjax.core.prices import PriceList, with_money
 from hpvjax.core.programme import Programme, as_programme, check_takes
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 
 Times = tuple[float, ...]
-# Years from this on are calendar years, not years into a programme.
-_CALENDAR = 1500
-# Any later, and a time stands for "never" or for a very long run.
-_LAST_CALENDAR = 2500
 
 
 class Timeline(Programme):
-    """All the vaccination in a run, with how early the run must begin to follow it.
+    """A whole plan on one model's clock, with how early a run must begin to follow it.
 
     A verb builds one before it compiles, and runs a model through it, never by the model's own
     `trajectory`.
@@ -41,9 +41,11 @@ class Timeline(Programme):
     """Whole years before time 0."""
     whole_years: bool = eqx.field(static=True, default=False)
     """Whether amounts are known to change only as a year turns, where the model cares."""
+    prices: PriceList | None = None
+    """For outputs in money. By default, the model's own."""
 
     @classmethod
-    def of(cls, model: Model, programme: Programme) -> "Timeline":
+    def of(cls, model: Model, programme: Any) -> "Timeline":
         if isinstance(programme, Timeline):
             return programme
         programme = dated(model, programme)
@@ -55,22 +57,29 @@ class Timeline(Programme):
             listed = max((part.years_before for part in programme.parts), default=0)
             run_in = max(run_in, min(listed, model.least_run_in()))
         yearly = isinstance(model, Dated) and model.step_start(0.5) == 0
-        return cls(programme.parts, run_in, yearly and all(map(_whole_years, programme.parts)))
+        yearly = yearly and all(map(_whole_years, programme.parts))
+        return cls(programme.parts, programme.change, run_in, yearly)
 
     def __add__(self, other: Any) -> "Timeline":
         added = as_programme(other)
-        return Timeline(
-            self.parts + added.parts,
-            max(self.run_in, _run_in(added)),
-            self.whole_years and all(map(_whole_years, added.parts)),
-        )
+        whole = Programme(self.parts, self.change) + added
+        yearly = self.whole_years and all(map(_whole_years, added.parts))
+        run_in = max(self.run_in, _run_in(added))
+        return Timeline(whole.parts, whole.change, run_in, yearly, self.prices)
 
-    def with_parts(self, parts: tuple[Part, ...]) -> "Timeline":
-        return dataclasses.replace(self, parts=parts)
+    def at_prices(self, model: Model, cost: Any) -> "Timeline":
+        return dataclasses.replace(self, prices=PriceList.of(model, cost))
 
     def years_followed(self, model: Model) -> int:
         """How long before time 0 a run of `model` begins."""
-        return max(self.run_in, model.least_run_in()) if isinstance(model, Dated) else 0
+        if isinstance(model, Dated):
+            return max(self.run_in, model.least_run_in())
+        if self.run_in:
+            raise NotSupportedError(
+                f"The {model.name} model cannot begin before time 0, but vaccination does. Put "
+                f"time 0 {self.run_in} years earlier, or give the state that it led to as initial."
+            )
+        return 0
 
     def bounded(self, model: Model) -> "Timeline":
         """With each function of time kept out of a past that only other parts have."""
@@ -86,17 +95,8 @@ class Timeline(Programme):
         )
 
     def cautions(self, model: Model) -> list[str]:
-        found = undated(model, self)
-        if isinstance(model, Intervenable):
-            return found + model.undelivered(self)
-        if not self.run_in or isinstance(model, Dated):
-            return found
-        return [
-            *found,
-            f"The {model.name} model cannot begin before time 0, so vaccination before then is "
-            f"left out. Put time 0 {self.run_in} years earlier, or give the state that it led to "
-            "as initial.",
-        ]
+        changed = self.changed(model) if not is_traced(self.change) else model
+        return changed.undelivered(self) if isinstance(changed, Intervenable) else []
 
     def run(
         self,
@@ -110,39 +110,89 @@ class Timeline(Programme):
         """`model` at `times`, which include 0 and may begin within the run-in.
 
         Running totals are 0 at time 0. An `initial` state is that at time 0, and holds the past.
-        `origin` is `Dated.origin`, if that has been found already.
+        `origin` is `Dated.origin`, if that has been found already. A model that takes interventions
+        has outputs in money too.
         """
-        if initial is not None or not isinstance(model, Dated):
-            return model.trajectory(self, times, initial, solver, key)
-        if origin is None:
-            return self._with_run_in(
-                model, times, lambda whole, grid: model.trajectory(whole, grid, None, solver, key)
-            )
-        path = self._with_run_in(
-            model,
-            times,
-            lambda whole, grid: model.trajectory(whole, grid, origin.state, solver, key),
-        )
-        return path._replace(status=first_failure(origin.status, path.status))
+        path = self.counted(model, times, initial, solver, key, origin)
+        if not isinstance(model, Intervenable):
+            return path
+        account = self.billed(model, times, path.account)
+        return path._replace(outputs=with_money(model, path.outputs, account), account=account)
 
-    def run_after(
-        self, model: Any, earlier: Any, at: float, times: Times, solver: Solver, key: PRNGKeyArray
+    def counted(
+        self,
+        model: Model,
+        times: Times,
+        initial: PyTree | None,
+        solver: Solver,
+        key: PRNGKeyArray,
+        origin: Steady | None = None,
     ) -> Trajectory:
-        """As `run`, with the dated model `earlier` in force until `at`."""
-        return self._with_run_in(
-            model,
-            times,
-            lambda whole, grid: model.trajectory_after(earlier, at, whole, grid, solver, key),
-        )
+        """As `run`, with an account of what was given, but no money."""
+        span = self._span(times) if self.change and self.change.given else None
+        later = self.in_force(model, times)
+        if span and initial is not None:
+            raise InputError("With initial, give the model its changes by model.replace.")
+        if initial is not None:
+            path = model.trajectory(self, times, initial, solver, key)
+        elif span and self.change and self.change.given.keys() - set(self.change.always):
+            legs = self.change.earlier(model), span[0]
+            path = self._with_run_in(
+                later,
+                times,
+                lambda whole, grid: later.trajectory_during(
+                    *legs, span[1], whole, grid, solver, key
+                ),
+            )
+        else:
+            start = None if origin is None or span else origin.state
+            path = self._with_run_in(
+                later, times, lambda whole, grid: later.trajectory(whole, grid, start, solver, key)
+            )
+            if origin is not None:
+                path = path._replace(status=first_failure(origin.status, path.status))
+        return path._replace(account=path.account or later.account(path.outputs))
+
+    def billed(
+        self,
+        model: Model,
+        times: Times,
+        account: Any,
+        prices: PriceList | None = None,
+        before: PriceList | None = None,
+    ) -> Account:
+        """`account` with its money. Outside the strategy's own years, the prices are `before`."""
+        if account.money is not None:
+            return account
+        prices = prices or self.prices or PriceList.of(model)
+        if (span := self._span(times)) is None:
+            return (before or prices).billed(model, self, times, account)
+        later = self.changed(model)
+        own = prices.billed(later, self, times, account)
+        middles = np.add(times[1:], times[:-1]) / 2
+        if (inside := (span[0] < middles) & (middles < span[1])).all():
+            return own
+        # The groups that a plan names are those of the changed model.
+        earlier = model if model.groups == later.groups else later
+        return own.spliced((before or prices).billed(earlier, self, times, account), ~inside)
+
+    def in_force(self, model: Model, times: Times) -> Any:
+        """The model whose outputs a run has: the changed one, if its changes begin in time."""
+        return self.changed(model) if self._span(times) else model
+
+    def _span(self, times: Times) -> tuple[float, float] | None:
+        return None if self.change is None else self.change.span(times[-1])
 
     def _with_run_in(
         self, model: Any, times: Times, follow: Callable[["Timeline", Times], Trajectory]
     ) -> Trajectory:
         years = self.years_followed(model)
+        if not isinstance(model, Dated):
+            return follow(self, times)
         before = tuple(year for year in model.run_in_times(years) if year < times[0])
-        path = follow(self.bounded(model), before + times)
+        path = follow(self.bounded(model), before + times)  # type: ignore[arg-type]
         if years:
-            path = _without_run_in(model, path, len(before), times.index(0))
+            path = _without_run_in(model, path, len(before), times.index(0))  # type: ignore[arg-type]
         # Under `jit` a traced start may fall before the run-in, whose length is already fixed.
         if (missed := self._begins_before(-years)) is None:
             return path
@@ -176,24 +226,40 @@ def in_two_legs(
 
     `resume(state, times, vaccinated)` carries on, knowing whether the state may hold vaccinees.
     """
-    later = (at, *(time for time in times if time > at))
+    until, later = split(times, at)
     if at <= times[0]:
         start = earlier.baseline(key)
         path = resume(start.state, later, False)
-        return path._replace(status=first_failure(start.status, path.status))
-    until = (*(time for time in times if time < at), at)
+        return path._replace(status=first_failure(start.status, path.status), final_state=None)
     first = earlier.trajectory(programme.only(earlier.groups), until, None, solver, key)
-    second = resume(first.final_state, later, True)
-    outputs = {}
-    for name, output in model.outputs().items():
-        before, after = first.outputs[name], second.outputs[name]
-        if name == "doses" and model.groups != earlier.groups:
+    return joined(earlier, first, model, resume(first.final_state, later, True), at in times)
+
+
+def split(times: Times, at: float) -> tuple[Times, Times]:
+    return (*(time for time in times if time < at), at), (at, *(t for t in times if t > at))
+
+
+def joined(
+    earlier: Model, first: Trajectory, model: Model, second: Trajectory, with_join: bool
+) -> Trajectory:
+    """One path after another. Its state is left out, as no one model could carry on from it."""
+
+    def join(before: Array, after: Array, cumulative: bool = True) -> Array:
+        after = after - after[:1] + before[-1:] if cumulative else after
+        return jnp.concatenate([before if with_join else before[:-1], after[1:]])
+
+    outputs, declared, account = {}, model.outputs(), None
+    for name, after in second.outputs.items():
+        before = first.outputs[name]
+        if "group" in declared[name].axes and model.groups != earlier.groups:
             same = np.equal.outer(earlier.groups, model.groups)
             before = jnp.sum(jnp.where(same[None], before[:, :, None], 0.0), axis=1)
-        if output.cumulative:
-            after = after - after[:1] + before[-1:]
-        outputs[name] = jnp.concatenate([before if at in times else before[:-1], after[1:]])
-    return Trajectory(outputs, None, first_failure(first.status, second.status))
+        outputs[name] = join(before, after, declared[name].cumulative)
+    if first.account is not None and second.account is not None:
+        items = tuple(dict.fromkeys(first.account.items + second.account.items))
+        both = (own.listing(items).counts for own in (first.account, second.account))
+        account = Account(items, join(*both))
+    return Trajectory(outputs, None, first_failure(first.status, second.status), account=account)
 
 
 def calendar_year(model: Model, start_year: float | None = None) -> float | None:
@@ -204,67 +270,75 @@ def calendar_year(model: Model, start_year: float | None = None) -> float | None
 
 
 def dated(model: Model, programme: Any, start_year: float | None = None) -> Programme:
-    """A programme whose interventions are checked, and whose calendar years have become times."""
+    """A programme that has been checked against `model`, with its calendar years as times."""
     found, year = as_programme(programme), calendar_year(model, start_year)
+    if (parts := in_time(found.parts, year)) is not found.parts:
+        found = found.with_parts(parts)
+    if found.change is not None:
+        known = not is_traced([_times_of(part) for part in parts])
+        if found.change.start is None and not known:
+            raise NotSupportedError(
+                "A strategy's changes begin with it, so its dates must be known."
+            )
+        start = start_of(parts) if found.change.start is None else found.change.start
+        early = not known or bool(np.any(found.periods_in_use()[:, 0] < start))
+        found = dataclasses.replace(
+            found, change=_fitted(found.change, model, start, after_doses=early)
+        )
     check_takes(model, found.levers)
-    parts = tuple(_dated(part, year) for part in found.parts)
-    return found if all(map(operator.is_, parts, found.parts)) else found.with_parts(parts)
+    if not is_traced((model, found)):
+        check_not_overbooked(found.changed(model), found, year)
+    return found
 
 
-def _dated(part: Part, year: float | None) -> Part:
-    if isinstance(part, Lever):
-        return part.dated(year or 0) if part.by_calendar else part
-    if not isinstance(part, Steps) or is_traced(part.edges) or not is_calendar(year or 0):
-        return part
-    given = np.asarray(part.edges)
-    edges = as_time(given, year)
-    if np.array_equal(edges, given):
-        return part
-    if np.any(np.diff(edges) < 0) or edges[0] == edges[-1] != given[-1] > given[0]:
-        place = np.argmax((np.diff(edges) <= 0) & (np.diff(given) > 0))
-        start, stop = (edges[place : place + 2] + year).tolist()
-        raise InputError(
-            f"A vaccination starts in {start:g} and stops in {stop:g}, as time 0 is {year:g}. "
-            "Give it an earlier start, as a calendar year."
+def _fitted(change: Change, model: Any, start: float, *, after_doses: bool) -> Change:
+    """With its values checked and made arrays, and its start on one of the model's steps."""
+    if is_traced(model):
+        raise NotSupportedError(
+            "A strategy's changes are checked against the model's values, so the model cannot "
+            "be traced. Trace the changes instead, or use model.replace."
         )
-    return dataclasses.replace(part, edges=as_floats(edges), years_before=years_before_zero(edges))
+    later, own = model.replace(**change.given), model.settings()
+    settings = {name: getattr(later, name) for name in change.given if name in own}
+    values = {name: later.value(name) for name in change.given if name not in own}
+    known = {
+        name: np.asarray(model.value(name)) if is_traced(value) else value
+        for name, value in change.given.items()
+    }
+    if isinstance(model, Dated):
+        start, undated = model.step_start(start), model.undated(known, after_doses=after_doses)
+        late = "it shapes a whole run" * bool(start)
+        undated = {name: reason or late for name, reason in undated.items()}
+    else:
+        harmless = not start and _same_baseline(model, model.replace(**known))
+        reason = f"the {model.name} model cannot hand its state on"
+        undated = dict.fromkeys(known, None if harmless else reason)
+    refusals = (
+        f"{name} cannot change at a date, as {reason}. Compare two models instead, each with "
+        "its own value."
+        for name, reason in undated.items()
+        if reason and not eqx.tree_equal(model, model.replace(**{name: known[name]}))
+    )
+    return dataclasses.replace(
+        change,
+        values=values,
+        settings=tuple(settings.items()),
+        start=start,
+        always=tuple(undated),
+        refusal=next(refusals, ""),
+    )
 
 
-def undated(model: Model, programme: Programme) -> list[str]:
-    """A caution for a start that looks like a calendar year, and was not read as one."""
-    steps = [p for p in programme.parts if isinstance(p, Steps) and not is_traced(p.edges)]
-    starts = np.array([np.asarray(part.edges)[0] for part in steps])
-    return [
-        f"Vaccination starts {start:g} years from time 0. The {model.name} model has no calendar: "
-        "if that is a calendar year, give the years from time 0 instead."
-        for start in starts[in_calendar(starts)][:1]
-    ]
+def _same_baseline(*models: Any) -> bool:
+    before, after = (own.baseline(jax.random.key(0)).outputs["prevalence"] for own in models)
+    return bool(np.allclose(before, after, rtol=1e-6, atol=0))
 
 
-def is_calendar(year: Any) -> Any:
-    return year >= _CALENDAR
-
-
-def in_calendar(times: Any) -> Any:
-    return is_calendar(times) & (times <= _LAST_CALENDAR)
-
-
-def as_time(times: Any, start_year: float | None) -> Any:
-    """`times`, with any calendar years among them counted from `start_year`."""
-    return times - (start_year or 0) * in_calendar(times)
-
-
-def time_of(year: float, start_year: float | None) -> float:
-    """The time at which data are dated: by the calendar, or else in years from time 0."""
-    if start_year is None and is_calendar(year):
-        raise InputError(
-            f"The data have calendar years, such as {year:g}. Give start_year: the year in "
-            "which the programme's time 0 falls."
-        )
-    same_clock = start_year is not None and is_calendar(year) >= is_calendar(start_year)
-    if (time := year - (start_year or 0) * same_clock) > LIMITS["years"]:
-        raise InputError(f"The data's year {year:g} is {time:g} years after the start. Check it.")
-    return time
+def start_of(parts: Sequence[Part]) -> float:
+    """From time 0 on, the first time at which a plan reaches anyone, or else its first time."""
+    used = [own[0, 0] for part in parts if (own := part.periods_in_use()).size]
+    written = [np.asarray(part.edges)[0] for part in parts if isinstance(part, Steps)]
+    return float(min([t for t in used if t >= 0] or [t for t in written if t >= 0], default=0))
 
 
 def _times_of(part: Part) -> Any:
@@ -285,15 +359,20 @@ def _whole_years(part: Part) -> bool:
 
 
 def _without_run_in(model: Model, path: Trajectory, dropped: int, zero: int) -> Trajectory:
-    totals = {name for name, output in model.outputs().items() if output.cumulative}
-    outputs = {name: values[dropped:] for name, values in path.outputs.items()}
-    for name in totals:
-        values, origin = outputs[name], outputs[name][zero][None]
+    def since_zero(values: Array) -> Array:
+        values, origin = values[dropped:], values[dropped + zero][None]
         # Where nothing was added, a fused multiply and subtract would leave a trace of rounding.
         difference = values - origin
-        outputs[name] = difference - jax.lax.stop_gradient(difference) * (values == origin)
+        return difference - jax.lax.stop_gradient(difference) * (values == origin)
+
+    declared = model.outputs()
+    outputs = {
+        name: since_zero(values) if declared[name].cumulative else values[dropped:]
+        for name, values in path.outputs.items()
+    }
     errors = path.errors and {
         name: values if name == "mean_prevalence" else values[dropped:]
         for name, values in path.errors.items()
     }
-    return path._replace(outputs=outputs, errors=errors)
+    account = jax.tree.map(since_zero, path.account)
+    return path._replace(outputs=outputs, errors=errors, account=account)

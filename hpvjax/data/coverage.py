@@ -61,7 +61,7 @@ def read_coverage(
     country: str | None = None,
     dose: str = "last",
     group: str | None = None,
-    carry_on: bool = False,
+    carry_on: bool | None = None,
     routine_age: int | None = None,
     **form: Any,
 ) -> Programme:
@@ -73,7 +73,8 @@ def read_coverage(
         country: A country's name or ISO code, where the file has several.
         dose: Which of WHO/UNICEF's figures to read: the `"first"` or `"last"` dose.
         group: Who was vaccinated, if the file does not say. `female` by default.
-        carry_on: Keep the last year's coverage for ever, instead of stopping.
+        carry_on: Keep the last year's coverage for ever, instead of stopping. It must be
+            given, true or false, if the file ends before `start_year`.
         routine_age: The model's age of vaccination. WHO's coverage by age 15 is moved back to the
             year in which each cohort was that old.
         **form: The options of `Form`.
@@ -95,18 +96,23 @@ def read_coverage(
         country=country,
         dose=dose,
         group=group,
-        carry_on=carry_on,
+        carry_on=bool(carry_on),
         routine_age=routine_age,
         **form,
     )
-    if found.end < found.start_year and found.running:
-        table.notes.append(
-            f"{table.name} has no coverage after {found.end - 1:g}, so nobody is vaccinated from "
-            f"then until {found.start_year:g}. If vaccination went on, add those years, or give "
-            "carry_on."
-        )
+    if carry_on is None:
+        check_no_gap(found, table.name)
     tell(table)
     return found.programme
+
+
+def check_no_gap(found: Coverage, name: str) -> None:
+    if found.end < found.start_year and found.running:
+        raise InputError(
+            f"{name} has no coverage after {found.end - 1:g}, and time 0 is {found.start_year:g}. "
+            "Did vaccination go on? Add those years, or give carry_on: true if it did, and false "
+            "if it stopped."
+        )
 
 
 def coverage_with_table(

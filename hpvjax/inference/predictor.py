@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from hpvjax.core.calendar import time_of
 from hpvjax.core.dated import Dated
 from hpvjax.core.equations import Equations
 from hpvjax.core.errors import InputError
@@ -15,7 +16,7 @@ from hpvjax.core.model import Model, Outputs, Selection, Steady
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import first_failure
-from hpvjax.core.timeline import Timeline, calendar_year, dated, time_of
+from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.inference.observations import Observations
 from hpvjax.numerics.precision import by_precision
 
@@ -52,6 +53,10 @@ class Predictor(eqx.Module):
         initial: PyTree = None,
     ) -> "Predictor":
         start_year, nobody = calendar_year(model, start_year), Programme()
+        if (own_year := calendar_year(model)) not in (None, start_year):
+            raise InputError(
+                f"start_year is {start_year:g}, but the model's own is {own_year:g}. Keep one."
+            )
         if programme is None and initial is not None:
             programme = nobody
         timelines: dict[int, Timeline] = {}

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from hpvjax.core.coverage import most_coverage
 from hpvjax.core.errors import InputError, match_name
-from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model
-from hpvjax.policy.costs import by_group
+from hpvjax.core.prices import by_name
 from hpvjax.runtime.programs import compiled
 
 Caps = float | Mapping[str, float]
@@ -30,9 +30,9 @@ def coverage_caps(model: Model, groups: Sequence[str], caps: Caps) -> np.ndarray
     """The highest coverage allowed in each of `groups`."""
     for cap in caps.values() if isinstance(caps, Mapping) else [caps]:
         check_share("max_coverage", cap)
-    every = np.asarray(by_group(caps, model, "max_coverage", 1.0))
-    every = every.clip(max=model.most_coverage()) if isinstance(model, Intervenable) else every
-    return every[[model.groups.index(group) for group in groups]]
+    given = caps if isinstance(caps, Mapping) else dict.fromkeys(groups, caps)
+    named = by_name(given, model, "max_coverage", 1.0)
+    return np.array([min(named[group], most_coverage(model, group)) for group in groups], float)
 
 
 def check_share(name: str, value: Any) -> None:

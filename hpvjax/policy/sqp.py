@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from hpvjax.numerics.linear import Vector
-from hpvjax.numerics.precision import is_float64
+from hpvjax.numerics.precision import by_precision
 from hpvjax.policy.program import Members, Program, Sloped
 from hpvjax.runtime.mapping import side_by_side
 from hpvjax.runtime.programs import compiled
@@ -23,13 +23,12 @@ Measure = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _MOST_VARIABLES = 200
 _MOST_DEAR_CONSTRAINTS = 3
 _MOST_TRIALS, _MOST_CORRECTIONS = 4, 4
-_DIFFERENCE = 1e-6
 
 
 def has_slopes(program: Program) -> bool:
     """Whether every constraint's slopes are worth having."""
     dear = program.dear_constraints()
-    return dear is not None and dear <= _MOST_DEAR_CONSTRAINTS and is_float64()
+    return dear is not None and dear <= _MOST_DEAR_CONSTRAINTS
 
 
 def suits_sqp(program: Program, members: Members) -> bool:
@@ -42,7 +41,7 @@ def sqp(
     """Each member's place, objective, constraints and convergence."""
 
     def solve(member: Members) -> tuple[Any, ...]:
-        free, upper = member.upper > 0, member.upper[member.upper > 0]
+        free, upper = member.upper > 0, member.upper[member.upper > 0].astype(float)
 
         def whole(part: np.ndarray) -> np.ndarray:
             x = np.zeros_like(member.x)
@@ -55,9 +54,9 @@ def sqp(
 
         def measure(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, slopes = at(x.tobytes())
-            return values + np.append(0, member.shift), (slopes + error)[:, free]
+            return values + np.append(0.0, member.shift), (slopes + error)[:, free].astype(float)
 
-        x, converged, error = member.x[free], not free.any(), np.zeros(())
+        x, converged, error = member.x[free].astype(float), not free.any(), np.zeros(())
         if iterations and free.any() and np.isfinite(measure(x)[1]).all():
             # Far beyond a limit a group is used up, and more coverage may even seem to need less.
             for _ in range(_MOST_TRIALS):
@@ -101,7 +100,8 @@ def exact(
     if not program.rough_slopes:
         return slopes
     run, free = _rough_rows.executable(program, x, variant, key), np.flatnonzero(upper)
-    steps = np.where(x + _DIFFERENCE > upper, -_DIFFERENCE, _DIFFERENCE)
+    step = by_precision(1e-6, 1e-2)
+    steps = np.where(x + step > upper, -step, step).astype(x.dtype)
     places = [x, *(x + np.diag(steps)[free])]
     here, *there = side_by_side(lambda x: np.asarray(run(program, x, variant, key)), places)
     found = np.array(slopes)

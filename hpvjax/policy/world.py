@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Bool, Float
 from hpvjax.core.errors import InputError, match_name, warn
 from hpvjax.core.model import Model
 from hpvjax.core.presentation import presenter
+from hpvjax.core.prices import Cost
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
-from hpvjax.policy.costs import Cost
 from hpvjax.policy.sharing.result import Sharing
 from hpvjax.policy.sharing.verb import share
 
@@ -39,7 +39,7 @@ class Place(NamedTuple):
 class Fitted(NamedTuple):
     model: Model
     history: Programme
-    cost: Cost
+    cost: Cost | None
 
 
 def agrees(fitted: ArrayLike, observed: ArrayLike) -> Bool[np.ndarray, "..."]:

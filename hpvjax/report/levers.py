@@ -17,6 +17,10 @@ _PEOPLE = {"female": ("girls", "women"), "male": ("boys", "men")}
 _OF_AGE = 18
 
 
+def test_name(test: object) -> str:
+    return _TESTS.get(str(test), str(test))
+
+
 def action(lever: Lever, share: str) -> str:
     """As `screen 70% of women aged 35 and 45 by HPV test`."""
     service = lever.service
@@ -27,11 +31,11 @@ def action(lever: Lever, share: str) -> str:
     which = _WHO.get(service.only or "", "aged {}").format(_ages(service.ages))
     whom = f"{share} of {listed(people)} {which}{_AMONG.get(service.among, '')}"
     if lever.kind == "screening":
-        tests = [_TESTS[test] for test in (service.test, service.triage) if test]
+        tests = [test_name(test) for test in (service.test, service.triage) if test]
         return f"screen {whom} by {' and then '.join(tests)}"
     if lever.kind == "therapeutic_vaccination":
         return f"give a therapeutic vaccine to {whom}"
-    given = ", ".join(filter(None, [_DOSES.get(service.doses or 0), service.product]))
+    given = ", ".join(filter(None, [_DOSES.get(service.doses or 0), str(service.product or "")]))
     return f"vaccinate {whom}" + f" ({given})" * bool(given)
 
 

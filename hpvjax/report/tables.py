@@ -20,6 +20,7 @@ _CAPTIONS = {
     "front": "What each deadline takes",
     "cost_effectiveness": "Discounted costs and effects in full",
     "undiscounted_outcomes": "Outcomes without discounting",
+    "prices": "The price of each item, and where it was set",
     "information": "What knowing each unknown would be worth",
     "fit": "Each observation beside its fitted value",
     "plausibility": "The fitted model against published ranges",
@@ -28,7 +29,7 @@ _CAPTIONS = {
     "indices": "Influence of each input, with any 95% interval",
 }
 # Raw runs and curves, which a chart shows better.
-_UNSHOWN = ("draws", "accepted", "runs", "sweep", "profile", "acceptability")
+_UNSHOWN = ("draws", "accepted", "runs", "sweep", "profile", "acceptability", "account")
 _HEADINGS = {
     "doses": "People vaccinated",
     "injections": "Doses given",

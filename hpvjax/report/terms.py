@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpvjax.core.calendar import is_calendar
 from hpvjax.core.model import Model
 from hpvjax.core.presentation import Chart
-from hpvjax.core.timeline import calendar_year, is_calendar
+from hpvjax.core.timeline import calendar_year
 from hpvjax.core.wording import capitalised, percent, rough, spaced
 from hpvjax.report.models import own_module
 

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from hpvjax import models
+from hpvjax.core.changes import Change
 from hpvjax.core.ensemble import Batch, Ensemble
-from hpvjax.core.errors import InputError
+from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Lever, Service
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.parts import Steps
+from hpvjax.core.prices import Cost
+from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import Programme
 from hpvjax.results.manifest import MODEL_FORMAT
 from hpvjax.results.plain import lossless
@@ -21,7 +24,13 @@ Record = dict[str, Any]
 
 
 def record(
-    subject: Ensemble, preset: str, history: Programme, programme: Programme, basis: Any
+    subject: Ensemble,
+    preset: str,
+    history: Programme,
+    programme: Programme,
+    strategies: Mapping[str, Programme],
+    cost: Cost | None,
+    basis: Any,
 ) -> Record:
     """`basis` is what the calibration rested on, if there was one."""
     model = subject.typical()
@@ -40,8 +49,21 @@ def record(
         "members": None if subject.single else members,
         "history": parts_of(history),
         "programme": parts_of(programme),
+        "strategies": {name: parts_of(own) for name, own in strategies.items()},
+        "cost": cost and lossless(vars(cost)),
         "calibration": basis,
     }
+
+
+def plan_name(
+    summary: Mapping[str, Any], scenario: Mapping[str, Any], strategies: Any
+) -> str | None:
+    """The strategy that a run recommends, or else simulates. `None` if its plan is its own."""
+    best = summary.get("economics", {}).get("best")
+    if summary.keys() & {"optimise", "allocate"} or best == "Programme":
+        return None
+    simulated = (scenario.get("simulate") or {}).get("strategy")
+    return best or (simulated and match_name("strategy", simulated, strategies))
 
 
 def basis_of(
@@ -68,20 +90,33 @@ def parts_of(programme: Programme) -> list[dict[str, Any]] | str:
     if len(steps) < len(programme.parts):
         return "it is a function of time, and results hold no code"
     fields = ("kind", "groups", "edges", "values", "years_before")
-    return [
+    found = [
         {name: lossless(np.asarray(getattr(part, name)).tolist()) for name in fields}
         | ({"intervention": _service_of(part)} if isinstance(part, Lever) else {})
         for part in steps
     ]
+    if (change := programme.change) is not None:
+        dates = {"start": change.start, "stop": change.stop}
+        found.append(
+            lossless({"changes": {n: _plain(v) for n, v in change.given.items()}, **dates})
+        )
+    return found
+
+
+def _plain(value: Any) -> Any:
+    return value.plain() if hasattr(value, "plain") else value
 
 
 def _service_of(lever: Lever) -> dict[str, Any]:
-    service = {"service": lever.service._asdict(), "terms": lossless(lever.terms)}
-    return service | {"by_calendar": lever.by_calendar, "lasting": lever.lasting}
+    service = {name: _plain(value) for name, value in lever.service._asdict().items()}
+    return lossless({"service": service, "terms": lever.terms, "lasting": lever.lasting})
 
 
 def programme_from(parts: list[dict[str, Any]]) -> Programme:
-    return Programme(tuple(map(_part_from, parts)))
+    changes = (
+        Change(p["changes"], (), p["start"], float(p["stop"])) for p in parts if "changes" in p
+    )
+    return Programme(tuple(_part_from(p) for p in parts if "changes" not in p), next(changes, None))
 
 
 def _part_from(part: dict[str, Any]) -> Steps:
@@ -90,8 +125,14 @@ def _part_from(part: dict[str, Any]) -> Steps:
     if (own := part.get("intervention")) is None:
         return Steps(*given)
     service: Any = {n: tuple(v) if isinstance(v, list) else v for n, v in own["service"].items()}
+    kinds: Any = {"product": Vaccine, "test": ScreeningTest, "triage": ScreeningTest}
+    service |= {n: product_of(kind, service[n]) for n, kind in kinds.items() if service[n]}
     terms = {name: as_floats(value) for name, value in own["terms"].items()}
-    return Lever(*given, Service(**service), terms, own["by_calendar"], own["lasting"])
+    return Lever(*given, Service(**service), terms, own["lasting"])
+
+
+def preset_in(stored: Record, kind: type[Model]) -> Model:
+    return kind.preset(stored["preset"]) if stored["preset"] in kind.presets else kind()
 
 
 def model_from(stored: Record, kind: type[Model] | None) -> Model:
@@ -103,13 +144,11 @@ def model_from(stored: Record, kind: type[Model] | None) -> Model:
     kind = kind or models.named(stored["model"])
     if kind.name != stored["model"]:
         raise InputError(f"it used the {stored['model']} model, not the {kind.name} model.")
-    # A setting that holds code was stored by name, so it is taken from the preset.
-    preset = kind.preset(stored["preset"]) if stored["preset"] in kind.presets else kind()
+    # A setting that holds code was stored by name, so it is taken from the preset. So is whatever
+    # the model has gained since then.
+    preset = preset_in(stored, kind)
     same = preset.values().keys() - differing(preset, stored["values"]).keys()
-    # Whatever a model has gained since then has a default that leaves it as it was.
-    return kind().replace(
-        **{n: getattr(preset, n) if n in same else v for n, v in stored["values"].items()}
-    )
+    return preset.replace(**{n: v for n, v in stored["values"].items() if n not in same})
 
 
 def ensemble_from(stored: Record, centre: Model) -> Ensemble | None:

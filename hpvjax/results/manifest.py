@@ -12,7 +12,7 @@ from hpvjax.runtime.files import is_plain_file
 
 FORMAT = 1
 MANIFEST, WORKBOOK = "manifest.json", "tables.xlsx"
-MODEL, MODEL_FORMAT = "model.json", 1
+MODEL, MODEL_FORMAT = "model.json", 2
 _SEAL = "manifest_sha256"
 # The first release sealed no manifest, and listed a comparison's files without their digests.
 _FIRST_RUN_KEYS = {

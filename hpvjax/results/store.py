@@ -25,6 +25,7 @@ from hpvjax.results.staging import staged
 if TYPE_CHECKING:
     from hpvjax.core.ensemble import Ensemble
     from hpvjax.core.model import Model
+    from hpvjax.core.prices import Cost
     from hpvjax.core.programme import Programme
 
 
@@ -91,12 +92,14 @@ class Run:
     @functools.cached_property
     def history(self) -> "Programme":
         """The vaccination that happens anyway, to give a verb as `programme=`."""
-        return self._programme("history")
+        return self._programme("history", lambda: self._record["history"])
 
     @property
     def programme(self) -> "Programme":
-        """The schedule or the allocation, or else the scenario's vaccination, with the history.
+        """The plan that the run came to, with the history.
 
+        It is the schedule or the allocation. Without one it is the strategy that was recommended,
+        or else what was simulated.
         One that is infeasible, did not converge or rests on a poor fit comes with a warning.
 
         Raises:
@@ -112,21 +115,35 @@ class Run:
         else:
             if not self.succeeded and "answer" in self.summary:
                 warnings.warn(self.summary["answer"], HpvjaxWarning, stacklevel=2)
-        whole = self._programme("programme")
-        # Verbs know a history by its parts, and then do not add it again.
-        return whole.with_parts(self.history.parts + whole.parts[len(self.history.parts) :])
+        return self._programme("programme", lambda: self._record["programme"])
+
+    @property
+    def strategies(self) -> dict[str, "Programme"]:
+        """Each of the scenario's strategies, with its changes and the history."""
+        stored = self._record["strategies"]
+        return {
+            n: self._programme(f"strategy {n}", functools.partial(stored.get, n)) for n in stored
+        }
+
+    @property
+    def cost(self) -> "Cost | None":
+        """The scenario's `[cost]`, to give a verb as `cost=`."""
+        from hpvjax.core.prices import Cost
+
+        with self._restoring("cost"):
+            return self._record["cost"] and Cost(**self._record["cost"])
 
     @functools.cached_property
     def _record(self) -> dict[str, Json]:
-        from hpvjax.results.recovery import recovered
+        from hpvjax.results.migrate import migrated
 
-        return self._carried or recovered(self.summary, self.scenario, self.tables)
+        return migrated(self._carried, self.summary, self.scenario, self.tables)
 
-    def _programme(self, name: str) -> "Programme":
+    def _programme(self, name: str, stored: Callable[[], Any]) -> "Programme":
         from hpvjax.results.carried import programme_from
 
         with self._restoring(name):
-            if isinstance(parts := self._record[name], str):
+            if isinstance(parts := stored(), str):
                 raise InputError(f"{parts}.")
             return programme_from(parts)
 
@@ -242,7 +259,7 @@ def load(folder: str | Path, *, model: "type[Model] | None" = None) -> Run:
             return path
 
         carried = json.loads(checked(MODEL).read_bytes()) if MODEL in manifest["files"] else None
-        if carried and carried["format"] != MODEL_FORMAT:
+        if carried and carried["format"] not in range(1, MODEL_FORMAT + 1):
             raise InputError(
                 f"{root / MODEL} has format {carried['format']}, and this hpvjax reads "
                 f"{MODEL_FORMAT}. Upgrade hpvjax."

@@ -16,7 +16,7 @@ from hpvjax.inference.fit.verb import POSTERIORS
 from hpvjax.policy.allocation.problem import Standing
 from hpvjax.policy.choices import check_amounts, check_share, chosen_groups, coverage_caps
 from hpvjax.policy.schedule.request import Request
-from hpvjax.scenario import levers, sections
+from hpvjax.scenario import sections
 from hpvjax.scenario.sections import Scenario
 from hpvjax.solve.figures import Figures, input_spec
 from hpvjax.solve.simulate import check_fits, report_times
@@ -25,7 +25,8 @@ from hpvjax.solve.simulate import check_fits, report_times
 BUILT_IN_PLANS = ("Optimum", "Programme", "Nearest", "Best constant", "Point estimate")
 
 
-def check_step(scenario: Scenario, step: str, model: Model) -> None:
+def check_step(scenario: Scenario, step: str, model: Model, options: dict[str, Any]) -> None:
+    """`options` are those that the scenario gives `optimise`."""
     section = getattr(scenario, step) or sections.Simulate()
     as_ensemble(model, section.replicates)
     for name in ("years", "samples", "replicates", "starts", "draws"):
@@ -36,7 +37,10 @@ def check_step(scenario: Scenario, step: str, model: Model) -> None:
         coverage_caps(model, chosen_groups(model, section.groups), caps)
     for name in scenario.strategies.keys() & set(BUILT_IN_PLANS):
         raise InputError(f"A run has its own plan called '{name}'. Rename your strategy.")
-    _CHECKS[step](section, model, scenario)
+    if isinstance(section, sections.Optimise):
+        _optimise(section, model, scenario, options)
+    else:
+        _CHECKS[step](section, model, scenario)
 
 
 def changed(model: Model, values: dict[str, Any]) -> Model:
@@ -66,19 +70,22 @@ def _allocate(section: sections.Allocate, model: Model, scenario: Scenario) -> N
     Standing.of(Single.of(model), section.minimise or "r0", Programme(), None, model.groups)
 
 
-def _optimise(section: sections.Optimise, model: Model, scenario: Scenario) -> None:
+def _optimise(
+    section: sections.Optimise, model: Model, scenario: Scenario, options: dict[str, Any]
+) -> None:
     fit = scenario.calibrate
     uncertain = fit and (fit.posterior or fit.structures or fit.reuse or fit.method != "gradient")
     uncertain = uncertain or bool(scenario.uncertain)
-    chosen = levers.choices(section, model, lambda programme: programme)
-    request = Request(**levers.options(section, chosen, "years", *sections.SEARCH_KEYS))
+    request = Request(
+        **{n: v for n, v in options.items() if n not in ("years", *sections.SEARCH_KEYS)}
+    )
     request.check(
         Ensemble.from_models([model]) if uncertain and section.members != 1 else Single.of(model),
         [section.years, *(section.front or ())],
     )
     if section.front and (request.hold or request.minimise not in ("doses", "cost")):
         raise InputError('front needs minimise = "doses" or "cost", and no hold.')
-    joint = ("choose", "yearly_supply", "yearly_tests", "max_rise", "maximise")
+    joint = ("choose", "yearly_supply", "yearly_tests", "max_rise", "keep_coverage", "maximise")
     if section.front and (given := section.given().keys() & set(joint)):
         raise InputError(f"front does not go with {min(given)}. Remove one.")
 
@@ -107,9 +114,6 @@ def _economics(section: sections.Economics, model: Model, scenario: Scenario) ->
         match_name(
             "effect", section.effect, [n for n, o in model.outputs().items() if o.cumulative]
         )
-    for name, changes in section.changes.items():
-        match_name("strategy", name, [*scenario.strategies, *BUILT_IN_PLANS[:2]])
-        changed(model, changes)
 
 
 def _sampling(
@@ -128,7 +132,6 @@ def _sampling(
 _CHECKS: dict[str, Any] = {
     "calibrate": _calibrate,
     "allocate": _allocate,
-    "optimise": _optimise,
     "simulate": _simulate,
     "economics": _economics,
     "sensitivity": _sampling,

@@ -7,17 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model
 from hpvjax.core.parameterised import parameter_table
 from hpvjax.core.presentation import Shown
+from hpvjax.core.programme import Programme
 from hpvjax.core.wording import capitalised, spaced
 from hpvjax.numerics.precision import is_float64
-from hpvjax.policy.strategies import own_part
 from hpvjax.report.answer.decision import Findings, answer
+from hpvjax.report.prices import price_table
 from hpvjax.report.tables import shown, shown_tables
 from hpvjax.report.terms import Milestone, Terms
 from hpvjax.report.views.calibration import without_names
-from hpvjax.results.carried import basis_of, record
+from hpvjax.results.carried import basis_of, plan_name, record
 from hpvjax.results.draft import Draft, Section
 from hpvjax.results.manifest import FORMAT
 from hpvjax.results.plain import lossless, plain
@@ -31,8 +33,8 @@ _URGENT = ("optimise", "allocate", "economics")
 _LONGEST = 200
 
 
-def section_of(step: Step, study: Study) -> Section:
-    result, terms = step.result, _terms(study)
+def section_of(step: Step, runner: Runner) -> Section:
+    result, terms = step.result, _terms(runner.study)
     charts = [
         dataclasses.replace(
             chart,
@@ -42,6 +44,8 @@ def section_of(step: Step, study: Study) -> Section:
         for chart in result.charts()
     ]
     tables, arrays = _on_host((result.tables(), result.labelled()))
+    if step.name == _priced_step(runner.study):
+        tables["prices"] = price_table(runner.study.price_lines(runner.model), terms)
     return Section(
         step.name,
         result.describe() + step.lines,
@@ -49,7 +53,9 @@ def section_of(step: Step, study: Study) -> Section:
         tables,
         list(map(terms.dated, charts)),
         arrays,
-        {} if step.name == "simulate" else shown_tables(tables, terms),
+        shown_tables(
+            {n: t for n, t in tables.items() if step.name != "simulate" or n == "prices"}, terms
+        ),
     )
 
 
@@ -57,7 +63,6 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
     study, model = runner.study, runner.model
     figures = {step.name: step.figures | step.result.summary() for step in steps}
     cautions = {step.name: step.result.cautions() for step in steps}
-    plans = [own_part(runner.programme, study.history), *study.strategies.values()]
     fit = steps[0].result.tables().get("fit", {}) if "calibrate" in figures else {}
     misfit, credits = misfit_of(fit, figures.get("calibrate", {}).get("best")), study.credits
     findings = Findings(
@@ -69,7 +74,7 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         runner.programme,
         study.strategies,
         _milestone(study),
-        study.cost is not None or not any(part.groups for own in plans for part in own.parts),
+        has_prices(study),
         not runner.subject.single,
         study.scenario.simulate.strategy if study.scenario.simulate else None,
         misses=misfit.totals,
@@ -118,12 +123,32 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         study.notes(),
         model.assumptions,
         _parameters(model),
-        record(runner.subject, study.preset, study.history, runner.programme, basis),
+        record(
+            runner.subject, study.preset, study.history, *_plans(runner, figures), study.cost, basis
+        ),
         found,
         [c for c in dict.fromkeys(weak + urgent + study.notes()) if c != found.sentence],
         [*(credits.lines() if credits else ()), *study.scenario.sources],
         _files(study),
     )
+
+
+def has_prices(study: Study) -> bool:
+    return study.cost is not None or isinstance(study.model, Intervenable)
+
+
+def _priced_step(study: Study) -> str | None:
+    """The step that shows the price list."""
+    steps = [n for n in ("economics", "optimise", "allocate", "simulate") if n in study.steps()]
+    return steps[0] if steps and has_prices(study) else None
+
+
+def _plans(runner: Runner, figures: dict[str, Any]) -> tuple[Programme, dict[str, Programme]]:
+    """The plan that the run comes to, and each of its strategies."""
+    study = runner.study
+    named = {name: study.whole(own) for name, own in study.strategies.items()}
+    chosen = plan_name(figures, study.scenario.model_dump(include={"simulate"}), named)
+    return runner.programme if chosen is None else named.get(chosen, study.history), named
 
 
 def _terms(study: Study) -> Terms:

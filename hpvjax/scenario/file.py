@@ -18,7 +18,7 @@ from hpvjax.scenario.sizes import check_sizes, parsed
 
 _ALIASES = {"optimize": "optimise", "minimize": "minimise", "maximize": "maximise"}
 # The keys inside these tables are the user's own words.
-_LABELLED = ("strategies", "changes", "keep", "drop", "choose")
+_LABELLED = ("strategies", "changes", "keep", "drop", "choose", "vaccines", "tests")
 # Inside these, `coverage.female = ...` is one name, although TOML reads it as two.
 _DOTTED = ("vary", "target")
 _DISCOUNT = 0.03
@@ -64,7 +64,7 @@ def read_scenario(path: Path) -> Scenario:
         raise InputError(
             f"{path} is not valid TOML: {error}.{_toml_hint(text, str(error))}"
         ) from None
-    if isinstance(version := raw.get("format", FORMAT), int) and version != FORMAT:
+    if isinstance(version := raw.get("format", FORMAT), int) and not 1 <= version <= FORMAT:
         raise InputError(
             f"{path} has format {version}, and this hpvjax reads {FORMAT}. Upgrade hpvjax."
         )

@@ -1,20 +1,23 @@
 """A scenario's tables of vaccination as programmes, with notes on what its records leave out."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpvjax.core import interventions
+from hpvjax.core.calendar import is_calendar
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.programme import KINDS, Programme
-from hpvjax.core.timeline import dated, is_calendar
+from hpvjax.core.timeline import dated
 from hpvjax.core.wording import percent
+from hpvjax.data.coverage import check_no_gap
 from hpvjax.report.terms import Terms
-from hpvjax.results.recovery import written_part
+from hpvjax.results.migrate import written_part
 from hpvjax.scenario import levers, routine, sections
-from hpvjax.scenario.prices import Prices, ages_of
+from hpvjax.scenario.checks import changed
 from hpvjax.scenario.readings import Files
 from hpvjax.scenario.routine import Given, Stream
 
@@ -24,8 +27,10 @@ _COURSE = {"ages", "product", "doses"}
 class Programmes:
     """Reads the history first, so that a strategy can carry it on."""
 
-    def __init__(self, model: Any, files: Files, prices: Prices, notes: list[str]) -> None:
-        self._model, self._files, self._prices, self._notes = model, files, prices, notes
+    def __init__(
+        self, model: Any, files: Files, products: levers.Products, notes: list[str]
+    ) -> None:
+        self._model, self._files, self._products, self._notes = model, files, products, notes
         self._ending: list[Given] = []
         self._lapsed: list[Stream] = []
 
@@ -35,28 +40,48 @@ class Programmes:
         return min((own.end for own in self._ending if own.last.any()), default=None)
 
     def read(
+        self,
+        tables: Sequence[sections.Vaccination],
+        section: str,
+        start_year: float | None,
+        changes: Mapping[str, Any] = {},
+    ) -> Programme:
+        """A strategy is written for the model as its own changes leave it."""
+        for table in (table for table in tables if table.changes):
+            if section != "vaccination" and not section.startswith("strategies"):
+                raise InputError("Only a strategy has changes. Put these in [parameters].")
+            changes = {**changes, **(table.changes or {})}
+        changes = self.checked(changes)
+        tables = [own.model_copy(update={"changes": None}) for own in tables]
+        reader = copy.copy(self) if changes else self
+        reader._model = self._model.replace(**changes)
+        return dated(self._model, (reader._plan(tables, section, start_year), changes), start_year)
+
+    def checked(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        found = self._products.within({name.strip().lower(): own for name, own in changes.items()})
+        changed(self._model, found)
+        return found
+
+    def _plan(
         self, tables: Sequence[sections.Vaccination], section: str, start_year: float | None
     ) -> Programme:
         programme, given = Programme(), list[Given]()
         for table in tables:
             course = _course(table)
-            written = levers.written(
+            written = self._products.written(
                 table.model_copy(update={"vaccination": None}) if course else table, self._model
             )
             own = dated(self._model, written)
-            calendar = [lever.by_calendar for lever in written.levers]
-            given += map(Given, own.parts, calendar)
+            given += map(Given, own.parts, (is_calendar(float(p.edges[0])) for p in written.levers))
             if table.carry_on:
                 own += self._carried_on(table, section, start_year)
             elif table.given("carry_on", *levers.KINDS) or not table.given():
                 amounts = dated(self._model, self._amounts(table, start_year), start_year)
-                by_calendar = bool(table.data) or is_calendar(
-                    (table.edges or [table.stop or 0])[-1]
-                )
+                by_calendar = not table.data and is_calendar((table.edges or [table.stop or 0])[-1])
                 given += [Given(part, by_calendar, bool(table.data)) for part in amounts.parts]
                 own += self._with_course(amounts, course) if course else amounts
             if section == "history" and not (course and course.product):
-                self._note_product(own)
+                self._check_product(own)
             programme += own
         for group in (group for part in programme.parts for group in part.groups):
             match_name("group", group, self._model.groups)
@@ -68,12 +93,11 @@ class Programmes:
             whose = " of girls" * any(stream.end >= 0 for stream in current)
             self._notes.append(
                 f"[{section}] has no vaccination{whose} {terms.span(min(early), 0)}, between its "
-                "last record and the start. If vaccination went on, add those years; or give the "
-                "file carry_on = true, and its table stop = 0."
+                "last record and the start. If vaccination went on, add those years."
             )
         if section == "history":
             self._ending, self._lapsed = ending, lapsed
-        return self._prices.given_to(programme)
+        return programme
 
     def _amounts(self, table: sections.Vaccination, start_year: float | None) -> Programme:
         amounts = {kind: getattr(table, kind) for kind in KINDS if getattr(table, kind)}
@@ -95,11 +119,15 @@ class Programmes:
         self, file: sections.CoverageFile, stop: float | None, start_year: float | None
     ) -> Programme:
         if len({file.start_year, start_year} - {None}) > 1:
-            self._notes.append(
+            raise InputError(
                 f"{file.file} has start_year = {file.start_year:g}, but time 0 is "
-                f"{start_year:g} in the rest of the scenario, so its years are shifted."
+                f"{start_year:g} in the rest of the scenario. Keep one."
             )
-        programme: Any = self._files.coverage(file, start_year)
+        found = self._files.coverage(file, start_year)
+        programme: Any = found.programme
+        ended = stop is not None and stop + found.start_year * (not is_calendar(stop)) <= found.end
+        if file.carry_on is None and not ended:
+            check_no_gap(found, str(file.file))
         if stop is None:
             return programme
         (part,), terms = programme.parts, Terms.of(self._model, start_year)
@@ -119,15 +147,13 @@ class Programmes:
 
     def _with_course(self, amounts: Programme, course: Any) -> Programme:
         """A file's coverage, with the ages, product and doses that were really given."""
-        model, options = self._model, course.given("ages")
+        model, options = self._model, self._products.within(course.given("ages"))
         # A model that takes no interventions refuses this.
-        asked = dated(model, levers.lever("vaccination", course.given() | {"coverage": 0}, model))
-        service, groups = asked.levers[0].service, ages_of(model)
-        if not groups:
-            raise InputError(f"The {model.name} model's groups have no ages. Give data alone.")
+        asked = self._products.lever("vaccination", course.given() | {"coverage": 0}, model)
+        service = dated(model, asked).levers[0].service
         if (
             service.ages == (model.routine_age,)
-            and service.product in (None, model.vaccine)
+            and service.product in (None, model.product())
             and service.doses in (None, model.vaccine_doses)
         ):
             # The model's own groups give just that, and compile sooner.
@@ -136,7 +162,8 @@ class Programmes:
         edges, programme = np.asarray(part.edges), Programme()
         kept = np.diff(edges) > 0
         for group, shares in zip(part.groups, np.asarray(part.values)[kept].T, strict=True):
-            sex, band = groups[name := match_name("group", group, groups)]
+            band, (sex,), *_ = model.service_of(name := match_name("group", group, model.groups))
+            band = range(band[0], band[-1] + 1)
             ages = (course.ages or band) if name == sex else band
             if shares.any():
                 programme += interventions.vaccination(
@@ -168,7 +195,7 @@ class Programmes:
         ]
         return Programme(tuple(own.carried_on() for own in self._ending))
 
-    def _note_product(self, programme: Programme) -> None:
+    def _check_product(self, programme: Programme) -> None:
         """Most past doses were of a narrower vaccine, so this one is seldom meant for them."""
         unnamed = (
             part
@@ -176,21 +203,22 @@ class Programmes:
             if part.groups or (part.kind == "vaccination" and not part.service.product)  # type: ignore[union-attr]
         )
         past = any(np.any(part.periods_in_use() < 0) for part in unnamed)
-        if past and getattr(self._model, "vaccine", None) == "nonavalent":
-            self._notes.append(
-                "Past doses in [history] are taken to be of the model's vaccine, nonavalent. If "
-                'they were not, say so, as vaccination = { product = "bivalent" } beside its data.'
+        if past and str(product := self._model.product()) not in ("", "bivalent", "quadrivalent"):
+            raise InputError(
+                f"The past doses name no product, and the model's is {product}. Say which they "
+                'were, as product = "bivalent" in their vaccination, or as vaccination = '
+                '{ product = "bivalent" } beside their data or coverage.'
             )
 
 
 def _course(table: sections.Vaccination) -> Any:
     """The vaccination that has no coverage of its own, and so describes the file's."""
     given = table.vaccination or []
-    if not table.data or all(own.coverage is not None for own in given):
+    if not (table.data or table.coverage) or all(own.coverage is not None for own in given):
         return None
-    if len(given) > 1 or given[0].given().keys() - _COURSE:
+    if len(given) > 1 or given[0].given().keys() - _COURSE or table.doses or table.catch_up:
         raise InputError(
-            "Beside data, a vaccination with no coverage says what the file's doses were. Give "
-            "one, with only ages, product and doses."
+            "Beside data or coverage, a vaccination with no coverage says what those doses were. "
+            "Give one, with only ages, product and doses."
         )
     return given[0]

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
-from hpvjax.core.programme import Programme
-from hpvjax.data.coverage import coverage_with_table
+from hpvjax.data.coverage import Coverage, coverage_with_table
 from hpvjax.data.demography import (
     life_table_with_tables,
     population_with_tables,
@@ -61,11 +60,10 @@ class Files:
             raise InputError(f"The {model.name} model has no HIV. Use the lifecourse model.")
         return model.with_hiv(*(self._read_by_sex(hiv_with_tables, file) for _, file in section))
 
-    def coverage(self, file: sections.CoverageFile, start_year: float | None) -> Programme:
-        self._read(coverage_with_table, file, start_year=start_year)
-        reading = self.readings[-1]
-        reading.value = reading.value.programme
-        return reading.value
+    def coverage(self, file: sections.CoverageFile, start_year: float | None) -> Coverage:
+        found: Coverage = self._read(coverage_with_table, file, start_year=start_year)
+        self.readings[-1].value = found.programme
+        return found
 
     def first_year(self, file: sections.CoverageFile) -> float:
         """The year in which a file's coverage begins. The file is not recorded."""

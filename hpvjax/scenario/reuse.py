@@ -21,7 +21,7 @@ from hpvjax.core.solver import Solver
 from hpvjax.inference.observations import Observations, row_label
 from hpvjax.inference.predictor import Predictor
 from hpvjax.report.views.observed import fit_charts
-from hpvjax.results.carried import basis_of, differing, own_class
+from hpvjax.results.carried import basis_of, differing, own_class, preset_in
 from hpvjax.results.plain import lossless, plain
 from hpvjax.runtime.programs import compiled
 from hpvjax.scenario import sections
@@ -197,7 +197,10 @@ class Earlier:
         stems = {split_element(name)[0] for name in varied}
         changes = {}
         for name in (
-            differing(model, lossless(type(model)().values()) | dict(before)).keys() - varied
+            differing(
+                model, lossless(preset_in(self._run._record, type(model)).values()) | dict(before)
+            ).keys()
+            - varied
         ):
             if name not in stems:
                 changes[name] = getattr(model, name)

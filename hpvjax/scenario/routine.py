@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpvjax.core.errors import match_name
-from hpvjax.core.levers import Lever, Service
+from hpvjax.core.levers import Intervenable, Lever, Service
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.supply import Rationed
-from hpvjax.scenario.prices import ages_of
 
 # A campaign over many ages is often spread across a few years.
 _LONGEST_CAMPAIGN = 3
@@ -117,12 +116,11 @@ def _by_people(model: Any, part: Any) -> Iterator[tuple[tuple[str, bool, Any], A
     if part.kind == "vaccination":
         yield key(part.service), part
     elif part.kind in ("coverage", "doses"):
-        bands = ages_of(model)
         for place, group in enumerate(part.groups):
             name = match_name("group", group, model.groups)
             own = part.only(np.arange(len(part.groups)) == place)
-            if name in bands:
-                yield key(Service(tuple(bands[name][1]), (bands[name][0],))), own
+            if isinstance(model, Intervenable):
+                yield key(model.service_of(name)), own
             else:
                 used_up = isinstance(model, Rationed) and name in model.depleted_groups()
                 yield (name.partition("_")[0], used_up, name), own

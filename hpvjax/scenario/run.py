@@ -131,7 +131,8 @@ def checkpoint_for(out: Path, *, force: bool, resume: bool) -> tuple[Path, bool]
 def _work(study: Study) -> Work:
     """What the scenario says, to refuse another's checkpoint at once. Each step checks its own."""
     given = study.scenario.model_dump(
-        exclude={"title", "notes", "sources", "currency", "country"}, exclude_defaults=True
+        exclude={"format", "title", "notes", "sources", "currency", "country"},
+        exclude_defaults=True,
     )
     text = json.dumps(given, sort_keys=True, default=str)
     return Work(lambda: (), values=(text, [reading.sha256 for reading in study.readings]))
@@ -155,5 +156,5 @@ def _execute(runner: Runner, steps: list[Step], show: Callable[[Section], None])
         )
         for step in runner.run():
             steps.append(step)
-            show(section_of(step, runner.study))
+            show(section_of(step, runner))
     return draft_of(runner, steps)

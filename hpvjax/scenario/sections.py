@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-FORMAT = 1
+FORMAT = 2
 T = TypeVar("T")
 Several = Annotated[
     list[T], BeforeValidator(lambda value: value if isinstance(value, list) else [value])
@@ -13,6 +13,7 @@ Several = Annotated[
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Name = Annotated[str, Lower]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+Count = Annotated[int, Field(gt=0)]
 ByGroup = float | dict[str, float]
 
 
@@ -107,7 +108,21 @@ class Interventions(Section):
     therapeutic_vaccination: Several[_ByAge] | None = None
 
 
+class Vaccine(Section):
+    types: Several[str] | None = None
+    efficacy: Any = None
+    waning: Any = None
+    protection_years: Any = None
+    price: float | None = None
+
+
+class ScreeningTest(Section):
+    positivity: dict[str, float]
+    price: float | None = None
+
+
 class Vaccination(Interventions):
+    changes: dict[str, Any] | None = None
     coverage: dict[str, float | list[float]] | None = None
     doses: dict[str, float | list[float]] | None = None
     catch_up: dict[str, float | list[float]] | None = None
@@ -171,11 +186,11 @@ class Calibrate(Section):
     vaccination: Several[Vaccination] | None = None
     start_year: float | None = None
     starts: int | None = None
-    iterations: int | None = None
+    iterations: Count | None = None
     posterior: Name | None = None
     draws: int | None = None
-    chains: int | None = None
-    warmup: int | None = None
+    chains: Count | None = None
+    warmup: Count | None = None
     samples: int | None = None
     replicates: int | None = None
     profile: bool = False
@@ -188,10 +203,11 @@ class Cost(Section):
 
 
 class _Decision(Section):
+    changes: dict[str, Any] | None = None
     groups: Several[str] | None = None
     max_coverage: ByGroup | None = None
     starts: int | None = None
-    iterations: int | None = None
+    iterations: Count | None = None
     replicates: int | None = None
 
 
@@ -221,12 +237,13 @@ class Optimise(_Decision):
     discount: float | None = None
     front: list[float] | None = None
     lifetime: bool | None = None
-    members: Annotated[int, Field(gt=0)] | None = None
+    members: Count | None = None
     choose: dict[str, Interventions] | None = None
     one_of: list[list[str]] | list[str] | None = None
     yearly_supply: float | None = None
     yearly_tests: float | None = None
     max_rise: float | None = None
+    keep_coverage: bool | None = None
     maximise: Name | None = None
     willingness_to_pay: float | None = None
 
@@ -238,7 +255,7 @@ class Simulate(Section):
     output: Name = "prevalence"
     initial: list[Any] | None = None
     replicates: int | None = None
-    members: Annotated[int, Field(gt=0)] = 200
+    members: Count = 200
     rtol: float | None = None
     atol: float | None = None
     max_steps: int | None = None
@@ -257,7 +274,7 @@ class Economics(Section):
     lifetime: bool | None = None
     changes: dict[str, dict[str, Any]] = {}
     replicates: int | None = None
-    members: Annotated[int, Field(gt=0)] = 200
+    members: Count = 200
 
 
 class Sensitivity(Section):
@@ -274,7 +291,7 @@ class Sweep(Section):
     samples: int = 1000
     outputs: Several[Name] | None = None
     years: float | None = None
-    tolerance: float | None = None
+    tolerance: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     replicates: int | None = None
 
 
@@ -293,10 +310,12 @@ class Scenario(Section):
     demography: Demography | None = None
     hiv: Hiv | None = None
     uncertain: dict[str, Prior] = {}
+    vaccines: dict[str, Vaccine] = {}
+    tests: dict[str, ScreeningTest] = {}
     cost: Cost | None = None
     history: Several[Vaccination] | None = None
     vaccination: Several[Vaccination] | None = None
-    strategies: dict[str, Several[Vaccination]] = {}
+    strategies: dict[Annotated[str, Field(pattern=r"\S")], Several[Vaccination]] = {}
     calibrate: Calibrate | None = None
     allocate: Allocate | None = None
     optimise: Optimise | None = None

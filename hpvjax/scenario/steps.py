@@ -11,23 +11,26 @@ import numpy as np
 import hpvjax
 from hpvjax.core.ensemble import Ensemble, Single, as_ensemble
 from hpvjax.core.errors import NotSupportedError, match_name
+from hpvjax.core.levers import Intervenable
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import split_element
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.core.solver import Solver
+from hpvjax.core.timeline import Timeline
 from hpvjax.core.wording import number, percent, spaced
 from hpvjax.inference.problem import entry_for
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.strategies import unclashed
+from hpvjax.report.terms import Terms
 from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.programs import roughly_compiled
 from hpvjax.runtime.progress import track
-from hpvjax.scenario import levers, sections
-from hpvjax.scenario.prices import with_course
+from hpvjax.scenario import sections
 from hpvjax.scenario.study import Study
 from hpvjax.scenario.uncertain import with_draws
+from hpvjax.solve.equilibrium import check_steady
 from hpvjax.solve.members import seeded
 from hpvjax.solve.thresholds import undefined_reason
 
@@ -66,7 +69,7 @@ class Runner:
         self.study, self.checkpoint, self.client = study, checkpoint, client
         self.key = study.scenario.seed
         self.subject: Ensemble = Single.of(study.model)
-        self.programme = study.history + study.vaccination
+        self.programme = study.whole(study.vaccination)
         self.decided = False
         self.infeasible = False
 
@@ -145,21 +148,17 @@ class Runner:
                 yield Step("profile", hpvjax.profile(result, key=self.key))
 
     def _allocate(self, section: sections.Allocate) -> Iterator[Step]:
-        options: dict[str, Any] = section.given() | {
+        options: dict[str, Any] = section.given("changes") | {
             "cost": self.study.cost,
-            "programme": self.study.history,
+            "programme": self.study.anyway,
         }
         result = hpvjax.allocate(self.subject, **options, **self._saving("allocate"))
         self.programme, self.decided = result.programme, True
         yield Step("allocate", result)
 
     def _optimise(self, section: sections.Optimise) -> Iterator[Step]:
-        options: dict[str, Any] = levers.options(
-            section, self.study.choices, "front", "members"
-        ) | {
-            "cost": self.study.cost,
-            "programme": self.study.history,
-        }
+        options = self.study.schedule_options()
+        options = {name: own for name, own in options.items() if name not in ("front", "members")}
         result = hpvjax.optimise(
             self._some(section.members),
             compare=self._rivals(),
@@ -185,12 +184,19 @@ class Runner:
         services = any(lever.kind != "vaccination" for own in given for lever in own.levers)
         nothing = f"No {'further ' * bool(self.study.history.parts)}"
         nothing += "action" if services else "vaccination"
-        vaccinating = [name for name, own in strategies.items() if own.periods_in_use().size]
+        vaccinating = [
+            name for name, own in strategies.items() if own.periods_in_use().size or own.change
+        ]
         compared = strategies or services
         return {unclashed(nothing, vaccinating): Programme(), **strategies} if compared else {}
 
     def _simulate(self, section: sections.Simulate) -> Iterator[Step]:
-        programme = self._simulated(section)
+        programme = self.programme
+        if section.strategy is not None:
+            strategies = self.study.strategies
+            programme = self.study.whole(
+                strategies[match_name("strategy", section.strategy, strategies)]
+            )
         run = hpvjax.simulate(
             self._some(section.members),
             programme,
@@ -198,6 +204,7 @@ class Runner:
             initial=section.initial,
             solver=Solver(**section.solver_options()),
             replicates=section.replicates,
+            cost=self.study.cost,
             key=self.key,
         )
         step = Step(
@@ -217,30 +224,31 @@ class Runner:
                 if section.output.startswith("prevalence")
                 else number(section.threshold)
             )
+            year = Terms.of(self.model, self.study.start_year).start_year
             reached = (
-                f"after {median:.1f} years"
+                (f"in {year + math.ceil(median):g}" if year else f"after {median:.1f} years")
                 if math.isfinite(median)
                 else f"not within {section.years:g} years"
             )
             step.lines.append(f"{spaced(section.output).capitalize()} falls to {level}: {reached}")
         yield step
 
-    def _simulated(self, section: sections.Simulate | None) -> Programme:
-        if section is None or section.strategy is None:
-            return self.programme
-        strategies = self.study.strategies
-        return self.study.history + strategies[match_name("strategy", section.strategy, strategies)]
-
     def _add_thresholds(self, step: Step, programme: Programme) -> None:
+        changed_model, plan = programme.in_the_long_run(self.model)
+        lasts = True
         try:
-            (before, after), own = jax.device_get(_thresholds(self.model, programme))
+            check_steady(self.model)
+            try:
+                jax.eval_shape(lambda: plan.standing(changed_model))
+            except NotSupportedError:
+                plan, lasts = Programme(), False
+            later = changed_model if programme.change else None
+            (before, after), own = jax.device_get(_thresholds(self.model, later, plan))
         except NotSupportedError:
             return
-        step.figures |= {"r0": before, "r0_vaccinated": after} | (
-            {"quantities": own} if own else {}
-        )
-        if programme.levers:
-            step.figures["r0_vaccinated"], after = None, before
+        own, after = (own, after) if lasts else ({}, before)
+        step.figures |= {"r0": before, "r0_vaccinated": after if lasts else None}
+        step.figures |= {"quantities": own} if own else {}
         changed = f", and {after:.4f} under the vaccination that lasts" if after != before else ""
         step.lines.append(f"R0 is {before:.4f} without vaccination{changed}")
         step.lines += [undefined_reason(self.model, name) for name in own if np.isnan(own[name])]
@@ -249,16 +257,10 @@ class Runner:
         strategies: dict[str, Any] = self._rivals() or {"No vaccination": Programme()}
         if self.decided:
             strategies["Optimum"] = self.programme
-        elif self.study.vaccination.parts:
+        elif self.study.vaccination.parts or self.study.vaccination.change:
             strategies["Programme"] = self.study.vaccination
-        cost, repriced = self.study.cost, dict[str, Any]()
-        for name, changes in section.changes.items():
-            known = match_name("strategy", name, strategies)
-            strategies[known] = (strategies[known], changes)
-            own = cost and with_course(cost, self.model, self.model.replace(**changes))
-            repriced |= {} if own is cost else {known: own}
         options: dict[str, Any] = section.given("members", "changes") | {
-            "cost": dict.fromkeys(strategies, cost) | repriced if repriced else cost,
+            "cost": self.study.cost,
             "programme": self.study.history,
             "key": self.key,
         }
@@ -267,11 +269,17 @@ class Runner:
         nearest = '"Optimum" here is only the nearest schedule: it breaks a target or limit'
         yield Step("economics", result, lines=[nearest] * self.infeasible)
 
+    def _priced(self) -> Programme:
+        """For a verb that takes no cost, but may be asked for an output in money."""
+        if self.study.cost is None or not isinstance(self.model, Intervenable):
+            return self.programme
+        return Timeline.of(self.model, self.programme).at_prices(self.model, self.study.cost)
+
     def _sensitivity(self, section: sections.Sensitivity) -> Iterator[Step]:
         options: dict[str, Any] = (
             section.given() | self._saving("sensitivity") | {"client": self.client}
         )
-        yield Step("sensitivity", hpvjax.sensitivity(self.model, self.programme, **options))
+        yield Step("sensitivity", hpvjax.sensitivity(self.model, self._priced(), **options))
 
     def _sweep(self, section: sections.Sweep) -> Iterator[Step]:
         from scipy.stats import qmc
@@ -285,11 +293,14 @@ class Runner:
         options: dict[str, Any] = (
             section.given("vary", "samples") | self._saving("sweep") | {"client": self.client}
         )
-        yield Step("sweep", hpvjax.sweep(self.model, values, self.programme, **options))
+        yield Step("sweep", hpvjax.sweep(self.model, values, self._priced(), **options))
 
 
 @roughly_compiled
-def _thresholds(model: Model, programme: Programme) -> tuple[Any, dict[str, Any]]:
-    standing = (Programme() if programme.levers else programme).standing(model)
-    both = jax.tree.map(lambda *parts: jax.numpy.stack(parts), model.no_uptake(), standing)
-    return jax.vmap(model.reproduction_number)(both), model.quantities(standing)
+def _thresholds(model: Model, changed: Model | None, plan: Programme) -> tuple[Any, dict[str, Any]]:
+    standing = plan.standing(later := changed or model)
+    if changed is not None:
+        both = model.reproduction_number(model.no_uptake()), later.reproduction_number(standing)
+        return both, later.quantities(standing)
+    uptakes = jax.tree.map(lambda *parts: jax.numpy.stack(parts), model.no_uptake(), standing)
+    return jax.vmap(model.reproduction_number)(uptakes), model.quantities(standing)

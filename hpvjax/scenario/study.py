@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpvjax import models
+from hpvjax.core.calendar import is_calendar
+from hpvjax.core.ensemble import Single
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameterised import Preset
+from hpvjax.core.prices import Cost, PriceList
 from hpvjax.core.programme import Programme
-from hpvjax.core.timeline import calendar_year, is_calendar
+from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.core.wording import number
 from hpvjax.inference import priors
 from hpvjax.inference.fit.verb import fitted_names
@@ -23,16 +26,18 @@ from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
 from hpvjax.inference.problem import entry_for
 from hpvjax.numerics.devices import PROFILES
-from hpvjax.results.recovery import structures_of
-from hpvjax.scenario import levers, sections
+from hpvjax.policy.schedule.request import Request
+from hpvjax.policy.strategies import own_part
+from hpvjax.results.migrate import structures_of
+from hpvjax.scenario import levers, migrate, sections
 from hpvjax.scenario.checks import changed, check_step
 from hpvjax.scenario.examples import SCENARIO
 from hpvjax.scenario.file import locate, read_scenario
 from hpvjax.scenario.misfit import yearly_total
-from hpvjax.scenario.prices import Prices
 from hpvjax.scenario.programmes import Programmes
 from hpvjax.scenario.readings import Files
 from hpvjax.scenario.uncertain import at_medians, fixed_by, quantile
+from hpvjax.solve.pricing import Line, check_prices, price_lines
 
 if TYPE_CHECKING:
     from hpvjax.scenario.credits import Credits
@@ -61,10 +66,14 @@ class Study:
         with self.blaming():
             kind = kind or _shipped(given.model)
             presets = kind.presets or {"default": Preset("The declared values")}
-            self.preset = match_name("preset", given.preset or next(iter(presets)), presets)
+            self.preset = match_name(
+                "preset", migrate.preset_of(given) or next(iter(presets)), presets
+            )
+            products, changes = levers.Products(given), migrate.changes_in_economics(given)
         with self.blaming("parameters"):
             self.model = changed(
-                kind.preset(self.preset if kind.presets else None), given.parameters
+                kind.preset(self.preset if kind.presets else None),
+                products.within(given.parameters),
             )
         if given.demography:
             with self.blaming("demography"):
@@ -76,23 +85,27 @@ class Study:
             self.uncertain = self._unknowns()
             self.model = at_medians(self.model, self.uncertain)
         self.start_year = self._calendar()
-        with self.blaming("cost"):
-            prices = Prices(given.cost, self.model, _named_parameters(given), self._notes)
-        self.cost = prices.cost
-        self._programmes = Programmes(self.model, self._files, prices, self._notes)
+        self._programmes = Programmes(self.model, self._files, products, self._notes)
         self.history = self._programme(given.history, "history")
         self.history_stops = self._programmes.stops
-        self.vaccination = Programme.constant(**presets[self.preset].vaccination)
-        if given.vaccination is not None:
-            self.vaccination = self._programme(given.vaccination, "vaccination")
+        self.vaccination = self._plan(given.vaccination, "vaccination", changes, migrate.PROGRAMME)
+        if given.vaccination is None:
+            self.vaccination += Programme.constant(**presets[self.preset].vaccination)
         self.strategies = {
-            n: self._programme(parts, f"strategies.{n}") for n, parts in given.strategies.items()
+            name: self._plan(tables, f"strategies.{name}", changes, name)
+            for name, tables in given.strategies.items()
         }
-        self.choices: dict[str, Programme] = {}
+        decision = given.optimise or given.allocate
+        with self.blaming("allocate" if given.allocate else "optimise"):
+            own = changes.get(migrate.OPTIMUM, {}) | ((decision and decision.changes) or {})
+            self.anyway = self.history + dated(self.model, (None, self._programmes.checked(own)))
+            """What a decision is added to: the history, and its own changes to the model."""
+            decided = self.anyway.changed(self.model)
+            self.choices = products.choices(given.optimise, decided) if given.optimise else {}
         if given.optimise:
-            with self.blaming("optimise"):
-                self.choices = levers.choices(given.optimise, self.model, prices.given_to)
             self._note_rival_terms(given.optimise)
+        with self.blaming("cost"):
+            self.cost = None if given.cost is None else Cost(**given.cost.given())
         fit = given.calibrate
         self.predictor: Predictor | None = None
         if fit and (fit.data or fit.fit or fit.reuse is None):
@@ -100,7 +113,12 @@ class Study:
         self.earlier = self._earlier(fit) if fit and fit.reuse is not None else None
         for step in self.steps():
             with self.blaming(step):
-                check_step(given, step, self.model)
+                check_step(given, step, self.model, self.schedule_options())
+        with self.blaming():
+            plans = list(self._priced().values())
+            check_prices(
+                PriceList.of(self.model, self.cost), Single.of(self.model), plans, whole=True
+            )
         self.credits = self._credits() if given.country is not None else None
 
     @contextlib.contextmanager
@@ -128,6 +146,30 @@ class Study:
         )
         return [step for step in order if getattr(self.scenario, step)] or ["simulate"]
 
+    def schedule_options(self) -> dict[str, Any]:
+        """`[optimise]` as the arguments of `optimise`. A country keeps up its coverage."""
+        if (section := self.scenario.optimise) is None:
+            return {}
+        usual = {"keep_coverage": True} if self.scenario.country and not section.front else {}
+        given = usual | section.given("changes") | {"cost": self.cost, "programme": self.anyway}
+        return given | ({} if section.choose is None else {"choose": self.choices})
+
+    def price_lines(self, model: Model) -> dict[str, list[Line]]:
+        prices = PriceList.of(model, self.cost)
+        return {name: price_lines(prices, model, own) for name, own in self._priced().items()}
+
+    def whole(self, plan: Programme) -> Programme:
+        return self.history + own_part(plan, self.history)
+
+    def _priced(self) -> dict[str, Programme]:
+        """Everything that some plan may give."""
+        plans = {"Programme": self.vaccination, **self.strategies}
+        found = {name: self.whole(own) for name, own in plans.items()}
+        if decision := self.scenario.optimise or self.scenario.allocate:
+            request = Request(groups=decision.groups, choose=self.choices or None)
+            found["Optimum"] = sum(request.offered(self.model).values(), self.anyway)
+        return found
+
     def fills_a_gpu(self) -> bool:
         """Whether some step runs many times as many members as a core takes at once."""
         given, fit = self.scenario, self.scenario.calibrate
@@ -152,6 +194,16 @@ class Study:
         only = [{"carry_on": True}]
         tables = self.scenario.strategies.items()
         return next((name for name, own in tables if [t.given() for t in own] == only), None)
+
+    def _plan(self, tables: Any, section: str, changes: dict[str, Any], name: str) -> Programme:
+        with self.blaming(section):
+            plan = self._programmes.read(
+                tables or (), section, self.start_year, changes.get(name, {})
+            )
+            timeline = Timeline.of(self.model, self.whole(plan))
+            if timeline.change is not None and (appraisal := self.scenario.economics):
+                timeline.change.span(appraisal.years)
+            return plan
 
     def _programme(
         self,
@@ -251,7 +303,8 @@ class Study:
                 map(self.model.locate, self.fitted)
             ):
                 raise InputError(f"{min(both)[0]} is fitted, so remove it from [uncertain].")
-            self.survey_year = self.start_year if section.start_year is None else section.start_year
+            own = calendar_year(self.surveyed, section.start_year)
+            self.survey_year = self.start_year if own is None else own
             self.survey_programme = section.vaccination and self._programme(
                 section.vaccination, "calibrate.vaccination", self.survey_year
             )
@@ -293,14 +346,11 @@ class Study:
         """Have the dated rows with no vaccination of their own be fitted under the history."""
         free = [row for row in self.data.rows if row.programme is None]
         years = [row.year for row in free if row.year is not None]
-        if self.survey_year != self.start_year or (
-            self.start_year is None and any(map(is_calendar, years))
-        ):
-            self._notes.append(
-                "The data are fitted as if nobody had been vaccinated, because [history] is not "
-                "on their calendar. Give [calibrate] the start_year of the history's time 0."
+        if years and self.survey_year != self.start_year:
+            raise InputError(
+                f"Time 0 is {self.survey_year:g} for the data, and {self.start_year:g} for "
+                "[history]. Keep one start_year, or give [calibrate] its own vaccination."
             )
-            return
         if len(years) < len(free) and np.any(self.history.periods_in_use() < 0):
             self._notes.append(
                 "Data with no year are fitted as if nobody had been vaccinated yet. Give their "
@@ -322,14 +372,6 @@ class Study:
             if file.vaccination
             else data
         )
-
-
-def _named_parameters(given: sections.Scenario) -> list[str]:
-    """Whatever a scenario sets or varies."""
-    tables: list[Any] = [given.parameters, given.uncertain]
-    tables += given.economics.changes.values() if given.economics else ()
-    tables += [own.vary or () for own in (given.sensitivity, given.sweep) if own]
-    return list(itertools.chain(*tables))
 
 
 def _shipped(name: str | None) -> type[Model]:

@@ -9,12 +9,13 @@ from hpvjax.core.equations import Equations
 from hpvjax.core.errors import NotSupportedError
 from hpvjax.core.model import Model, Outputs, Steady
 from hpvjax.core.outputs import Layout
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.prices import PriceList, with_money
+from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.core.shortfall import Shortfall, standing_shortfall
 from hpvjax.core.status import is_ok
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import Key, as_arrays, as_key, over_members
+from hpvjax.solve.members import Key, as_arrays, as_key, in_the_long_run, over_members
 
 
 class Equilibrium(Result):
@@ -88,10 +89,10 @@ def equilibrium(
         >>> round(float(hpv.equilibrium(hpv.models.TwoSex()).prevalence["female"]), 4)
         0.0485
     """
-    members = as_ensemble(model, replicates)
+    members, programme = in_the_long_run(as_ensemble(model, replicates), programme)
     for batch in members.batches:
         check_steady(batch.model)
-    given = (members, as_programme(programme), as_key(key))
+    given = (members, programme, as_key(key))
     both = over_members(_solve, *given, with_state=len(members.batches) == 1)
     found, shortfall = as_arrays(both)
     weights, layout = members.member_weights, Layout.of(members.model)
@@ -116,9 +117,13 @@ def check_steady(model: Model) -> None:
 
 def steady(model: Model, programme: Programme, key: PRNGKeyArray) -> Steady:
     """One model's steady state, by its closed form where nobody is vaccinated."""
-    if not programme.parts:
-        return model.baseline(key)
-    return model.steady_state(programme.standing(model), key)
+    uptake = programme.standing(model)
+    found = model.steady_state(uptake, key) if programme.parts else model.baseline(key)
+    if found.account is None:
+        return found
+    prices = getattr(programme, "prices", None) or PriceList.of(model)
+    account = prices.steady(model, uptake.coverage, found.account)
+    return found._replace(outputs=with_money(model, found.outputs, account), account=None)
 
 
 @compiled

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hpvjax.core.errors import InputError, match_name, unknown
+from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model, Outputs
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import Parameter
@@ -45,14 +46,55 @@ def apply_inputs(
     model: Model, programme: Programme, values: Mapping[str, Any]
 ) -> tuple[Model, Programme]:
     """The model and programme with named inputs set. An amount leaves the past as it was."""
-    amounts: dict[str, Any] = {}
     for name, value in values.items():
         if "." in name:
             kind, _, group = name.lower().partition(".")
-            amounts.setdefault(kind, {})[group] = value
-            programme = programme.ending([group], 0.0, catch_up=kind == "catch_up")
-    programme += Programme.constant(**amounts)
+            programme = _with_amount(model, programme, kind, group, value)
     return model.replace(**{name: v for name, v in values.items() if "." not in name}), programme
+
+
+def _with_amount(model: Any, programme: Programme, kind: str, group: str, value: Any) -> Programme:
+    """In place of whatever first doses the group had from time 0, and with the same course."""
+    group, catch_up = match_name("group", group, model.groups), kind == "catch_up"
+    programme = programme.ending([group], 0.0, catch_up=catch_up)
+    amounts: Any = {kind: {group: value}}
+    new, parts, courses = Programme.constant(**amounts), [], {}
+    for part in programme.parts:
+        if catch_up or not isinstance(part, Lever) or not _overlaps(model, part, group):
+            parts.append(part)
+            continue
+        service, own = part.service, model.service_of(group)
+        others = [
+            service._replace(sexes=tuple(sex for sex in service.sexes if sex not in own.sexes)),
+            service._replace(sexes=own.sexes, ages=tuple(sorted({*service.ages} - {*own.ages}))),
+        ]
+        later = part.between(0.0, math.inf)
+        parts += [dataclasses.replace(later, service=s) for s in others if s.sexes and s.ages]
+        parts.append(part.between(-math.inf, 0.0))
+        if part.lasting or not part.years_before:
+            courses[own._replace(product=service.product, doses=service.doses)] = part
+    if len(courses) > 1 or (courses and kind == "doses" and not model.as_group(_plain(courses))):
+        raise InputError(
+            f"{kind}.{group} stands for interventions with products or doses of their own. Vary "
+            "coverage, with one intervention for those people."
+        )
+    if courses and kind == "coverage":
+        steps: Any = new.parts[0]
+        given = {"edges": steps.edges, "values": steps.values, "years_before": 0, "lasting": True}
+        new = Programme((dataclasses.replace(_plain(courses), **given),))
+    return programme.with_parts(tuple(parts)) + new
+
+
+def _plain(courses: Mapping[Any, Lever]) -> Lever:
+    ((service, lever),) = courses.items()
+    return dataclasses.replace(lever, service=service)
+
+
+def _overlaps(model: Any, lever: Lever, group: str) -> bool:
+    service, own = lever.service, model.service_of(group)
+    first = lever.kind == "vaccination" and service.among in ("unvaccinated", "everyone")
+    shared = own.sexes[0] in service.sexes and {*service.ages} & {*own.ages}
+    return first and service.only is None and bool(shared)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,10 +150,11 @@ class Figures:
         def one(name: Figure) -> tuple[Any, Any]:
             if callable(name):
                 return name(model, programme), 0.0
+            changed, plan = programme.in_the_long_run(model)
             if name == "r0":
-                return model.reproduction_number(programme.standing(model)), 0.0
+                return changed.reproduction_number(plan.standing(changed)), 0.0
             if not self._is_output(layout, name):
-                return model.quantities(programme.standing(model))[name], 0.0
+                return changed.quantities(plan.standing(changed))[name], 0.0
             return read(outputs, name), read(jax.tree.map(jnp.zeros_like, outputs) | errors, name)
 
         values, spreads = (
@@ -127,7 +170,7 @@ class Figures:
         self, model: Model, programme: Programme, key: PRNGKeyArray, solver: Solver
     ) -> tuple[dict[str, Array], dict[str, Array], Array]:
         if self.years is None:
-            found = steady(model, programme, key)
+            found = steady(*programme.in_the_long_run(model), key)
             outputs, errors = (
                 part | {"mean_prevalence": part["prevalence"]} if "prevalence" in part else part
                 for part in (found.outputs, found.errors or {})

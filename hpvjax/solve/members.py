@@ -20,7 +20,7 @@ from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import explain
-from hpvjax.core.timeline import Timeline, calendar_year
+from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.core.wording import listed
 from hpvjax.numerics.precision import Scalar, jax_setting
 from hpvjax.numerics.series import quantiles
@@ -49,7 +49,7 @@ def fresh_key(key: PRNGKeyArray, number: ArrayLike = 2**20) -> PRNGKeyArray:
 
 
 def as_timeline(model: Model, programme: Any) -> Timeline:
-    """The timeline of whatever a verb was given, with a warning if the model cannot follow it."""
+    """The timeline of whatever a verb was given, with a warning for what cannot be given."""
     timeline = Timeline.of(model, as_programme(programme))
     for caution in timeline.cautions(model):
         warn(caution)
@@ -70,15 +70,17 @@ def stand_ins(members: Ensemble, *, easiest: bool = False) -> list[Model]:
 def cautions_for(members: Ensemble, timeline: Timeline) -> list[str]:
     """`Timeline.cautions`, whichever members they apply to."""
     models = stand_ins(members)
-    found = dict.fromkeys(caution for model in models for caution in timeline.cautions(model))
     years = dict.fromkeys(calendar_year(model) for model in models)
-    if len(known := [f"{year:g}" for year in years if year is not None]) < 2:
-        return list(found)
-    return [
-        *found,
-        f"The members begin in {listed(known)}, but all calendar years are counted from "
-        f"{known[0]}. Give them one start_year.",
-    ]
+    if len(known := [f"{year:g}" for year in years if year is not None]) > 1:
+        raise InputError(f"The members begin in {listed(known)}. Give them one start_year.")
+    return list(dict.fromkeys(caution for model in models for caution in timeline.cautions(model)))
+
+
+def in_the_long_run(members: Ensemble, programme: Any) -> tuple[Ensemble, Programme]:
+    """The members with a strategy's changes, and its plan, checked."""
+    given = as_programme(programme)
+    members = members.replace(**given.change.given) if given.change else members
+    return members, dated(members.model, Programme(given.parts))
 
 
 def over_members(
@@ -174,6 +176,12 @@ def member_weights(weights: Any, status: Any) -> np.ndarray | None:
             "the whole. Mend that, or choose the members yourself: ensemble.take(result.ok)."
         )
     return found
+
+
+def check_members(status: Any, weights: Any) -> None:
+    """Refuse to decide over some members if others failed. If all did, the result says so."""
+    if not np.all(status):
+        member_weights(weights, status)
 
 
 def some_failed(status: Any) -> bool:

@@ -13,14 +13,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from hpvjax.core.compartments import CompartmentModel
-from hpvjax.core.ensemble import Ensemble, as_ensemble
+from hpvjax.core.dated import Dated
+from hpvjax.core.ensemble import Batch, Ensemble, as_ensemble
 from hpvjax.core.errors import InputError, warn
 from hpvjax.core.levers import group_doses
 from hpvjax.core.limits import check_size, check_steps
 from hpvjax.core.model import Model, Outputs, Steady, Trajectory
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import is_traced, listed_floats
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.prices import AnyCost, PriceList
+from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.core.shortfall import Shortfall, shortfall_in_run
 from hpvjax.core.solver import Solver
@@ -34,13 +36,13 @@ from hpvjax.solve.members import (
     Key,
     as_arrays,
     as_key,
-    as_timeline,
     cautions_for,
     member_weights,
     origins,
     over_members,
     spread,
 )
+from hpvjax.solve.pricing import check_prices
 
 Banded = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 ByLabel = dict[str, Float[Array, "*members"]]
@@ -209,6 +211,7 @@ def simulate(
     initial: PyTree | None = None,
     solver: Solver | None = None,
     replicates: int | None = None,
+    cost: AnyCost | None = None,
     key: Key = 0,
 ) -> Simulation:
     """Run a model forward. Composes with `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -216,12 +219,14 @@ def simulate(
     Args:
         model: A model, or an ensemble such as a posterior.
         programme: Who is vaccinated; nobody by default. Any part before time 0 is run first.
+            `(programme, changes)` also changes the model from the programme's start.
         years: How long to run, reporting at the model's usual spacing.
         times: The times to report at, instead of `years`. Time 0 is always reported.
         initial: The state at time 0, in place of the one that the programme's past leads to
-            from the unvaccinated endemic state.
+            from the unvaccinated endemic state. From a `final_state`, the calendar carries on.
         solver: Solver options.
         replicates: How many runs of a stochastic model to average.
+        cost: The price of vaccination, for a model whose outputs include money.
         key: A JAX key or a seed. Only stochastic models use it.
 
     Returns:
@@ -242,13 +247,16 @@ def simulate(
         initial = listed_floats("initial", initial)
     solver = solver or Solver()
     check_fits(members, grid, solver)
-    if initial is None:
-        timeline = as_timeline(members.model, programme)
-    else:
-        timeline = Timeline.of(members.model, as_programme(programme))
+    if initial is not None and isinstance(members.model, Dated):
+        batches = tuple(Batch(own.model.resumed(initial), own.values) for own in members.batches)  # type: ignore[attr-defined]
+        members = dataclasses.replace(members, batches=batches)
+    timeline = Timeline.of(members.model, programme)
+    if cost is not None:
+        check_prices(PriceList.of(members.model, cost), members, [timeline])
+        timeline = timeline.at_prices(members.model, cost)
     result = run(members, timeline, initial, as_key(key), grid, solver)
     if not is_traced(result):
-        for caution in result._shortfalls():
+        for caution in (*result._notes, *result._shortfalls()):
             warn(caution)
     return result
 
@@ -262,15 +270,15 @@ def run(
     solver: Solver,
 ) -> Simulation:
     """`simulate` once its arguments are checked."""
+    notes, model = tuple(cautions_for(members, timeline)), timeline.in_force(members.model, times)
     start = origins(members, solver, key) if initial is None else None
-    notes = tuple(cautions_for(members, timeline)) if initial is None else ()
     initial = Each(initial) if _one_for_each(members, initial, key) else initial
     # States of different structures cannot be stacked.
     form = {"times": times, "solver": solver, "with_state": len(members.batches) == 1}
     usual = report_times(members.model, times[-1])
     found = over_members(_follow, members, timeline, initial, start, key, usual=usual, **form)
     path, reported, shortfall = as_arrays(found)
-    result = Simulation.of(members.model, usual, path, members.member_weights, shortfall, notes)
+    result = Simulation.of(model, usual, path, members.member_weights, shortfall, notes)
     if reported is None:
         return result
     return dataclasses.replace(
@@ -294,6 +302,7 @@ def _follow(
     """One run, read at the `usual` times for its figures, and at `times` if they differ."""
     grid = tuple(np.union1d(times, usual).tolist())
     whole = timeline.run(model, grid, initial, solver, key, origin)
+    model = timeline.in_force(model, grid)
 
     def read_at(wanted: tuple[float, ...]) -> Trajectory:
         rows = slice(None) if wanted == grid else np.searchsorted(grid, wanted)

@@ -14,14 +14,14 @@ from hpvjax.core.ensemble import Ensemble, as_ensemble, one_model
 from hpvjax.core.errors import HpvjaxWarning, match_name
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, is_traced
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.core.tracing import untraced
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.roots import bisect, implicit_root
 from hpvjax.runtime.programs import Compiled, compiled
 from hpvjax.solve.equilibrium import check_steady
-from hpvjax.solve.members import as_arrays, over_members
+from hpvjax.solve.members import as_arrays, in_the_long_run, over_members
 
 PerMember = Float[Array, "*members"]
 
@@ -198,10 +198,10 @@ def stability(
 
 
 def _for_each(program: Compiled[Any], subject: Any, programme: Any, **static: Hashable) -> Any:
-    members = as_ensemble(subject)
+    members, programme = in_the_long_run(as_ensemble(subject), programme)
     for batch in members.batches:
         check_steady(batch.model)
-    found = over_members(program, members, as_programme(programme), **static)
+    found = over_members(program, members, programme, **static)
     return as_arrays(found)
 
 

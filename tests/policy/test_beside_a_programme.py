@@ -1,5 +1,6 @@
 """Schedules and strategies on top of what happens anyway, and the rules that bind them."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -13,15 +14,14 @@ COHORT = float(MODEL.cohorts()[0])
 
 def optimum(model=MODEL, **options):
     given = {"years": 10, "period": 5, "minimise": "infections", "choose": {"Girls": GIRLS}}
-    return hpv.optimise(model, **given | options)
+    return hpv.optimise(model, **given | {"lifetime": False} | options)
 
 
 def test_a_choice_adds_only_what_is_left_and_displaces_nobody():
     anyway = hpv.vaccination(0.3, ages=9, price=20, delivery=0)
     best = optimum(programme=anyway, yearly_budget=20 * COHORT)
-    np.testing.assert_allclose(best.coverage["Girls"], 0.7, atol=1e-3)
-    (caution,) = best.cautions()
-    assert "Girls reaches 100%" in caution
+    np.testing.assert_allclose(best.coverage["Girls"], 0.6, atol=1e-3)
+    assert not best.cautions()
     assert not optimum(programme=anyway, yearly_budget=11 * COHORT).feasible
 
 
@@ -48,10 +48,9 @@ def test_a_rival_in_any_model_keeps_to_the_pace(guangxi):
     rivals = {f"{level}": hpv.Programme.constant(female=level) for level in (0.2, 0.3)}
     best = hpv.optimise(
         guangxi, years=4, minimise="infections", groups=["female"], max_rise=0.2, compare=rivals,
-        starts=1, until=2030,
+        starts=1,
     )  # fmt: skip
     assert [best.alternatives[name].feasible for name in rivals] == [True, False]
-    assert "no calendar" in best.cautions()[0]
 
 
 def test_the_cap_on_treatment_is_of_the_share_treated():
@@ -81,18 +80,58 @@ def test_a_lifetime_s_net_benefit_counts_what_the_ongoing_programme_saves():
     assert 0 < best.objective == pytest.approx(appraisal.net_benefit(100)["Best"], rel=1e-8)
 
 
-def test_a_strategy_that_only_looks_like_the_programme_is_added_to_it():
-    def girls():
-        return hpv.vaccination(0.3, ages=9, start=2025)
+def test_a_cap_counts_what_happens_anyway(guangxi):
+    best = hpv.optimise(
+        guangxi, years=4, minimise="infections", groups=["female"], max_coverage=0.8, starts=1,
+        programme=hpv.Programme.constant(female=0.5), period=4,
+    )  # fmt: skip
+    assert best.programme.uptake(guangxi, 1.0).coverage[0] == pytest.approx(0.8, abs=1e-4)
 
-    anyway, nothing = girls(), hpv.screening(0, ages=35)
-    plans = {"None": hpv.Programme(), "More": girls(), "And nothing": girls() + nothing}
-    plans |= {"Itself": anyway, "Itself and nothing": anyway + nothing}
-    found = hpv.cost_effectiveness(MODEL, plans, years=20, programme=anyway, effect="infections")
-    assert found.averted["More"] == pytest.approx(found.averted["And nothing"])
-    assert (
-        found.averted["More"] > 0 == found.averted["Itself"] == found.averted["Itself and nothing"]
-    )
+
+def test_the_pace_starts_from_today_s_coverage():
+    best = optimum(programme=hpv.vaccination(0.6, ages=9, start=2020, stop=2025), max_rise=0.03)
+    # The means of 63% to 75%, and of 78% to 90%.
+    np.testing.assert_allclose(best.coverage["Girls"], [0.69, 0.84], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"), [({}, [0.7, 0.7]), ({"max_rise": 0.05}, [0.15, 0.4])]
+)
+def test_two_tests_for_the_same_women_have_one_cap_and_one_pace(options, expected):
+    choose = {test: hpv.screening(0.7, ages=[35, 45], test=test) for test in ("hpv", "via")}
+    best = optimum(choose=choose, minimise="deaths", **options)
+    np.testing.assert_allclose(sum(best.coverage.values()), expected, atol=2e-3)
+
+
+def test_today_s_coverage_is_kept_unless_a_limit_forces_a_cut():
+    past = hpv.vaccination(0.95, ages=9, start=2020, stop=2025)
+    options = {"programme": past, "keep_coverage": True, "minimise": "doses"}
+    options |= {"maximise": "net_benefit", "willingness_to_pay": 0}
+    kept = optimum(**options, yearly_budget=3 * COHORT)
+    np.testing.assert_allclose(kept.coverage["Girls"], 0.95)
+    assert kept.objective < 0 and kept.feasible and not kept.cautions()
+    cut = optimum(**options, yearly_budget=COHORT)
+    assert cut.feasible and cut.coverage["Girls"].max() < 0.5 and "too tight" in cut.cautions()[0]
+
+
+def test_a_campaign_is_listed_for_its_own_year():
+    campaign = hpv.vaccination(0.5, ages="10-14", year=2031)
+    table = optimum(choose={"Campaign": campaign}).to_dataframe("schedule")
+    assert table[["from_year", "to_year"]].values.tolist() == [[6, 7]]
+
+
+def test_single_precision_gives_the_same_outputs():
+    def found():
+        model = hpv.models.Lifecourse(steps_per_year=1, treatment_access=0.4)
+        choose = {"HPV": hpv.screening(0.7, ages=35), "Care": hpv.treatment(0.9, price=2000)}
+        return optimum(model, choose=choose, minimise="deaths", yearly_budget=6e6)
+
+    double = found()
+    with jax.enable_x64(False):
+        single = found()
+    assert single.converged and list(single.alternatives) == list(double.alternatives)
+    assert single.objective == pytest.approx(double.objective, rel=1e-3)
+    assert single.shadow_prices == pytest.approx(double.shadow_prices, rel=0.05)
 
 
 def test_a_part_that_reaches_nobody_does_not_move_a_change(guangxi):
@@ -105,10 +144,3 @@ def test_a_part_that_reaches_nobody_does_not_move_a_change(guangxi):
     }
     _, *averted = hpv.cost_effectiveness(guangxi, plans, years=10).averted.values()
     np.testing.assert_allclose(averted, averted[0], rtol=1e-6)
-
-
-def test_a_change_that_outlasts_a_lifetime_appraisal_s_years_is_cautioned():
-    plan = hpv.Programme.constant(female=0.5)
-    plans = {"None": hpv.Programme(), "Care": (plan, {"treatment_access": 0.9, "efficacy": 0.9})}
-    (caution,) = hpv.cost_effectiveness(MODEL, plans, years=5, lifetime=True).cautions()
-    assert "Under Care, treatment_access cannot end after 5 years" in caution

@@ -1,9 +1,7 @@
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import hpvjax as hpv
-from hpvjax.policy.costs import _spread
 
 constant = hpv.Programme.constant
 GIRLS = 340_998
@@ -37,8 +35,8 @@ def test_catch_up_is_never_free(guangxi):
     assert money == pytest.approx(5e6 * (doses / 5 / GIRLS) ** 2, rel=1e-3)
 
 
-def test_a_group_that_a_function_leaves_out_gets_a_caution(guangxi):
-    with pytest.warns(hpv.HpvjaxWarning, match="no price for male"):
+def test_a_group_that_a_function_leaves_out_is_refused(guangxi):
+    with pytest.raises(hpv.InputError, match="no price for vaccinating male"):
         spent(guangxi, constant(female=0.2, male=0.2), lambda c: 1e6 * c["female"])
 
 
@@ -54,14 +52,8 @@ def test_a_strategy_s_price_leaves_the_history_s_doses_alone(guangxi):
     assert result.costs == pytest.approx({"Nothing": GIRLS, "Dear": (1 + 150) * GIRLS})
 
 
-def test_a_supply_or_a_coverage_that_cannot_be_given_gets_a_caution(guangxi):
+def test_a_supply_left_over_gets_a_caution_and_too_much_coverage_is_refused(guangxi):
     with pytest.warns(hpv.HpvjaxWarning, match="Plan: 795,010 of the 2,500,000 doses"):
         spent(guangxi, constant(doses={"female": 5e5}), None)
-    with pytest.warns(hpv.HpvjaxWarning, match="female adds up to 130%"):
+    with pytest.raises(hpv.InputError, match="female adds up to 130% in year 1"):
         hpv.simulate(guangxi, constant(female=0.8) + constant(female=0.5, start=1, stop=2), years=5)
-
-
-def test_rounding_among_many_people_vaccinated_by_age_costs_groups_nothing():
-    people = np.array([[-3e-8], [0.0]])
-    spread = _spread(people, np.array([0, 1, 2]), np.ones(2), np.zeros((2, 1)), np.zeros((2, 1)))
-    np.testing.assert_allclose(spread, 0, atol=1e-7)

@@ -9,8 +9,9 @@ from scipy.stats import norm
 
 import hpvjax as hpv
 from hpvjax.core.ensemble import as_ensemble
+from hpvjax.policy.economics.books import Totals
 from hpvjax.policy.economics.frontier import frontier
-from hpvjax.policy.economics.result import Appraisal, Totals
+from hpvjax.policy.economics.result import Appraisal
 
 YEARS, DISCOUNT = 20, 0.05
 COST = hpv.Cost(price=10.0, convexity=0.5, doses_per_person=2)
@@ -50,7 +51,15 @@ def appraisal(costs, burdens, weights=None, status=None, worth=None, **unknowns)
     status = np.zeros(costs.shape, int) if status is None else np.array(status)
     return Appraisal.of(
         tuple("ABCDEF"[: costs.shape[1]]),
-        Totals(costs, 0 * costs, burdens, costs, costs, {"infections": burdens}, status, {}),
+        Totals(
+            {"vaccination": costs, "care": 0 * costs},
+            burdens,
+            costs,
+            costs,
+            {"infections": burdens},
+            status,
+            {},
+        ),
         as_ensemble(model) if weights is None else members,
         lifetime=False,
         effect="infections",
@@ -145,12 +154,10 @@ def test_acceptability_and_evpi_match_the_normal_closed_form():
     np.testing.assert_allclose(result.evpi(worth), loss, rtol=2e-3)
 
 
-def test_failed_members_are_left_out_with_a_caution():
+def test_no_choice_is_made_over_the_members_that_survive():
     burdens = [[10, 8], [10, np.nan], [10, 4]]
-    result = appraisal([[0, 1]] * 3, burdens, [1, 1, 3], [[0, 0], [0, 3], [0, 0]])
-    assert result.averted["B"] == pytest.approx(5)
-    assert not result.ok
-    assert "1 of 3 members failed" in result.cautions()[0]
+    with pytest.raises(hpv.InputError, match=r"1 of 3 members failed.*ensemble.take"):
+        appraisal([[0, 1]] * 3, burdens, [1, 1, 3], [[0, 0], [0, 3], [0, 0]])
 
 
 def test_a_failed_run_recommends_nothing():

@@ -45,7 +45,8 @@ def test_every_limit_holds_in_every_year_when_the_plan_is_simulated(best):
             assert np.diff(run.series(output)).max() <= LIMITS[limit] * (1 + 1e-9)
         assert run.doses == pytest.approx(plan.doses)
         coverage = np.array(list(plan.coverage.values()))
-        assert np.all(np.diff(coverage, prepend=0) <= 0.3 * np.array([2, 3, 3]) + 1e-9)
+        today = [[0.4], [0], [0], [0], [0]]
+        assert np.all(np.diff(coverage, prepend=today) <= 0.3 * np.array([2, 3, 3]) + 1e-9)
         assert not plan.coverage["Campaign"][[0, 2]].any()
         assert not (plan.coverage["HPV"].any() and plan.coverage["VIA"].any())
 
@@ -75,8 +76,8 @@ def test_the_simplest_plan_is_within_one_per_cent_and_changes_less(best):
 
 
 @pytest.mark.parametrize("limit", LIMITS)
-def test_a_shadow_price_is_what_more_of_the_limit_buys(best, limit):
-    step = 0.01 * LIMITS[limit]
+def test_a_shadow_price_is_what_less_of_the_limit_loses(best, limit):
+    step = -0.01 * LIMITS[limit]
     gain = optimum(**{limit: LIMITS[limit] + step}).objective - best.objective
     assert best.shadow_prices[limit] * step == pytest.approx(
         gain, rel=0.1, abs=2e-5 * best.objective
@@ -110,13 +111,13 @@ def test_two_products_for_the_same_girls_share_them():
         MODEL, years=50, period=50, minimise="dalys", choose=products(0.7, 0.5),
         programme=anyway,
     )  # fmt: skip
-    # The broader vaccine goes to all who may have it, and the other to those who are left.
+    # Each is raised to its own cap, the broader first: 50% in all, and then 70%.
     assert [best.coverage[name][0] for name in ("Cheap", "Broad")] == pytest.approx(
-        [0.3, 0.5], abs=1e-3
+        [0.2, 0.3], abs=1e-3
     )
-    assert best.converged and not any("Only 100%" in caution for caution in best.cautions())
-    assert best.objective == pytest.approx(dalys(0.3, 0.5), rel=1e-4)
-    assert best.objective < dalys(0.5, 0.3)
+    assert best.converged and not best.cautions()
+    assert best.objective == pytest.approx(dalys(0.2, 0.3), rel=1e-4)
+    assert best.objective < dalys(0.3, 0.2)
 
 
 @pytest.mark.parametrize(
@@ -124,13 +125,13 @@ def test_two_products_for_the_same_girls_share_them():
     [
         ({}, {}, [0, 1, 2]),
         ({}, {"until": 3}, [0]),
-        ({}, {"max_coverage": 0.5}, []),
+        ({}, {"max_coverage": 0.5}, [0, 1, 2]),
         ({}, {"one_of": ["A", "B"]}, []),
         ({"start": 2030}, {}, [1, 2]),
         ({"start": 2032}, {}, []),
-        ({"ages": "9-14"}, {}, []),
+        ({"ages": "9-14"}, {}, [0, 1, 2]),
         ({"sex": "male"}, {}, []),
-        ({"supply": 1e5}, {}, []),
+        ({"supply": 1e5}, {}, [0, 1, 2]),
     ],
 )
 def test_choices_are_rivals_only_for_the_same_people_in_the_same_year(second, options, periods):
@@ -140,7 +141,7 @@ def test_choices_are_rivals_only_for_the_same_people_in_the_same_year(second, op
     }
     request = Request(minimise="dalys", period=3, choose=choose, **options)
     problem = request.problem(Single.of(MODEL), [9], as_key(0))
-    assert problem.rivalries == tuple((period, (0, 1)) for period in periods)
+    assert problem.room.periods == tuple(periods) and np.all(problem.room.shares == 1)
 
 
 @pytest.mark.parametrize(

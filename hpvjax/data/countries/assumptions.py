@@ -9,8 +9,9 @@ class Setting(NamedTuple):
     """Our own round figures for an income group. Money is in US dollars, and intervals are 95%."""
 
     gdp: float
-    dose: float
-    """With its delivery."""
+    vaccines: tuple[float, float, float]
+    """A dose of the bivalent, the quadrivalent and the nonavalent."""
+    delivery: float
     cancer: float
     screen: float
     precancer: float
@@ -20,14 +21,26 @@ class Setting(NamedTuple):
     treated: Interval
     early_detection: Interval
 
+    @property
+    def dose(self) -> float:
+        """Of the bivalent, with its delivery."""
+        return self.vaccines[0] + self.delivery
+
 
 HIGH = "High income"
 UPPER_MIDDLE = "Upper middle income"
+_SUPPORTED = (3, 4.5, 25)
 BY_INCOME = {
-    "Low income": Setting(700, 7, 800, 10, 30, (0.01, 0.1), 10, (0.1, 0.8), (0.2, 1.0)),
-    "Lower middle income": Setting(2500, 7, 900, 12, 40, (0.02, 0.2), 10, (0.2, 0.9), (0.25, 1.2)),
-    UPPER_MIDDLE: Setting(9000, 18, 1500, 20, 120, (0.1, 0.5), 10, (0.4, 0.95), (0.4, 1.8)),
-    HIGH: Setting(40_000, 100, 20_000, 60, 600, (0.2, 0.65), 5, (0.75, 0.99), (0.6, 3.0)),
+    "Low income": Setting(700, _SUPPORTED, 4, 800, 10, 30, (0.01, 0.1), 10, (0.1, 0.8), (0.2, 1.0)),
+    "Lower middle income": Setting(
+        2500, _SUPPORTED, 4, 900, 12, 40, (0.02, 0.2), 10, (0.2, 0.9), (0.25, 1.2)
+    ),
+    UPPER_MIDDLE: Setting(
+        9000, (13, 15, 35), 5, 1500, 20, 120, (0.1, 0.5), 10, (0.4, 0.95), (0.4, 1.8)
+    ),
+    HIGH: Setting(
+        40_000, (85, 95, 130), 15, 20_000, 60, 600, (0.2, 0.65), 5, (0.75, 0.99), (0.6, 3.0)
+    ),
 }
 UNCLASSIFIED = {"GLP": HIGH, "GUF": HIGH, "MTQ": HIGH, "REU": HIGH}
 """France's overseas departments. Any other country with no group is taken as upper middle."""

@@ -1,6 +1,7 @@
 """The parameters and settings that every lifecourse model uses."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import Rows, Setting, data, parameter, setting
+from hpvjax.core.products import VACCINES, Vaccine, product_of
 from hpvjax.models.lifecourse import projection as projections
 from hpvjax.models.lifecourse.grid import OLDEST, SEXES, YOUNGEST
 from hpvjax.models.lifecourse.histories import DURATIONS, HISTORIES, INVASION_AGES, canonical
@@ -25,6 +27,17 @@ MOST_STEPS = 16
 TYPE_WORDS = ("hpv16", "hpv18", "hi5", "ohr")
 _STAGES = ("local", "regional", "distant")
 _PHASES = ("diagnosis", "controlled", "metastatic", "terminal")
+# New infections fell with age in about this way in Guanacaste (Rodríguez 2010). Surveys show
+# partner rates falling sooner, which `partner_decline` adds.
+_BY_AGE = (1.0, 1.0, 0.87, 0.58, 0.36, 0.12)
+_IN_YOUTH = ((0.33, 4.3), (0.6, 8.0))
+
+_RANGES = (
+    ("steps_per_year", 1, MOST_STEPS),
+    ("history_years", 0, OLDEST),
+    ("start_year", 0, 10_000),
+)
+
 Span = tuple[float, float] | None
 
 
@@ -51,9 +64,26 @@ def money(default: object, description: str, labels: Any = ()) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _HistorySetting(Setting):
+class _Converted(Setting):
+    """A choice that may also be an object of the user's own."""
+
+    convert: Callable[[Any], Any]
+
     def normalise(self, name: str, value: Any) -> Any:
-        return canonical(value)
+        return self.convert(value)
+
+
+def _vaccine(value: Any) -> str | Vaccine:
+    """A user's own vaccine, or the name of a shipped one."""
+    found = product_of(Vaccine, value)
+    return found.name if found.name in VACCINES else found
+
+
+def _choice(default: str, description: str, choices: Any, convert: Callable[[Any], Any]) -> Any:
+    spec = _Converted(description, default, tuple(choices), convert)
+    return eqx.field(
+        default=default, converter=convert, static=True, kw_only=True, metadata={"hpvjax": spec}
+    )
 
 
 def _is_pyramid(rows: list[np.ndarray]) -> bool:
@@ -98,30 +128,27 @@ class Basics(Model):
     # Partnerships
 
     partner_rates: Float[Array, "sex activity ages"] = rate(
-        (
-            ((0.37, 0.25, 0.40, 0.13, 0.07, 0.03), (3.96, 4.81, 3.63, 3.54, 1.78, 1.14)),
-            ((0.52, 0.88, 0.68, 0.19, 0.11, 0.06), (9.09, 9.17, 6.30, 4.17, 1.65, 3.23)),
-        ),
+        np.multiply.outer(_IN_YOUTH, _BY_AGE).round(4),
         "New partners by sex, activity and age (17.5, 22.5, 27.5, 35, 52.5, 75)",
         labels=(SEXES, ("low", "high"), _ages(RATE_AGES)),
     )
-    partner_scale: Scalar = factor(1.0, "Multiplies every partner rate", (0.5, 3))
+    partner_scale: Scalar = factor(1.3, "Multiplies every partner rate", (0.5, 3))
     activity_by_age: Values = factor(
         (1.0, 1.0, 1.0, 1.0),
         "Multiplies partner rates at ages 20, 30, 45 and 65",
         (0.5, 4),
         _ages(ACTIVITY_AGES),
     )
-    partner_decline: Scalar = rate(0.0, "Further fall in partner rates, from age 25", (0.0, 0.08))
+    partner_decline: Scalar = rate(0.01, "Further fall in partner rates, from age 25", (0.0, 0.08))
     debut_age: Scalar = parameter(
-        15.0,
+        18.0,
         unit="years",
         description="Age by which half have become sexually active",
         bounds=(10, 30),
         range=(14, 20),
     )
     debut_spread: Scalar = parameter(
-        1.0,
+        2.0,
         unit="years",
         description="Time from half until 73% being sexually active",
         bounds=(0.25, 4),
@@ -174,14 +201,15 @@ class Basics(Model):
     to_cin2: Scalar = rate(0.0420, "Infection to CIN2, for type 16", (0.02, 0.08))
     to_cin3: Scalar = rate(0.0154, "Infection to CIN3, for type 16", (0.008, 0.03))
     progression: Values = factor(
-        (1.0, 0.35, 0.2, 0.07),
+        (1.5, 0.5, 0.3, 0.1),
         "Multiplies the rates to precancer for 16, 18, hi5 and ohr",
         (0.05, 1.5),
         TYPE_WORDS,
     )
-    cin2_to_cin3: Scalar = rate(0.0542, "CIN2 to CIN3", (0.03, 0.1))
-    cin2_regression: Scalar = rate(0.267, "Regression of CIN2", (0.15, 0.4))
-    cin3_regression: Scalar = rate(0.1, "Regression of CIN3", (0.03, 0.2))
+    # Half of CIN2 regressed within two years, and 18% progressed (Tainio 2018).
+    cin2_to_cin3: Scalar = rate(0.15, "CIN2 to CIN3", (0.03, 0.2))
+    cin2_regression: Scalar = rate(0.42, "Regression of CIN2", (0.15, 0.55))
+    cin3_regression: Scalar = rate(0.03, "Regression of CIN3", (0.01, 0.2))
     invasion: Scalar = rate(0.0361, "CIN3 to cancer", (0.01, 0.06))
     invasion_by_age: Values = factor(
         (1.0,) * 6,
@@ -224,12 +252,12 @@ class Basics(Model):
     )
     cure: Values = share((0.92, 0.55, 0.17), "Treatments that cure, by stage", labels=_STAGES)
     treatment_access: Scalar = share(1.0, "Diagnosed cancers that are treated", (0.2, 1.0))
-    cure_decline: Scalar = rate(0.0, "Fall in the chance of cure with age, from 30", (0.0, 0.05))
+    cure_decline: Scalar = rate(0.02, "Fall in the chance of cure with age, from 30", (0.0, 0.05))
     undiagnosed_mortality: Values = rate(
         (0.019, 0.115, 0.357), "Cancer death before diagnosis", labels=_STAGES
     )
     diagnosed_mortality: Values = rate(
-        (0.011, 0.043, 0.092), "Cancer death when not cured", labels=_STAGES
+        (0.05, 0.2, 0.6), "Cancer death when not cured", labels=_STAGES
     )
 
     # Vaccine
@@ -270,24 +298,16 @@ class Basics(Model):
         description="How long each phase of a cancer's disability lasts",
         labels=_PHASES,
     )
-    cancer_cost: Scalar = money(640.0, "Care of one diagnosed cancer")
-    screening_cost: Scalar = money(10.0, "One screen")
+    cancer_cost: Scalar = money(640.0, "Care of one cervical cancer that is treated")
+    screening_cost: Scalar = money(10.0, "One screen in usual care")
     precancer_cost: Scalar = money(30.0, "Treatment of one precancer")
 
     # Structure
 
-    natural_history: str | NaturalHistory = eqx.field(
-        default="constant",
-        converter=canonical,
-        static=True,
-        kw_only=True,
-        metadata={"hpvjax": _HistorySetting("What follows infection", "constant", (*HISTORIES,))},
+    natural_history: str | NaturalHistory = _choice(
+        "duration", "What follows infection", HISTORIES, canonical
     )
-    vaccine: str = setting(
-        "bivalent",
-        description="The product",
-        choices=("bivalent", "quadrivalent", "nonavalent"),
-    )
+    vaccine: str | Vaccine = _choice("bivalent", "The product", VACCINES, _vaccine)
     vaccine_doses: int = setting(2, description="Doses in a course", choices=(1, 2))
     routine_age: int = setting(9, description="Age of routine vaccination")
     catch_up_ages: tuple[int, ...] = setting(
@@ -344,6 +364,9 @@ class Basics(Model):
         chosen = self.natural_history
         return HISTORIES[chosen] if isinstance(chosen, str) else chosen
 
+    def product(self) -> Vaccine:
+        return product_of(Vaccine, self.vaccine)
+
     def __check_init__(self) -> None:
         for name, spec in self.parameters().items():
             given, expected = getattr(self, name).shape, _shape(getattr(type(self), name))
@@ -357,7 +380,7 @@ class Basics(Model):
         if len(self.screening_ages) != 2:
             raise InputError("screening_ages must be two ages, as [30, 50] for ages 30 to 49.")
         _check_screening(self.past_screening, self.start_year)
-        for name, low, high in (("steps_per_year", 1, MOST_STEPS), ("history_years", 0, OLDEST)):
+        for name, low, high in _RANGES:
             if not low <= (value := getattr(self, name)) <= high:
                 raise InputError(f"{name} is {value}, but must be from {low} to {high}.")
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from hpvjax.models.lifecourse import strata
 from hpvjax.models.lifecourse.grid import GRID, applied
 from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.models.lifecourse.screening import by_stratum, eligible, screening_rate
+from hpvjax.models.lifecourse.usual_screening import by_stratum, eligible, screening_rate
 from hpvjax.models.two_site.population import ages
 from hpvjax.numerics.linear import Square, expm1
 
@@ -36,15 +36,12 @@ def cure_kept(model: Inputs, ages: ArrayLike) -> Array:
     return jnp.exp(-model.cure_decline * np.maximum(np.subtract(ages, 30), 0))
 
 
-def treated(model: Inputs) -> Float[Array, " ages"]:
-    """The share of diagnosed cancers that have the full chance of cure."""
-    return model.treatment_access * cure_kept(model, GRID.centres)
-
-
 def cure_by_age(model: Inputs, share: Array | None = None) -> Float[Array, "strata ages"]:
-    """What `model.cure` is multiplied by, when this share is treated."""
-    share = treated(model)[None] if share is None else share
-    return share * strata.with_hiv(model, model.hiv_cure, 1.0)[:, None]
+    """What `model.cure` is multiplied by, when this share of diagnosed cancers is treated."""
+    kept = (
+        cure_kept(model, GRID.centres)[None] * strata.with_hiv(model, model.hiv_cure, 1.0)[:, None]
+    )
+    return (model.treatment_access if share is None else share) * kept
 
 
 def _detection(model: Inputs) -> Float[Array, " stages"]:

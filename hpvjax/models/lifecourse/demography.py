@@ -35,7 +35,8 @@ def people(model: Inputs, years: ArrayLike) -> Float[Array, "*years sex ages"]:
     if model.projection.derived is not None:
         rows = xp.asarray(years).astype(int) + model.start_year - FIRST_YEAR
         return jnp.take(model.projection.derived, rows, axis=0, mode="clip")
-    born = xp.asarray(years)[..., None] - _AGES.reshape(*(1,) * np.ndim(years), -1)
+    born = xp.asarray(years)[..., None] + model.elapsed
+    born = born - _AGES.reshape(*(1,) * np.ndim(years), -1)
     alive = survival(model)
     past = _past_births(model, alive)
     if xp is np and np.array_equal(born, -_AGES):

@@ -16,9 +16,9 @@ from hpvjax.models.lifecourse import (
     demography,
     endemic,
     infection,
-    ledger,
     mixing,
     other_diseases,
+    standing,
     strata,
 )
 from hpvjax.models.lifecourse.endemic import Conditions, Exposure
@@ -26,11 +26,11 @@ from hpvjax.models.lifecourse.grid import GRID, TYPES, YOUNGEST
 from hpvjax.models.lifecourse.infection import STATUSES, Flows, Outlook, Shares
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.ledger import Moves
+from hpvjax.models.lifecourse.plan import Cells
 from hpvjax.models.lifecourse.protection import Vaccines
-from hpvjax.models.lifecourse.screening import eligible, screening_rate
 from hpvjax.models.lifecourse.services import Effects
 from hpvjax.models.lifecourse.state import State, Year, carriers
-from hpvjax.models.lifecourse.vaccination import Cells
+from hpvjax.models.lifecourse.usual_screening import eligible, screening_rate
 from hpvjax.numerics.fusion import apart
 from hpvjax.numerics.linear import spectral_radius
 
@@ -55,9 +55,9 @@ def conditions(model: Inputs, reached: Cells | None, steps: int) -> Conditions:
         jnp.asarray(kinds, jnp.int32),
         infection.risk(model, None if reached is None else Vaccines.of(model)),
         infection.immunity(model),
-        mixing.mix(model, demography.people(model, 0)[:, YOUNGEST:]),
+        mixing.mix(model, demography.people(model, -model.elapsed)[:, YOUNGEST:]),
         infection.entrants(model, 1 if reached is None else STATUSES),
-        {} if reached is None else ledger.standing_moves(model, reached),
+        {} if reached is None else standing.moves(model, reached),
     )
 
 
@@ -81,7 +81,7 @@ def steady(
     if other_diseases.wanted(model):
         usual = year.by_type if usual is None else usual
         past, others = other_diseases.steady(model, year.by_type, usual)
-    record, acquired = ledger.standing(model, reached), year.by_type[0, : len(TYPES)]
+    record, acquired = standing.record(model, reached), year.by_type[0, : len(TYPES)]
     hiv = strata.nobody_with_hiv(model)
     return State(shares, cancers, record, acquired, stages, hiv=hiv, others=past), year, others
 
@@ -146,7 +146,7 @@ def evolve(
         shares, cancers, found = carry[0][..., :-1], carry[1][..., :-1], None
         if vaccines:
             shares = infection.vaccinate(
-                shares, {p: m[:, :, None] for p, m in moves.items()}, stages
+                shares, {p: m[:, :, :, None] for p, m in moves.items()}, stages
             )
         if services.cleared is not None:
             shares = infection.clear(shares, services.cleared, immunity, stages)

@@ -76,9 +76,9 @@ def march(stages: Stages, given: Conditions, exposure: Exposure) -> tuple[Shares
         return values.reshape(GRID.size, steps, *axes, lanes, *classes)
 
     def yearly(move: Array) -> Array:
-        move = each_step(jnp.broadcast_to(move, (*move.shape[:2], GRID.size)))
-        first = (np.arange(GRID.size * steps) % steps == 0)[:, None, None]
-        return packed((first * move)[:, :, None, None, :, None])[:, :, 0, 0]
+        move = each_step(jnp.broadcast_to(move, (*move.shape[:3], GRID.size)))
+        first = (np.arange(GRID.size * steps) % steps == 0)[:, None, None, None]
+        return packed((first * move)[:, :, :, None, :, None])[:, :, 0]
 
     faced = jnp.moveaxis(by_age(exposure), -1, 0).reshape(GRID.size * steps, 2, lanes, 1, 1, 2)
     moves = {pair: yearly(move) for pair, move in given.moves.items()}

@@ -17,8 +17,8 @@ from hpvjax.models.lifecourse import mixing, strata
 from hpvjax.models.lifecourse.grid import added, applied, mean_weights
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.protection import Vaccines
-from hpvjax.models.lifecourse.screening import by_stratum, eligible
 from hpvjax.models.lifecourse.stages import GRADES, Stage, among, entries, inverted, product
+from hpvjax.models.lifecourse.usual_screening import by_stratum, eligible
 from hpvjax.numerics.precision import Scalar
 
 Shares = Float[Array, "rows lanes status *cells"]
@@ -144,14 +144,14 @@ def sexes(stages: tuple[Stage, ...]) -> Int[np.ndarray, " rows"]:
 
 def vaccinate(
     shares: Shares,
-    moves: Mapping[tuple[int, int], Float[Array, "#sex *cells"]],
+    moves: Mapping[tuple[int, int], Float[Array, "#sex #lanes *cells"]],
     stages: tuple[Stage, ...],
 ) -> Shares:
     """The start of a year, alike in every compartment: some lose protection, and some gain it."""
     unit = np.eye(shares.shape[2]).reshape(-1, 1, 1, shares.shape[2], *(1,) * (shares.ndim - 3))
 
     def moving(source: int, share: Array) -> Array:
-        share = share[:, None, None]
+        share = share[:, :, None]
         by_row = _by_row(list(sexes(stages)), share) if len(share) > 1 else share
         return by_row * shares[:, :, source : source + 1]
 

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.errors import InputError
-from hpvjax.core.interventions import PRODUCTS, TESTS
 from hpvjax.core.parameters import Rows, data, is_traced, parameter, setting
+from hpvjax.core.products import CONDITIONS, TESTS, VACCINES
 from hpvjax.models.lifecourse import hiv_tables
 from hpvjax.models.lifecourse.basics import (
     TYPE_WORDS,
@@ -24,7 +25,6 @@ from hpvjax.models.lifecourse.grid import GRID, SEXES, TYPES
 from hpvjax.numerics.precision import Scalar
 
 GRADES = ("infected", "cin2", "cin3")
-CONDITIONS = ("uninfected", *GRADES, "cancer")
 SITES = ("anus", "vulva", "vagina", "penis", "oropharynx")
 # Each costs time, so it is compiled only once one of its parameters has left its idle values.
 _FEATURES = {
@@ -54,8 +54,8 @@ class Inputs(Basics):
         100.0, "Time for which one dose protects in full", 1.0
     )
     fading_years: Scalar = _years(0.0, "Time over which protection falls from full to nothing")
-    vaccine_prices: Values = money((2.9, 4.5, 25.0), "A dose, in a vaccination by age", PRODUCTS)
-    delivery_cost: Scalar = money(2.0, "Giving a dose, in a vaccination by age")
+    vaccine_prices: Values = money((2.9, 4.5, 25.0), "A dose, without its delivery", (*VACCINES,))
+    delivery_cost: Scalar = money(2.0, "Giving a dose")
     therapeutic_efficacy: Values = share(
         (0.9, 0.5, 0.5), "Cleared by a therapeutic vaccine", labels=GRADES
     )
@@ -75,12 +75,12 @@ class Inputs(Basics):
             (0.22, 0.22, 0.41, 0.41, 0.9),
         ),
         "Women who test positive, by test and by their worst condition",
-        labels=(TESTS, CONDITIONS),
+        labels=((*TESTS,), CONDITIONS),
     )
     treatment_success: Values = share(
         (0.0, 0.9, 0.85), "Cleared by treatment after a positive test", labels=GRADES
     )
-    test_costs: Values = money((15.0, 18.0, 7.0), "One test, with its visit", TESTS)
+    test_costs: Values = money((15.0, 18.0, 7.0), "One test, with its visit", (*TESTS,))
 
     # Those whom programmes miss
 
@@ -157,6 +157,8 @@ class Inputs(Basics):
     hiv_incidence: Rows = _hiv("Years, age edges, then women's and men's rates, from with_hiv")
     hiv_treatment: Rows = _hiv("The same for the share on treatment, from with_hiv")
     _in_use: tuple[str, ...] | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+    elapsed: int = eqx.field(default=0, static=True, kw_only=True, repr=False)
+    """Years from the population that the parameters describe to time 0, in a resumed run."""
     counting_only: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
 
     @property
@@ -188,6 +190,23 @@ class Inputs(Basics):
                 in_use.add(name)
         object.__setattr__(self, "_in_use", tuple(sorted(in_use)))
 
+    def _refreshed(self) -> Self:
+        """Under `jit` every value is traced, and `left_out` then guards the structure."""
+        traced = [name for name in self.parameters() if is_traced(getattr(self, name))]
+        if len(traced) == len(self.parameters()):
+            return self
+        wanted = (
+            n
+            for n, is_on in _FEATURES.items()
+            if n in traced or np.any(is_on(np.asarray(getattr(self, n))))
+        )
+        return self._varying(wanted)
+
+    def left_out(self) -> Array:
+        """Whether a parameter has left its idle values, and its part was not compiled."""
+        idle = (name for name in _FEATURES if name not in (self._in_use or ()))
+        return jnp.any(jnp.array([False, *(_FEATURES[n](getattr(self, n)) for n in idle)]))
+
     def _varying(self, names: Iterable[str]) -> Self:
         new = _FEATURES.keys() & set(names) - set(self._in_use or ())
         return super()._with_fields({"_in_use": (*(self._in_use or ()), *new)}) if new else self
@@ -203,7 +222,7 @@ class Inputs(Basics):
             "hiv_": self.has_hiv,
             "other_": self.other_cancers,
             "warts_": self.warts,
-            "fading_": self.timed_protection,
+            "fading_": self.timed_protection or self.product().protection_years is not None,
         }
         idle = tuple(prefix for prefix, asked in prefixes.items() if not asked)
         return [name for name in self.parameters() if name.startswith(idle)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,17 +10,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hpvjax.core.abilities import Harms
+from hpvjax.core.account import PLANNED, Account, Item
 from hpvjax.core.dated import Dated
 from hpvjax.core.demography import LifeTable, Population, Projection, Rates
 from hpvjax.core.errors import InputError
-from hpvjax.core.levers import Accounts, Intervenable, Lever
+from hpvjax.core.levers import Intervenable, Lever, Reach, Service
 from hpvjax.core.model import Output, Outputs, Selection, Steady, Trajectory
 from hpvjax.core.parameters import Rows, is_traced, split_element
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.supply import Rationed
-from hpvjax.core.timeline import in_two_legs
+from hpvjax.core.timeline import in_two_legs, joined, split
 from hpvjax.core.uptake import Uptake
 from hpvjax.models.lifecourse import (
     delivery,
@@ -29,14 +30,15 @@ from hpvjax.models.lifecourse import (
     endemic,
     histories,
     hiv_tables,
-    ledger,
+    items,
     other_diseases,
     outcomes,
+    plan,
     review,
     running,
+    standing,
     strata,
     surveys,
-    vaccination,
 )
 from hpvjax.models.lifecourse.basics import MOST_STEPS
 from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, TYPES, YOUNGEST
@@ -44,10 +46,9 @@ from hpvjax.models.lifecourse.inputs import SITES, Inputs
 from hpvjax.models.lifecourse.presets import PRESETS
 from hpvjax.models.lifecourse.projection import as_rows
 from hpvjax.models.lifecourse.running import Beginning
-from hpvjax.models.lifecourse.screening import screening_rate
-from hpvjax.models.lifecourse.services import ITEMS
+from hpvjax.models.lifecourse.services import SERVICES
 from hpvjax.models.lifecourse.state import State, snapshot
-from hpvjax.models.lifecourse.vaccination import Round
+from hpvjax.models.lifecourse.usual_screening import screening_rate
 from hpvjax.numerics.precision import Scalar
 
 _POPULATION = (
@@ -59,18 +60,6 @@ _POPULATION = (
 _METHOD = (
     *("start_year", "history_years", "standard_population", "herd_effects", "steps_per_year"),
     *("natural_history", "past_screening", "counted_years", "other_cancers", "warts"),
-)
-# How the names begin of whatever acts only through doses or interventions.
-_OF_PROGRAMMES = (
-    *("vaccine", "efficacy", "waning", "cross_protection", "protection_years", "fading_years"),
-    *(
-        "routine_age",
-        "catch_up_ages",
-        "delivery_cost",
-        "test_",
-        "treatment_success",
-        "therapeutic_",
-    ),
 )
 
 
@@ -102,17 +91,17 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     @property
     def groups(self) -> tuple[str, ...]:
         """Routine `female` and `male`, then catch-up bands such as `female_10_14`."""
-        return tuple(vaccination.targets(self))
+        return tuple(plan.groups(self))
 
     def outputs(self) -> dict[str, Output]:
         return super().outputs() | outcomes.declared(self)
 
     def axes(self) -> dict[str, Sequence[Any]]:
-        own = {"sex": SEXES, "type": TYPES, "age": tuple(range(OLDEST)), "item": ITEMS}
+        own = {"sex": SEXES, "type": TYPES, "age": tuple(range(OLDEST)), "item": PLANNED}
         return super().axes() | own | ({"site": SITES} if self.other_cancers else {})
 
     def harms(self) -> Harms:
-        return super().harms()._replace(services=outcomes.SERVICES, details=outcomes.DETAILS)
+        return super().harms()._replace(services=SERVICES, details=outcomes.DETAILS)
 
     def unused(self) -> frozenset[str]:
         names = ["efficacy", "waning"]
@@ -164,35 +153,35 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
             hiv_incidence=hiv_tables.as_rows("incidence", incidence), hiv_treatment=treated
         )
 
-    def check_levers(self, levers: tuple[Lever, ...]) -> None:
-        for lever in levers:
-            delivery.check(self, lever)
+    def check_lever(self, lever: Lever) -> None:
+        delivery.check(self, lever)
 
-    def accounts(self, outputs: Mapping[str, Any]) -> Accounts:
-        cost = outputs["intervention_cost"]
-        totals = (cost[..., 0], cost[..., 1:].sum(axis=-1), outputs["injections"], outputs["tests"])
-        return Accounts(outputs["intervention_doses"], *totals)
+    def reach(self, column: Lever | str) -> Reach:
+        return delivery.reach(self, column)
+
+    def name_cell(self, cell: int) -> str:
+        return delivery.name_cell(self, cell)
+
+    def service_of(self, group: str) -> Service:
+        return plan.groups(self)[group]
+
+    def group_shares(self, lever: Lever) -> Float[np.ndarray, " groups"]:
+        return delivery.group_shares(self, lever)
+
+    def as_group(self, lever: Lever) -> str | None:
+        return delivery.as_group(self, lever)
+
+    def items(self, programme: Programme) -> tuple[Item, ...]:
+        return items.of_programme(self, programme)
+
+    def listed_prices(self, item: Item) -> dict[str, tuple[Any, str]]:
+        return items.listed_prices(self, item)
 
     def for_counting(self) -> Self:
         return self._with_fields({"counting_only": True})
 
-    def most_coverage(self, lever: Lever | None = None) -> float:
-        return delivery.most_coverage(self, lever)
-
     def extremes(self, values: Mapping[str, Any]) -> list[int]:
         return delivery.extremes(self, values)
-
-    def in_place(
-        self, programme: Programme, column: Lever | str, years: np.ndarray
-    ) -> Float[np.ndarray, "2 years"]:
-        return delivery.in_place(self, programme, column, years)
-
-    def draws_on(self, column: Lever | str) -> Hashable:
-        pool, cells = delivery.people(self, column)
-        return pool, cells.astype(float).tobytes()
-
-    def is_free(self, lever: Lever) -> bool:
-        return delivery.is_free(self, lever)
 
     def undelivered(self, programme: Programme) -> list[str]:
         return delivery.undelivered(self, programme)
@@ -219,21 +208,22 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         people = demography.people(self, jnp.floor(t) if is_traced(t) else np.floor(t))[
             None, :, YOUNGEST:
         ]
-        return jnp.sum(vaccination.members(self) * people, axis=(1, 2))
+        members = np.stack(list(map(plan.chosen, plan.groups(self).values())))
+        return jnp.sum(members * people, axis=(1, 2))
 
     def batch_size(self) -> int:
         return 1
 
     def standing_doses(self, uptake: Uptake) -> Float[Array, " groups"]:
-        return vaccination.standing_doses(self, vaccination.vaccination_round(self, uptake))
+        return standing.doses(self, standing.round_of(self, uptake))
 
     def depleted_groups(self) -> tuple[str, ...]:
-        return vaccination.depleted(self)
+        return plan.depleted(self)
 
     def standing_extra(
         self, uptake: Uptake, coverage: Float[Array, " groups"]
     ) -> Float[Array, " groups"]:
-        return (uptake.coverage - coverage) * vaccination.standing_eligible(self, uptake)
+        return standing.extra(self, uptake, coverage)
 
     def least_run_in(self) -> int:
         began = self.past_screening[0][0] if self.past_screening else self.start_year
@@ -253,19 +243,20 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def step_start(self, t: float) -> float:
         return float(math.floor(t + 1e-9))
 
+    def resumed(self, initial: Any) -> Self:
+        if (year := getattr(initial, "year", None)) in (None, self.start_year):
+            return self
+        return self._with_fields(
+            {"start_year": year, "elapsed": self.elapsed + year - self.start_year}
+        )
+
     def undated(self, changes: Mapping[str, Any], *, after_doses: bool) -> dict[str, str | None]:
         reasons: dict[str, str | None] = {
             **dict.fromkeys(_POPULATION, "it changes the population itself"),
             **dict.fromkeys(_METHOD, "it changes how the model is run"),
         }
-        if "screening_start" in changes:
-            # This change names its own date.
-            reasons |= dict.fromkeys(("screening_start", "screening_scale_up"))
         stems = {name: split_element(name)[0] for name in changes}
         return {name: reasons[stem] for name, stem in stems.items() if stem in reasons}
-
-    def outlasting(self, changes: Mapping[str, Any]) -> list[str]:
-        return [name for name in changes if not name.startswith(_OF_PROGRAMMES)]
 
     def reproduction_number(self, uptake: Uptake) -> Scalar:
         """That of the type group which spreads most readily."""
@@ -273,7 +264,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
 
     def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
         """The reproduction number of each type group, as `r0_16`."""
-        reached = vaccination.vaccination_round(self, uptake).reached
+        reached = standing.reached(standing.round_of(self, uptake))
         numbers = dynamics.reproduction_numbers(self, reached)
         return {f"r0_{kind}": numbers[index] for index, kind in enumerate(TYPES)}
 
@@ -286,7 +277,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
 
     def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
         """The steady state under the age structure and the screening of time 0."""
-        return self._steady(vaccination.vaccination_round(self, uptake))
+        return self._steady(standing.round_of(self, uptake))
 
     def trajectory(
         self,
@@ -310,13 +301,29 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         solver: Solver,
         key: PRNGKeyArray,
     ) -> Trajectory:
+        return self.trajectory_during(earlier, at, math.inf, programme, times, solver, key)
+
+    def trajectory_during(
+        self, earlier: Self, start: float, stop: float, *given: Any
+    ) -> Trajectory:
+        programme, times, solver, key = given
+
         def resume(state: State, later: tuple[float, ...], vaccinated: bool) -> Trajectory:
-            return self._follow(programme, int(at), later, state, solver, earlier, vaccinated)
+            makers, end = (
+                (earlier,) * vaccinated,
+                math.ceil(stop - 1e-9) if stop < math.inf else stop,
+            )
+            during, after = split(later, end) if end < later[-1] else (later, None)
+            path = self._follow(programme, int(start), during, state, solver, earlier, makers)
+            if after is None:
+                return path
+            again = earlier.replace(catch_up_ages=self.catch_up_ages)
+            rest = (after, path.final_state, solver, earlier, (*makers, self))
+            return joined(
+                self, path, again, again._follow(programme, int(end), *rest), end in later
+            )
 
-        return in_two_legs(self, earlier, at, programme, times, solver, key, resume)
-
-    def _spells_words(self) -> bool:
-        return self.natural_history != "constant"
+        return in_two_legs(self, earlier, start, programme, times, solver, key, resume)
 
     def _follow(
         self,
@@ -326,7 +333,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         initial: State | None,
         solver: Solver,
         earlier: Self | None = None,
-        vaccinated_earlier: bool = False,
+        makers: tuple[Inputs, ...] = (),
     ) -> Trajectory:
         """From the year `first`, before which `earlier` was in force if that is given."""
         steps, before = self._steps(solver), self if earlier is None else earlier
@@ -340,10 +347,10 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
             held = None if self.herd_effects else exposure
 
         years = first + np.arange(GRID.steps(times[-1] - first))
-        beginning = Beginning(start, held, earlier if vaccinated_earlier else None, initial is None)
+        beginning = Beginning(start, held, makers, initial is None)
         final, run = running.follow(self, beginning, programme, years, times, steps)
-        outputs = running.report(self, programme, first, run, times)
-        return Trajectory(outputs, final, first_failure(status, _finite(outputs)))
+        outputs, account = running.report(self, programme, first, run, times)
+        return Trajectory(outputs, final, self._status(status, outputs), account=account)
 
     def _levelled(self, start: State, solver: Solver) -> State:
         """With other diseases so scaled that their given rates are today's, with HIV."""
@@ -352,8 +359,8 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         today = self._follow(Programme(), -self.least_run_in(), (0.0, 1.0), start, solver).outputs
         return dataclasses.replace(start, others=other_diseases.levelled(self, start.others, today))
 
-    def _steady(self, round: Round | None) -> Steady:
-        steps, reached = self.steps_per_year, None if round is None else round.reached
+    def _steady(self, round: standing.Round | None) -> Steady:
+        steps, reached = self.steps_per_year, None if round is None else standing.reached(round)
         given = felt = dynamics.conditions(self, reached, steps)
         if reached is not None and not self.herd_effects:
             felt = dynamics.conditions(self, None, steps)
@@ -364,15 +371,19 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
             usual, status = before.state.others.usual, first_failure(status, before.status)
         state, year, others = dynamics.steady(self, given, exposure, reached, usual)
         people, screening = demography.people(self, 0), screening_rate(self)
-        doses = jnp.zeros(len(self.groups))
-        if round is not None:
-            doses = vaccination.standing_doses(self, round)
-        injections = self.vaccine_doses * jnp.sum(doses)
-        spent = ledger.Given(doses, jnp.zeros(2), injections, jnp.zeros(()), state.unvaccinated)
-        tallies = outcomes.tally(self, year, others, people, screening)
-        outputs = outcomes.observe(self, snapshot(state), people, screening)
-        outputs |= outcomes.with_programmes(self, tallies, spent, {})
-        return Steady(state, outputs, first_failure(status, _finite(outputs)))
+        doses = jnp.zeros(len(self.groups)) if round is None else standing.doses(self, round)
+        care, outputs = outcomes.tally(self, year, others, people, screening)
+        outputs |= outcomes.observe(self, snapshot(state), people, screening)
+        outputs |= {"doses": doses, "intervention_doses": jnp.zeros_like(doses)}
+        outputs["injections"] = self.vaccine_doses * jnp.sum(doses)
+        counted = (*map(self.group_item, self.groups), *items.usual(self))
+        account = Account(counted, jnp.append(doses, jnp.stack(care)))
+        return Steady(state, outputs, self._status(status, outputs), account=account)
+
+    def _status(self, so_far: Array, outputs: Outputs) -> Array:
+        total = jnp.sum(outputs["infections"]) + jnp.sum(outputs["dalys"])
+        undefined = flag(~jnp.isfinite(total), Status.NOT_FINITE)
+        return first_failure(flag(self.left_out(), Status.PART_LEFT_OUT), so_far, undefined)
 
     def _steps(self, solver: Solver) -> int:
         steps = max(self.steps_per_year, math.ceil(1 / (solver.step or 1) - 1e-9))
@@ -399,12 +410,9 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
                 "or the final_state of a simulation, with the same natural_history, strata and "
                 "diseases."
             )
+        if initial.year not in (None, self.start_year):
+            raise InputError(f"initial is the state of {initial.year}. Give that as start_year.")
 
 
 def _known(rows: Rows) -> bool:
     return not is_traced(rows) and bool(rows)
-
-
-def _finite(outputs: Outputs) -> Array:
-    totals = (jnp.sum(outputs[name]) for name in ("infections", "dalys", "care_cost"))
-    return flag(~jnp.isfinite(sum(totals)), Status.NOT_FINITE)

@@ -102,7 +102,7 @@ def _scales(model: Inputs, usual: Infections, levels: Array) -> tuple[Array, Arr
     rates = (caused * levels[:-1])[:, :, None, None] * (
         model.other_types[..., None] * shape[:, None]
     )[:, None]
-    due, people = _march(model, usual)[-1, ..., :-1], demography.people(model, 0)
+    due, people = _march(model, usual)[-1, ..., :-1], demography.people(model, -model.elapsed)
     infected = jnp.sum(usual[:, -1] * people[:, YOUNGEST:], axis=1)
     warts = 1e-5 * model.warts * model.warts_incidence * jnp.sum(people, axis=1)
     return rates * _inverse(due)[None], warts * levels[-1] * _inverse(infected)

@@ -1,4 +1,4 @@
-"""From shares of cohorts to what is reported: people, rates, burden and cost."""
+"""From shares of cohorts to what is reported: people, rates and burden."""
 
 import functools
 
@@ -8,12 +8,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hpvjax.core.model import Output, Outputs
 from hpvjax.core.uptake import share_of
-from hpvjax.models.lifecourse import cancer, ledger, mixing, other_diseases, strata
+from hpvjax.models.lifecourse import cancer, mixing, other_diseases, strata
 from hpvjax.models.lifecourse.grid import GRID, LIFE, OLDEST, STANDARDS, YOUNGEST, added, banded
 from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.models.lifecourse.screening import by_stratum, eligible
-from hpvjax.models.lifecourse.services import ITEMS
 from hpvjax.models.lifecourse.state import Snapshot, Year
+from hpvjax.models.lifecourse.usual_screening import by_stratum, eligible
 from hpvjax.numerics.precision import Scalar
 
 People = Float[Array, "sex ages"]
@@ -22,14 +21,14 @@ ELIMINATION = 4.0
 """WHO's threshold, in standardised cases a year per 100,000 women."""
 
 _FEWEST = 1e-9
-SERVICES = ("tests", "treatments", "overtreatments")
-DETAILS = ("injections", "intervention_doses", "intervention_cost")
+DETAILS = ("injections", "intervention_doses", "intervention_cost", "usual_screening_cost")
 _RATE = "cases a year per 100,000 women"
 _OUTPUTS = {
     "cancers": Output((), "cases", cumulative=True),
     "deaths": Output((), "deaths", cumulative=True),
     "dalys": Output((), "DALYs", cumulative=True),
     "care_cost": Output((), "money", cumulative=True),
+    "usual_screening_cost": Output((), "money", cumulative=True),
     "standardised_incidence": Output((), _RATE),
     "standardised_mortality": Output((), "deaths a year per 100,000 women"),
     "type_prevalence": Output(("sex", "type"), "proportion"),
@@ -134,8 +133,8 @@ def tally(
     people: People,
     screens: Scalar,
     counted: ArrayLike = True,
-) -> Outputs:
-    """One year's part of each running total of disease and care."""
+) -> tuple[list[Array], Outputs]:
+    """One year's part of each of `items.usual`, and of each running total of disease."""
     followed = people[:, YOUNGEST:]
     everyone = followed * jnp.broadcast_to(counted, GRID.size)[None]
     events = jnp.sum(year.events * everyone[None, :1], axis=2)
@@ -152,12 +151,11 @@ def tally(
         "cancers": cases,
         "deaths": deaths,
         "dalys": years_lost + disability(diagnoses, deaths),
-        "care_cost": model.cancer_cost * diagnoses
-        + model.screening_cost * screened
-        + model.precancer_cost * treated,
         "tests": screened,
         "treatments": treated,
+        "overtreatments": jnp.zeros_like(treated),
     }
+    care = [screened, treated, model.treatment_access * diagnoses]
     for name in _subgroups(model):
         own = jnp.sum(events * strata.members(model, name)[None], axis=1)
         found |= {f"cancers_{name}": own[0], f"deaths_{name}": own[2]}
@@ -166,36 +164,19 @@ def tally(
         died, lost, warts = (jnp.sum(own * everyone, axis=1) for own in others[1:])
         found["dalys"] += lost.sum() + disability(cancers.sum(), died.sum())
         found["dalys"] += model.warts_dalys * warts.sum()
-        found["care_cost"] += model.other_cost * cancers.sum() + model.warts_cost * warts.sum()
+        care += [cancers.sum()] * model.other_cancers + [warts.sum()] * model.warts
         found |= (
             {"other_cancers": cancers, "other_deaths": died.sum()} if model.other_cancers else {}
         )
         found |= {"warts": warts} if model.warts else {}
-    return found
-
-
-def with_programmes(model: Inputs, tallies: Outputs, given: ledger.Given, used: Outputs) -> Outputs:
-    """With what vaccination and the other interventions gave and spent."""
-    nothing = jnp.zeros_like(given.cost)
-    routine = np.eye(2, given.to_groups.shape[-1])
-    by_levers = jnp.matmul(given.by_levers, routine, precision="highest")
-    costs = [given.cost, *(used.get(item, nothing) for item in ITEMS[1:])]
-    return tallies | {
-        "doses": given.to_groups + by_levers,
-        "intervention_doses": by_levers,
-        "injections": given.injections,
-        "intervention_cost": jnp.stack(costs, axis=-1),
-        "tests": tallies["tests"] + used.get("tested", 0.0),
-        "treatments": tallies["treatments"] + used.get("treated", 0.0),
-        "overtreatments": used.get("overtreated", nothing),
-    }
+    return care, found
 
 
 def worst_condition(model: Inputs, seen: Snapshot) -> Float[Array, "conditions strata ages"]:
     """Women as a year begins, by the worst that a screen could find in them."""
     sizes = strata.class_sizes(model, seen.hiv, mixing.activity_shares(model))
     infected, _, lesion, cin3 = jnp.sum(_any_type(seen.carriers, sizes), axis=2)
-    hidden = jnp.sum(seen.cancers[:, cancer.UNDIAGNOSED], axis=(0, 1))
+    hidden = jnp.sum(seen.cancers[:, : len(cancer.UNDIAGNOSED)], axis=(0, 1))
     uninfected = jnp.sum(sizes[0], axis=1) - infected - hidden
     return jnp.stack([uninfected, infected - lesion, lesion - cin3, cin3, hidden])[..., :-1]
 

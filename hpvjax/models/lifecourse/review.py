@@ -12,8 +12,8 @@ from hpvjax.core.model import Outputs
 from hpvjax.models.lifecourse import cancer, demography, infection, mixing
 from hpvjax.models.lifecourse.grid import GRID, LIFE, TYPES, YOUNGEST
 from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.models.lifecourse.screening import screening_rate
 from hpvjax.models.lifecourse.state import State
+from hpvjax.models.lifecourse.usual_screening import screening_rate
 from hpvjax.numerics.precision import Scalar
 
 # The manual gives the reason for each range.

@@ -47,6 +47,8 @@ class State(eqx.Module):
     """The cancers that screens at given ages found in the year just ended."""
     hiv: Hiv | None = None
     others: Past | None = None
+    year: int | None = eqx.field(static=True, default=None)
+    """The calendar year that begins now. A steady state has none."""
 
     @property
     def infection(self) -> Infection:
@@ -65,8 +67,8 @@ class State(eqx.Module):
     def unvaccinated(self) -> Float[Array, "*members sex nodes"]:
         return self.record.held[..., 0, :, :, :].sum(axis=-2)
 
-    def set_apart(self, own: Course) -> "State":
-        """With every course so far marked as earlier, and the model's own left empty."""
+    def set_apart(self, own: Course, maker: int) -> "State":
+        """With every course so far marked as that `maker`'s, and the model's own left empty."""
         never, protected, lapsed, rest = jnp.split(self.shares, [1, 2, 3], axis=2)
         shares = jnp.concatenate([never, 0 * protected, lapsed, protected, rest], axis=2)
         held, clock = self.record
@@ -74,7 +76,9 @@ class State(eqx.Module):
             jnp.concatenate([held[:1], 0 * held[:1], held[1:]]),
             None if clock is None else jnp.concatenate([0 * clock[:1], clock]),
         )
-        courses = tuple(course._replace(earlier=True) for course in (own, *self.courses))
+        courses = tuple(
+            c._replace(maker=maker) if c.maker is None else c for c in (own, *self.courses)
+        )
         return dataclasses.replace(self, shares=shares, record=record, courses=courses)
 
 

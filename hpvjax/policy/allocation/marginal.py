@@ -14,15 +14,15 @@ from hpvjax.core.errors import HpvjaxWarning, InputError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, is_traced
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.prices import AnyCost
+from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.core.tracing import untraced
 from hpvjax.policy.allocation.problem import Coverage, Objective, Standing
 from hpvjax.policy.choices import check_share
-from hpvjax.policy.costs import AnyCost
 from hpvjax.runtime.mapping import Each, map_members
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import Key, as_key
+from hpvjax.solve.members import Key, as_key, in_the_long_run
 from hpvjax.solve.thresholds import undefined_reason
 
 
@@ -43,7 +43,8 @@ def marginal_benefit(
         model: A model, or an ensemble such as a posterior.
         programme: The vaccination in place.
         minimise: The objective.
-        cost: A `Cost`, or a function of `{group: coverage}`. By default 1 a person.
+        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
+            prices, or 1 a person.
         replicates: Runs of a stochastic model.
         key: A JAX key or a seed.
 
@@ -58,7 +59,7 @@ def marginal_benefit(
         >>> bool(gain["female"] > gain["male"])
         True
     """
-    subject, base = as_ensemble(model, replicates), as_programme(programme)
+    subject, base = in_the_long_run(as_ensemble(model, replicates), programme)
     example = subject.model
     standing = Standing.of(subject, minimise, base, cost, example.groups)
     ratios = _ratios(standing, as_floats(np.zeros(len(example.groups))), as_key(key))
@@ -106,7 +107,8 @@ def roadmap(
     Args:
         model: A model, or an ensemble whose members vote.
         minimise: The objective.
-        cost: A `Cost`, or a function of `{group: coverage}`. By default 1 a person.
+        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
+            prices, or 1 a person.
         groups: The two groups.
         points: Coverages along each side of the map.
         max_coverage: Where each side ends.

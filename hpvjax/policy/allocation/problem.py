@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from hpvjax.core.coverage import asked
 from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
+from hpvjax.core.prices import PriceList
 from hpvjax.core.programme import Programme
 from hpvjax.core.shortfall import may_fall_short
 from hpvjax.core.solver import Solver
@@ -21,11 +23,12 @@ from hpvjax.core.status import Status
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import check_amounts
-from hpvjax.policy.costs import as_cost
 from hpvjax.policy.program import Program
 from hpvjax.policy.strategies import amounts_at
 from hpvjax.runtime.programs import compiled
+from hpvjax.solve.equilibrium import check_steady
 from hpvjax.solve.figures import Figures
+from hpvjax.solve.pricing import check_prices
 
 Objective = str | Mapping[str, float] | Callable[[Model, Programme], Scalar]
 Coverage = Float[Array, " chosen"]
@@ -39,7 +42,7 @@ class Standing(eqx.Module):
     subject: Ensemble
     base: Programme
     """The vaccination that happens anyway."""
-    cost: Any
+    prices: PriceList
     weights: Float[Array, " figures"]
     figures: Figures = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
@@ -56,7 +59,10 @@ class Standing(eqx.Module):
         cost: Any,
         groups: tuple[str, ...],
     ) -> "Standing":
-        model = subject.model
+        model, prices = subject.model, PriceList.of(subject.model, cost)
+        check_steady(model)
+        offered = Programme.constant(coverage=dict.fromkeys(groups, 1e-3))
+        check_prices(prices, subject, [base, offered])
         if isinstance(minimise, Mapping):
             check_amounts(**{f"The weight of {name}": weight for name, weight in minimise.items()})
             if not sum(minimise.values()) > 0:
@@ -71,7 +77,7 @@ class Standing(eqx.Module):
         return cls(
             subject,
             base,
-            as_cost(cost),
+            prices,
             as_floats(weights),
             Figures.of(model, wanted),
             groups,
@@ -131,7 +137,7 @@ class Standing(eqx.Module):
         def one(model: Model) -> Array:
             uptake = self._under(model, coverage).standing(model)
             people = model.standing_doses(uptake)
-            return jnp.stack([jnp.sum(people), self.cost(model, uptake.coverage, people)])
+            return jnp.stack([jnp.sum(people), self.prices.yearly(model, uptake.coverage, people)])
 
         return self.subject.map(one)
 
@@ -182,6 +188,7 @@ def _settled(model: Model, base: Programme) -> float:
     edges = np.append(base.periods_in_use(), 0 if base.stepwise else np.arange(_CURVE_YEARS))
     times = np.unique(edges[(edges >= 0) & np.isfinite(edges)])
     kinds = amounts_at(model, base, as_floats(np.append(times, 1e6)))
-    amounts = np.hstack([kind for kind in kinds if kind is not None])
+    by_cell = asked(model, base, np.append(times, 1e6)).values() if base.levers else ()
+    amounts = np.hstack([*(kind for kind in kinds if kind is not None), *by_cell])
     above = np.flatnonzero(np.any(amounts[:-1] > amounts[-1] * (1 + 1e-3) + 1e-6, axis=1))
     return float(times[min(above[-1] + 1, times.size - 1)]) if above.size else 0.0

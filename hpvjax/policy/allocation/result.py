@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,17 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.model import Model
+from hpvjax.core.prices import PriceList
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.core.supply import Rationed
 from hpvjax.core.wording import number
 from hpvjax.policy.allocation.problem import Standing
-from hpvjax.policy.costs import unpriced
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.thresholds import undefined_reason
 
-_YEARS_AHEAD = 30.0
-_OCCASIONS = ("At first, while few are vaccinated", f"By year {_YEARS_AHEAD:g}, with growth")
+_YEARS_AHEAD = np.arange(0.0, 101.0, 5.0)
 
 
 class Option(NamedTuple):
@@ -39,7 +38,8 @@ class Allocation(Result):
     """The best standing coverage. Pass it to `simulate` in place of a programme.
 
     Attributes:
-        programme: The allocation as a programme, with any vaccination that happens anyway.
+        programme: The allocation as a programme, with any vaccination that happens anyway. Where
+            its coverage would break a limit, at first or as the population grows, it is a supply.
         runners_up: The other local optima and corners, best first.
         feasible: Whether it keeps to the limits and has a defined objective.
         converged: Whether a search ended on it.
@@ -97,12 +97,15 @@ class Allocation(Result):
                 "The runner-up is within Monte Carlo error of the best. Use more replicates to"
                 " tell."
             )
-        programme, model = standing.programme(added), standing.model
-        if feasible:
-            cautions += _passing_excess(standing, programme, limits)
-            cautions += unpriced(
-                standing.cost, model, np.array([best.coverage.get(g, 0) for g in model.groups])
-            )
+        programme = standing.programme(added)
+        if feasible and _peak(standing, programme, limits, 1 + 1e-6) is not None:
+            programme = _as_supply(standing, programme, added)
+            if (peak := _peak(standing, programme, limits, 1.02)) is not None:
+                cautions.append(
+                    "What happens anyway is a coverage, which takes more at first or as the "
+                    f"population grows: up to {number(peak)} people a year are vaccinated. To keep "
+                    "to a limit in every year, use optimise."
+                )
         return cls(
             programme,
             tuple(others),
@@ -135,34 +138,41 @@ class Allocation(Result):
         return self._best.cost
 
 
-def _passing_excess(standing: Standing, programme: Programme, limits: np.ndarray) -> list[str]:
-    """A caution where the limits, which hold at equilibrium, would not in a simulation."""
+def _peak(standing: Standing, programme: Programme, limits: np.ndarray, by: float) -> float | None:
+    """The most people a year, if a simulation would exceed the limits that hold at equilibrium."""
     model = standing.subject.typical()
     if not isinstance(model, Rationed):
-        return []
-    steady, *peaks = np.asarray(_use_over_time(model, programme, standing.cost))
-    found = []
-    for peak, when in zip(peaks, _OCCASIONS, strict=True):
-        if np.any((peak > 1.02 * limits) & (peak > 1.02 * steady)):
-            priced = f", costing {number(peak[1])}" * bool(np.isfinite(limits[1]))
-            found.append(
-                f"The limits hold in the long run, in today's population. {when}, this coverage "
-                f"vaccinates up to {number(peak[0])} people a year{priced}. To keep to a limit in "
-                "every year, use optimise."
-            )
-    return found
+        return None
+    steady, *peaks = np.asarray(_use_over_time(model, programme, standing.prices))
+    peak = np.max(peaks, axis=0)
+    return peak[0] if np.any((peak > by * limits) & (peak > by * steady)) else None
+
+
+def _as_supply(standing: Standing, programme: Programme, added: np.ndarray) -> Programme:
+    """With the added coverage as the people a year whom it reaches in the long run."""
+    more = np.asarray(_more_people(standing.subject.typical(), programme, standing.base))
+    people = dict(zip(standing.model.groups, more.clip(0).tolist(), strict=True))
+    doses = {group: people[group] for group, own in zip(standing.groups, added, strict=True) if own}
+    return standing.base + Programme.constant(doses=doses, start=standing.begin)
 
 
 @compiled
-def _use_over_time(model: Model, programme: Programme, cost: Any) -> Float[Array, "3 2"]:
-    """People and money a year: at equilibrium, and on each of the two occasions."""
+def _more_people(model: Model, programme: Programme, base: Programme) -> Float[Array, " groups"]:
+    return jnp.subtract(*(model.standing_doses(own.standing(model)) for own in (programme, base)))
+
+
+@compiled
+def _use_over_time(model: Model, programme: Programme, prices: PriceList) -> Float[Array, "rows 2"]:
+    """People and money a year: at equilibrium, while few are vaccinated, and with growth."""
     uptake = programme.standing(model)
     steady = model.standing_doses(uptake)
     first = jnp.maximum(steady, uptake.coverage * model.cohorts())
-    grown = steady * model.cohorts(_YEARS_AHEAD) / model.cohorts()
-    # A supply stays what it is.
+    grown = (steady / model.cohorts())[None] * jax.vmap(model.cohorts)(_YEARS_AHEAD)
+    people = jnp.vstack([steady, first, grown])
     if (supply := programme.standing_amounts(model).doses) is not None:
-        first, grown = (jnp.where(supply > 0, steady, people) for people in (first, grown))
-    return jax.vmap(lambda people: jnp.stack([people.sum(), cost(model, uptake.coverage, people)]))(
-        jnp.stack([steady, first, grown])
+        # A supply stays what it is.
+        share = jnp.clip(supply / jnp.maximum(steady, 1e-9), 0, 1)[None]
+        people = share * steady[None] + (1 - share) * people
+    return jax.vmap(lambda own: jnp.stack([own.sum(), prices.yearly(model, uptake.coverage, own)]))(
+        people
     )

@@ -15,9 +15,10 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
-from hpvjax.core.programme import Programme
+from hpvjax.core.prices import AnyCost
+from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.result import warn_about
-from hpvjax.core.timeline import dated, undated
+from hpvjax.core.status import Status
 from hpvjax.core.tracing import untraced
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import by_precision
@@ -25,12 +26,19 @@ from hpvjax.policy.allocation.problem import Objective, Sharing, Standing
 from hpvjax.policy.allocation.result import Allocation, Option
 from hpvjax.policy.choices import Caps, check_amounts, chosen_groups, coverage_caps, step_scales
 from hpvjax.policy.constrained import Search
-from hpvjax.policy.costs import AnyCost
-from hpvjax.policy.failures import Subjects, check_members, over_working_members
 from hpvjax.policy.program import Members, slack
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import Key, as_key, for_checking, fresh_key, seeded, stand_ins
+from hpvjax.solve.members import (
+    Key,
+    as_key,
+    check_members,
+    for_checking,
+    fresh_key,
+    in_the_long_run,
+    seeded,
+    stand_ins,
+)
 
 _SAME_COVERAGE = 0.02
 _RUNNERS_UP = 5
@@ -60,7 +68,7 @@ def allocate(
 
     These problems often have several corners that nearly tie, so every order of priority is
     tried as a start, and the runners-up are reported. An ensemble's mean is minimised, over
-    at most 500 evenly spaced members, less any that fail.
+    at most 500 evenly spaced members.
 
     Args:
         model: A model, or an ensemble such as a posterior.
@@ -68,7 +76,8 @@ def allocate(
             weights on prevalence by stratum, or a function of `(model, programme)`.
         doses: People who can be vaccinated a year.
         budget: Money a year, spent at `cost`.
-        cost: A `Cost`, or a function of `{group: coverage}`. By default 1 a person.
+        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
+            prices, or 1 a person.
         groups: The groups to decide on; all by default.
         max_coverage: The highest coverage possible in all, for all groups or by group.
         programme: Vaccination that happens anyway. It stays, and counts against the limits.
@@ -93,8 +102,9 @@ def allocate(
     if doses is None and budget is None:
         raise InputError("Give doses (people a year), a budget (money a year), or both.")
     check_amounts(doses=doses, budget=budget)
-    subject = as_ensemble(model, replicates).thinned(_MOST_MEMBERS)
-    example, base = subject.model, dated(subject.model, programme)
+    given = as_programme(programme)
+    subject, base = in_the_long_run(as_ensemble(model, replicates).thinned(_MOST_MEMBERS), given)
+    example = subject.model
     chosen = chosen_groups(example, groups)
     caps = np.max(
         [coverage_caps(own, chosen, max_coverage) for own in stand_ins(subject, easiest=True)], 0
@@ -105,13 +115,9 @@ def allocate(
     check_size("draws", iterations, name="iterations")
     limits = np.array([np.inf if limit is None else float(limit) for limit in (doses, budget)])
 
-    def attempt(subjects: Subjects, folder: Folder | None) -> Allocation:
-        standing = Standing.of(subjects[0], minimise, base, cost, chosen)
-        return _best(standing.within_limits(), caps, limits, starts, iterations, key, folder)
-
-    result, cautions = over_working_members([subject], checkpoint, attempt)
-    cautions = [*cautions, *undated(example, base)]
-    result = dataclasses.replace(result, _cautions=(*cautions, *result._cautions))
+    standing = Standing.of(subject, minimise, base, cost, chosen).within_limits()
+    result = _best(standing, caps, limits, starts, iterations, key, checkpoint)
+    result = dataclasses.replace(result, programme=result.programme + Programme((), given.change))
     warn_about(result)
     return result
 
@@ -200,7 +206,7 @@ def _judged(
     worked, *figures = jax.device_get(_judge(judge, added, fresh_key(key)))
     # A figure that is undefined at some coverage is an answer about that coverage, not a failure.
     if standing.name not in standing.model.undefined:
-        check_members(worked.all(axis=0), standing.subject.member_weights)
+        check_members(Status.NOT_FINITE * ~worked.all(axis=0), standing.subject.member_weights)
     coverage = np.minimum(in_place + added, 1.0).tolist()
     return [
         Option(dict(zip(standing.groups, shares, strict=True)), value, error, *used)

@@ -1,79 +1,137 @@
-"""What one strategy costs and averts in one model."""
+"""What one strategy gives and averts in one model, and what that costs."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
+from hpvjax.core.account import Account
+from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.levers import group_doses
 from hpvjax.core.model import Model, Steady
+from hpvjax.core.parameters import as_floats
+from hpvjax.core.prices import PriceList, with_money
 from hpvjax.core.shortfall import Shortfall, shortfall_in_run
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, flag
-from hpvjax.core.timeline import Timeline
-from hpvjax.numerics.series import present_value
-from hpvjax.policy.costs import Pricing, injections, intervention_costs, spending
-from hpvjax.policy.economics.result import Totals
+from hpvjax.core.timeline import Timeline, Times
+from hpvjax.runtime.mapping import Each
 from hpvjax.runtime.programs import compiled
+from hpvjax.solve.members import ByBatch, over_members
 from hpvjax.solve.simulate import Simulation
 
-
-class Terms(NamedTuple):
-    """What all members have in common under one strategy."""
-
-    timeline: Timeline
-    cost: Pricing
-    until: tuple[Pricing, ArrayLike] | None
-    """The comparator's cost, and the strategy's start, if that is what holds before then."""
-    discount: ArrayLike
-    key: PRNGKeyArray
+Prices = tuple[PriceList, PriceList | None]
+"""A strategy's own, and those before it begins if they are not the same."""
 
 
-class Appraised(NamedTuple):
-    totals: Totals
-    doses: Float[Array, "*members groups"]
+class Counted(NamedTuple):
+    """One strategy in every member. It holds all that a new price or discount rate needs."""
+
+    account: Account
+    burden: Float[Any, "*members times"]
+    doses: Float[Any, "*members"]
+    totals: dict[str, Any]
+    """Of each harm and service."""
+    status: Any
     shortfall: Shortfall | None
 
 
-@compiled
-def appraise(
-    model: Model,
-    earlier: Model | None,
-    origin: Steady | None,
-    terms: Terms,
-    *,
-    times: tuple[float, ...],
+def count(
+    members: Ensemble,
+    origins: ByBatch | None,
+    timeline: Timeline,
+    prices: Prices,
+    key: PRNGKeyArray,
+    times: Times,
     effect: str,
-    switch: float,
-) -> Appraised:
-    """With `earlier` in force until `switch`, if there is one."""
-    timeline, cost, until, discount, key = terms
-    if earlier is None:
-        path = timeline.run(model, times, None, Solver(), key, origin)
-    else:
-        path = timeline.run_after(model, earlier, switch, times, Solver(), key)
-    run, care_cost = Simulation.of(model, times, path), model.harms().care_cost
-    on_vaccines, on_services = intervention_costs(model, run)
-    on_vaccines += spending(cost, model, timeline, run, until)
-    on_services += run.series(care_cost) if care_cost else 0
-    vaccination, care = (present_value(run.times, s, discount) for s in (on_vaccines, on_services))
-    burden = run.total(effect, discount=discount)
-    undefined = flag(~jnp.isfinite(vaccination + care + burden), Status.NOT_FINITE)
-    harms = {name: run.total(name) for name in countable(model)}
-    services = {name: run.total(name) for name in model.harms().services}
-    status, doses = jnp.where(run.ok, undefined, run.status), group_doses(model, path.outputs)
-    given = injections(cost, model, run)[-1]
-    return Appraised(
-        Totals(vaccination, care, burden, run.doses, given, harms, status, services),
-        doses[-1],
-        shortfall_in_run(model, timeline, times, doses),
-    )
+) -> Counted:
+    """With an axis of members, even for a single model."""
+    parts = []
+    for place, own in enumerate(_batches(members)):
+        origin = origins and ByBatch([origins[place]])
+        found = over_members(_count, own, origin, timeline, prices, key, times=times, effect=effect)
+        parts.append(_with_members(found, members))
+    rest = [own._replace(account=None) for own in parts]
+    whole = jax.tree.map(lambda *rows: np.concatenate(rows), *rest)
+    return whole._replace(account=_stacked([own.account for own in parts]))
+
+
+def rebilled(
+    members: Ensemble, timeline: Timeline, prices: Prices, times: Times, account: Account
+) -> Account:
+    """At other prices, with no run of the model."""
+    # A cost function adds items of its own, in which nobody is counted.
+    kept = [place for place, item in enumerate(account.items) if item.doses]
+    items, parts = tuple(account.items[place] for place in kept), []
+    ends = np.cumsum([batch.size for batch in members.batches])
+    for own, counts in zip(_batches(members), np.split(account.counts, ends[:-1]), strict=True):
+        given = Account(items, counts[0][:, kept] if members.single else counts[..., kept])
+        found = over_members(_bill, own, Each(given), timeline, prices, times=times)
+        parts.append(_with_members(found, members))
+    return _stacked(parts)
 
 
 def countable(model: Model) -> list[str]:
     """The cumulative outputs that can be averted."""
-    others = ("doses", model.harms().care_cost, *model.harms().services)
-    totals = (
-        name for name, own in model.outputs().items() if own.cumulative and name not in others
+    harms = model.harms()
+    others = ("doses", harms.care_cost, *harms.services, *harms.details)
+    return [name for name, own in model.outputs().items() if own.cumulative and name not in others]
+
+
+@compiled
+def _count(
+    model: Model,
+    origin: Steady | None,
+    timeline: Timeline,
+    prices: Prices,
+    key: PRNGKeyArray,
+    *,
+    times: Times,
+    effect: str,
+) -> Counted:
+    path = timeline.counted(model, times, None, Solver(), key, origin)
+    account = timeline.billed(model, times, path.account, *prices)
+    model = timeline.in_force(model, times)
+    run = Simulation.of(
+        model, times, path._replace(outputs=with_money(model, path.outputs, account))
     )
-    return [name for name in totals if name not in model.harms().details]
+    burden = run.series(effect)
+    undefined = flag(~jnp.isfinite(account.spent()[-1] + burden[-1]), Status.NOT_FINITE)
+    return Counted(
+        account,
+        burden,
+        run.doses,
+        {name: run.total(name) for name in (*countable(model), *model.harms().services)},
+        jnp.where(run.ok, undefined, run.status),
+        shortfall_in_run(model, timeline, times, group_doses(model, path.outputs)),
+    )
+
+
+@compiled
+def _bill(
+    model: Model, account: Account, timeline: Timeline, prices: Prices, *, times: Times
+) -> Account:
+    return timeline.billed(model, times, account, *prices)
+
+
+def _batches(members: Ensemble) -> list[Ensemble]:
+    """Apart, as members of another structure may count other items."""
+    return [
+        dataclasses.replace(members, batches=(batch,), weights=as_floats(np.ones(batch.size)))
+        for batch in members.batches
+    ]
+
+
+def _with_members(found: Any, members: Ensemble) -> Any:
+    found = jax.device_get(found)
+    return jax.tree.map(lambda leaf: leaf[None], found) if members.single else found
+
+
+def _stacked(accounts: Sequence[Account]) -> Account:
+    items = tuple(dict.fromkeys(item for own in accounts for item in own.items))
+    listed = (own.listing(items) for own in accounts)
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *listed)

@@ -1,9 +1,13 @@
 """The result of `cost_effectiveness`."""
 
+import dataclasses
+import math
+import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -12,22 +16,14 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.result import Result
 from hpvjax.core.status import Status, explain
+from hpvjax.policy.economics.books import Books, Totals
 from hpvjax.policy.economics.frontier import Frontier, frontier
-from hpvjax.policy.economics.information import partial_value, unknowns_of
+from hpvjax.policy.economics.information import partial_values, unknowns_of
+from hpvjax.solve.members import check_members
 
-
-class Totals(NamedTuple):
-    """By member and strategy. The first three are discounted."""
-
-    vaccination_cost: Any
-    care_cost: Any
-    burden: Any
-    doses: Any
-    """People vaccinated."""
-    injections: Any
-    harms: dict[str, Any]
-    status: Any
-    services: dict[str, Any]
+# JAX would sort their keys.
+_IN_ORDER = ("costs", "harms", "services")
+_AS_BEFORE: Any = object()
 
 
 class Appraisal(Result):
@@ -62,6 +58,7 @@ class Appraisal(Result):
     _starts: tuple[tuple[str, float], ...] = eqx.field(static=True)
     _mixed: tuple[str, ...] = eqx.field(static=True)
     """The strategies whose effect is not that of vaccination alone."""
+    _books: Books | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -75,8 +72,8 @@ class Appraisal(Result):
         mixed: Sequence[str] = (),
         **terms: Any,
     ) -> "Appraisal":
-        """A member that failed under any strategy is left out of all, so that they stay paired."""
         status = np.max(totals.status, axis=1)
+        check_members(status, members.weights)
         cautions = [*explain(status[0] if members.single else status), *cautions]
         weights = np.asarray(members.weights, dtype=float)
         kept = (status == Status.OK) & (weights > 0)
@@ -89,11 +86,10 @@ class Appraisal(Result):
         def usable(values: np.ndarray) -> np.ndarray:
             return np.asarray(values, dtype=float)[kept] if kept.any() else values[:1] * np.nan
 
-        harms, services = (
-            {name: usable(values) for name, values in own.items()}
-            for own in (totals.harms, totals.services)
+        totals = jax.tree.map(usable, totals)._replace(
+            status=status,
+            **{n: {k: usable(v) for k, v in getattr(totals, n).items()} for n in _IN_ORDER},
         )
-        totals = Totals._make([*map(usable, totals[:5]), harms, status, services])
         weights = weights[kept] / weights[kept].sum() if kept.any() else np.ones(1)
         return cls(
             strategies,
@@ -108,6 +104,36 @@ class Appraisal(Result):
             _mixed=tuple(mixed),
         )
 
+    def repriced(
+        self,
+        *,
+        cost: Any = _AS_BEFORE,
+        prices: Mapping[str, float] = {},
+        discount: float | None = None,
+        willingness_to_pay: float | None = None,
+    ) -> "Appraisal":
+        """The same strategies on other terms, with no new simulation.
+
+        Args:
+            cost: As for `cost_effectiveness`.
+            prices: The model's list prices, as `{"cancer_cost": 900, "test_costs[hpv]": 6}`.
+            discount: The yearly rate.
+            willingness_to_pay: The money that averting one unit of `effect` is worth.
+        """
+        books, discount = self._books, self.discount if discount is None else discount
+        worth = self.willingness_to_pay if willingness_to_pay is None else willingness_to_pay
+        assert books is not None
+        check_terms(discount, worth)
+        if cost is not _AS_BEFORE or prices:
+            books = books.repriced(books.cost if cost is _AS_BEFORE else cost, prices)
+        found = Appraisal.of(
+            self.strategies, books.totals(discount), books.members, effect=self.effect,
+            years=self.years, lifetime=self.lifetime, discount=float(discount),
+            willingness_to_pay=None if worth is None else float(worth),
+            starts=dict(self._starts), mixed=self._mixed, _books=books,
+        )  # fmt: skip
+        return dataclasses.replace(found, _cautions=self._cautions)
+
     @property
     def ok(self) -> bool:
         """Whether every member ran under every strategy."""
@@ -115,7 +141,7 @@ class Appraisal(Result):
 
     @property
     def costs(self) -> dict[str, float]:
-        """Discounted cost of vaccination and care."""
+        """Discounted cost of every item."""
         return self._named(self._weights @ self._cost)
 
     @property
@@ -143,13 +169,7 @@ class Appraisal(Result):
 
         `output` is cancers where the model has them, and otherwise infections.
         """
-        harms = self._totals.harms
-        output = output or self._cases
-        if output not in harms:
-            raise InputError(f"Cannot count '{output}' averted. Choose from: {', '.join(harms)}.")
-        extra, averted = -self._fall(self._totals.doses), self._fall(harms[output])
-        usable = (extra > 0) & (averted > 0) & ~np.isin(self.strategies, self._mixed)
-        return self._named(np.where(usable, extra, np.nan) / np.where(usable, averted, 1))
+        return self._needed(self._totals.doses, output)
 
     def per_thousand(self, output: str | None = None) -> dict[str, float | None]:
         """Cases averted for each 1,000 more people vaccinated, undiscounted, as Gavi reports."""
@@ -157,9 +177,7 @@ class Appraisal(Result):
 
     def doses_needed(self, output: str | None = None) -> dict[str, float | None]:
         """As `number_needed`, but counting each dose of a course."""
-        people, doses = (self._fall(part) for part in (self._totals.doses, self._totals.injections))
-        needed = np.array(list(self.number_needed(output).values()), dtype=float)
-        return self._named(needed * doses / np.where(people == 0, 1, people))
+        return self._needed(self._totals.injections, output)
 
     def net_benefit(self, willingness_to_pay: float | None = None) -> dict[str, float]:
         """The worth of what is averted, less the extra cost."""
@@ -182,14 +200,13 @@ class Appraisal(Result):
         net = self._net(self._worth(willingness_to_pay))
         return np.min(self._weights @ (net.max(axis=-1, keepdims=True) - net), axis=-1)
 
-    def evppi(self, willingness_to_pay: float | None = None) -> dict[str, float]:
+    def evppi(self, willingness_to_pay: ArrayLike | None = None) -> dict[str, Any]:
         """What knowing each unknown alone would be worth, the most valuable first.
 
         It is 0 for one that could not change the choice, or whose influence is lost in the noise.
         """
         net = self._net(self._worth(willingness_to_pay))
-        worth = {n: partial_value(x, net, self._weights) for n, x in self._unknowns.items()}
-        return dict(sorted(worth.items(), key=lambda item: -item[1]))
+        return partial_values(self._unknowns, net, self._weights)
 
     @property
     def _uncertain(self) -> bool:
@@ -197,7 +214,7 @@ class Appraisal(Result):
 
     @property
     def _cost(self) -> np.ndarray:
-        return self._totals.vaccination_cost + self._totals.care_cost
+        return np.sum(list(self._totals.costs.values()), axis=0)
 
     @property
     def _extra_cost(self) -> np.ndarray:
@@ -210,6 +227,14 @@ class Appraisal(Result):
     @property
     def _frontier(self) -> Frontier:
         return frontier(self._weights @ self._extra_cost, self._weights @ self._averted)
+
+    def _needed(self, given: np.ndarray, output: str | None) -> dict[str, float | None]:
+        harms, output = self._totals.harms, output or self._cases
+        if output not in harms:
+            raise InputError(f"Cannot count '{output}' averted. Choose from: {', '.join(harms)}.")
+        extra, averted = -self._fall(given), self._fall(harms[output])
+        usable = (extra > 0) & (averted > 0) & ~np.isin(self.strategies, self._mixed)
+        return self._named(np.where(usable, extra, np.nan) / np.where(usable, averted, 1))
 
     def _fall(self, values: np.ndarray) -> np.ndarray:
         return self._weights @ (values[:, :1] - values)
@@ -229,3 +254,12 @@ class Appraisal(Result):
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         plain = [None if np.isnan(value) else value for value in values.tolist()]
         return dict(zip(self.strategies, plain, strict=True))
+
+
+def check_terms(discount: Any, willingness_to_pay: Any) -> None:
+    if not isinstance(discount, numbers.Real) or not 0 <= float(discount) < 1:
+        raise InputError(f"discount is {discount!r}, but must be from 0 to 1. For 3%, write 0.03.")
+    if willingness_to_pay is not None and not (
+        isinstance(willingness_to_pay, numbers.Real) and 0 <= float(willingness_to_pay) < math.inf
+    ):
+        raise InputError(f"willingness_to_pay is {willingness_to_pay!r}, but must be at least 0.")

@@ -10,12 +10,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hpvjax.core.ensemble import Ensemble, Single
-from hpvjax.core.levers import group_doses
 from hpvjax.core.limits import check_size
 from hpvjax.core.programme import Programme
-from hpvjax.core.timeline import in_calendar
-from hpvjax.policy.costs import priced_apart, unpriced
-from hpvjax.policy.schedule import room
 from hpvjax.policy.schedule.joint import combinations
 from hpvjax.policy.schedule.margins import NEARNESS, Slopes, shadow_prices, simplest
 from hpvjax.policy.schedule.plans import (
@@ -24,7 +20,6 @@ from hpvjax.policy.schedule.plans import (
     is_early,
     mean_coverage,
     plan_of,
-    uneven,
 )
 from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
 from hpvjax.policy.schedule.request import Request
@@ -38,7 +33,7 @@ from hpvjax.policy.schedule.search import (
     variables,
 )
 from hpvjax.policy.sqp import has_slopes
-from hpvjax.policy.strategies import alike, repeated
+from hpvjax.policy.strategies import alike
 from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.progress import track
 
@@ -76,18 +71,25 @@ def optimum(
 ) -> Schedule:
     problem = request.problem(members, [years], key, *rivals.values())
     caps, free = request.caps(members), request.variant(problem, years)
-    # Every plan is judged by one compiled program, unless a rival's past would lengthen the run.
-    bases = [problem.base, *(problem.base + rival for rival in rivals.values())]
-    if all(base.run_in == problem.base.run_in for base in bases):
-        bases = alike(members.model, list(bases), share_parts=True)
+    history = dataclasses.replace(problem.base, change=None)
+    bases = alike(members.model, [problem.base, *(history + rival for rival in rivals.values())])
     judge = shown = Judge.of(problem, problem.members, key).under(bases[0])
     if unseen is not None:
         kept = request.problem(unseen, [years], key).members
-        shown = Judge.of(problem, kept, key).under(bases[0])._replace(unseen=True)
+        shown = Judge.of(problem, kept, key).under(bases[0])
+    idle = free._replace(least=0 * free.least)
+    if np.any(free.least):
+        kept_up = judge(variables(problem, 0 * free.used, caps), free).constraints
+        if np.any(kept_up[sum(problem.families()[0]) :] > 0):
+            request = dataclasses.replace(request, keep_coverage=False)
+            found = optimum(
+                request, years, rivals, starts, iterations, key, checkpoint, members, unseen
+            )
+            return found._noting(["The limits are too tight to keep up today's coverage."])
     seeker = _Seeker(searched(problem, key), judge, caps, key, iterations, checkpoint)
     options, steady, estimate = _search(request, years, seeker, members, rivals, starts)
     best = _trimmed(judge, min(options.values(), key=_rank))
-    nothing = functools.cache(lambda: seeker.check(0 * free.used, free).objective)
+    nothing = functools.cache(lambda: seeker.check(0 * free.used, idle).objective)
     prices, simple = _margins(seeker, best, nothing)
 
     def plan(checked: Checked, base: Programme = problem.base, own: Judge = shown) -> Plan:
@@ -97,10 +99,10 @@ def optimum(
             found = found._replace(objective=nothing() - found.objective)
         return found._replace(feasible=checked.feasible) if own is shown else found
 
-    chosen, idle = plan(best), best._replace(x=0 * best.x, variant=free)
+    chosen, nobody = plan(best), best._replace(x=0 * best.x, variant=idle)
     others = {
         name: as_rival(
-            plan(idle, problem.base + rival, shown.under(base)),
+            plan(nobody, history + rival, shown.under(base)),
             rival,
             problem,
             caps,
@@ -109,10 +111,10 @@ def optimum(
         )
         for (name, rival), base in zip(rivals.items(), bases[1:], strict=True)
     }
-    found = {} if simple is None else {"Simplest": plan(simple)}
-    found |= {f"Best with {name}": plan(own) for name, own in options.items() if name}
+    own_plans = {} if simple is None else {"Simplest": plan(simple)}
+    own_plans |= {f"Best with {name}": plan(own) for name, own in options.items() if name}
     result = Schedule.of(
-        chosen, plan(steady), estimate and plan(estimate), found, others, problem, years,
+        chosen, plan(steady), estimate and plan(estimate), own_plans, others, problem, years,
         best.converged, unseen is not None,
     )  # fmt: skip
     result = dataclasses.replace(result, shadow_prices=prices)
@@ -213,16 +215,13 @@ def _cautions(
     cautions, sign = [], -1 if problem.minimise == NET_COST else 1
     for name, rival in rivals.items():
         if is_early(problem, rival):
-            longer = (problem.base + rival).run_in > problem.base.run_in
             cautions.append(
                 f"{name} vaccinates before year {request.start:g}, when no schedule may, so it "
                 "breaks the rules and may beat the optimum."
-                + " Its doses before time 0 are not counted."
-                * longer
             )
         gain = sign * (best.objective - plans[name].objective) if best.feasible else np.inf
         if (
-            (rival.levers or problem.levers)
+            (rival.levers or rival.change or problem.levers)
             and plans[name].feasible
             and gain > 1e-4 * abs(best.objective)
         ):
@@ -230,21 +229,17 @@ def _cautions(
                 f"{name} keeps to the limits and does better than the schedule, with a service, "
                 "pace or coverage that the schedule may not choose. Add it to choose."
             )
-    cautions += repeated(rivals, problem.base) + plan_cautions(request, problem, caps, best)
-    return cautions + priced_apart(request.cost, [best.programme, *rivals.values()])
+    return cautions + held_down(request, problem, caps, np.column_stack([*best.coverage.values()]))
 
 
-def plan_cautions(request: Request, problem: Problem, caps: np.ndarray, plan: Plan) -> list[str]:
-    model, added = problem.members.model, np.column_stack(list(plan.coverage.values()))
-    added = np.pad(added, ((0, problem.periods - len(added)), (0, 0)))
-    cautions = room.cautions(problem, added, caps) + uneven(problem, plan)
-    if in_calendar(request.until or 0):
-        cautions.append(
-            f"until is {request.until:g} years from time 0, so it has no effect. The "
-            f"{model.name} model has no calendar."
-        )
-    doses = plan.simulation.central(group_doses(model, plan.simulation.outputs))[0][-1]
-    return cautions + unpriced(problem.cost, model, doses)
+def held_down(request: Request, problem: Problem, caps: np.ndarray, added: np.ndarray) -> list[str]:
+    held = request.anyway(problem.members, problem.edges).held_down(added, caps)
+    return [
+        f"The coverage of {column} is held down by what happens anyway at some of its ages or in "
+        "some years of a period. To lift that, give it other ages, or shorten the period."
+        for column, own in zip(problem.columns, held, strict=True)
+        if own
+    ]
 
 
 def guesses(problem: Problem, variant: Variant, caps: np.ndarray, count: int) -> list[np.ndarray]:

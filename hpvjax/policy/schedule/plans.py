@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from hpvjax.core.levers import Lever, group_doses
+from hpvjax.core.coverage import levels
+from hpvjax.core.levers import group_doses
 from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
 from hpvjax.core.rounds import amounts_by_step
@@ -19,14 +19,12 @@ from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.schedule.problem import Problem, yearly_rises
 from hpvjax.policy.schedule.request import Request
-from hpvjax.policy.schedule.room import in_groups
+from hpvjax.policy.schedule.room import Anyway
 from hpvjax.policy.schedule.search import Checked, Judge
 from hpvjax.policy.strategies import amounts_at
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import cautions_for, spread
 from hpvjax.solve.simulate import Simulation, crossing_times
-
-_UNEVEN = 1.25
 
 
 class Plan(NamedTuple):
@@ -54,10 +52,12 @@ def plan_of(
         judge.problem, base=Timeline.of(judge.problem.members.model, base)
     )
     model = problem.members.model
-    room = np.minimum(caps, np.asarray(problem.room))
-    coverage = np.clip(problem.coverage(checked.x, checked.variant), 0, room)
+    room = np.minimum(caps, np.asarray(problem.room.most))
+    coverage = np.clip(
+        problem.coverage(checked.x, checked.variant) + checked.variant.least, 0, room
+    )
     chosen = dict(zip(problem.columns, coverage.T, strict=True))
-    whole = Programme(base.parts) + problem.chosen(coverage)
+    whole = Programme(base.parts, base.change) + problem.chosen(coverage)
     if problem.groups:
         whole += Programme.piecewise(problem.edges, coverage={g: chosen[g] for g in problem.groups})
     times, shortfall = problem.times + judge.afterwards, None
@@ -103,7 +103,9 @@ def as_rival(
     # Padded by repeats, so that a rival with a period at 0 compiles nothing of its own.
     asked = amounts_at(model, rival, np.resize(moments, 8 * (moments.size // 8 + 1)))
     peak = in_groups(problem, np.asarray(asked.coverage))
-    allowed = np.all(np.vstack([coverage, peak]) <= caps + 1e-6) and not is_early(problem, rival)
+    room = np.minimum(caps, np.asarray(problem.room.most)) + 1e-6
+    allowed = bool(np.all(coverage <= room) and np.all(peak <= caps + 1e-6))
+    allowed = allowed and not is_early(problem, rival)
     allowed = allowed and _keeps_pace(problem, rival, coverage, request)
     return plan._replace(
         coverage=dict(zip(problem.columns, coverage.T, strict=True)),
@@ -115,27 +117,35 @@ def as_rival(
 def _keeps_pace(problem: Problem, rival: Programme, coverage: np.ndarray, request: Request) -> bool:
     """Whether `rival` keeps to `max_rise`, and its interventions to `max_coverage`."""
     edges = np.array(problem.edges)
-    columns = [(edges, own) for own in coverage.T]
-    most = 1.0 if isinstance(request.max_coverage, Mapping) else request.max_coverage
+    dropped = np.asarray(problem.room.dropped)[:, : coverage.shape[1]]
+    rises = [yearly_rises(edges[:, None], coverage, dropped).max()]
+    model, most = problem.members.model, request.max_coverage
     for service in {(lever.kind, lever.service) for lever in rival.levers}:
         same = [lever for lever in rival.levers if (lever.kind, lever.service) == service]
         times = np.unique(
-            np.clip(np.concatenate([edges, *(own.edges for own in same)]), *edges[[0, -1]])
+            np.concatenate([edges, *(own.edges for own in same)]).clip(*edges[[0, -1]])
         )
-        yearly = sum(np.asarray(own.values)[:, 0] @ _holding(own, times[:-1]) for own in same)
-        if np.max(yearly) > most + 1e-6:
+        yearly = sum(levels(own, times[:-1])[:, 0] for own in same)
+        if not (used := np.flatnonzero(yearly)).size:
+            continue
+        own = edges.clip(times[used[0]], times[used[-1] + 1])
+        anyway = Anyway(model, problem.base, same[:1], np.unique(own))
+        taken = anyway.by_period(np.max)
+        if not isinstance(most, Mapping) and np.max(yearly) + taken.min() > most + 1e-6:
             return False
-        if (used := np.flatnonzero(yearly)).size:
-            own = edges.clip(times[used[0]], times[used[-1] + 1])
-            given = np.interp(own, times, np.append(0, np.cumsum(yearly * np.diff(times))))
-            columns.append((own, np.diff(given) / np.maximum(np.diff(own), 1e-9)))
-    rises = (yearly_rises(own[:, None], shares[:, None]).max() for own, shares in columns)
+        given = np.interp(own, times, np.append(0, np.cumsum(yearly * np.diff(times))))
+        shares = np.diff(given) / np.maximum(np.diff(own), 1e-9)
+        first = np.arange(len(shares)) == np.argmax(np.diff(own) > 0)
+        made_up = first * max(anyway.today[0] - taken[0, 0], 0)
+        rises.append(yearly_rises(own[:, None], shares[:, None], made_up[:, None]).max())
     return request.max_rise is None or max(rises) <= request.max_rise + 1e-6
 
 
-def _holding(lever: Lever, times: np.ndarray) -> Bool[np.ndarray, "periods times"]:
-    edges = np.asarray(lever.edges)[:, None]
-    return (edges[:-1] <= times) & (times < edges[1:])
+def in_groups(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """Values by the model's groups as values by column, with none for the choices."""
+    groups = problem.members.model.groups
+    chosen = values[:, [groups.index(group) for group in problem.groups]]
+    return np.pad(chosen, ((0, 0), (0, len(problem.choices))))
 
 
 def is_early(problem: Problem, rival: Programme) -> bool:
@@ -146,23 +156,6 @@ def is_early(problem: Problem, rival: Programme) -> bool:
     times = np.linspace(periods.min(), start, 200, endpoint=False)
     amounts = amounts_at(problem.members.model, rival, times)
     return any(np.any(kind > 0) for kind in jax.tree.leaves(amounts))
-
-
-def uneven(problem: Problem, plan: Plan) -> list[str]:
-    """A caution where one year takes far more than the average that a yearly limit was kept on."""
-    if problem.each_year or not plan.yearly_use or not plan.feasible:
-        return []
-    times, given = plan.simulation.times, plan.simulation.band("doses")[0]
-    use = np.max([own / own.max(initial=1e-300) for own in plan.yearly_use.values()], axis=0)
-    peaks = [0.0]
-    for (start, stop), share in zip(itertools.pairwise(problem.edges), use, strict=True):
-        yearly = np.diff(np.interp(np.arange(start, stop + 1e-9), times, given))
-        peaks.append(share * yearly.max() / yearly.mean() if yearly.sum() > 0 else 0.0)
-    caution = (
-        "Yearly limits are kept on average over each period, but the busiest year takes about "
-        f"{max(peaks):.1f} times as much. If every year must keep to them, set period = 1."
-    )
-    return [caution] * bool(max(peaks) > _UNEVEN)
 
 
 def mean_coverage(problem: Problem, programme: Programme) -> Float[np.ndarray, "periods groups"]:
@@ -187,8 +180,8 @@ def _shortfall(
 
 def _years_taken(problem: Problem, run: Simulation, checked: Checked) -> float:
     """When the targets are first met. The search's stand-in for "not yet" is no time at all."""
-    levels = zip(problem.targets, np.asarray(problem.levels), strict=True)
-    over = np.max([np.asarray(run.series(name)) / level for name, level in levels], axis=0)
+    targets = zip(problem.targets, np.asarray(problem.levels), strict=True)
+    over = np.max([np.asarray(run.series(name)) / level for name, level in targets], axis=0)
     if not np.isfinite(checked.objective) or np.all(over[..., : len(problem.times)].min(-1) <= 1):
         return checked.objective
     if problem.by_chance and run.weights is not None:

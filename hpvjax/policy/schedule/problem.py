@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hpvjax.core.account import PLANNED, Account
 from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.model import Model, Steady, Trajectory
@@ -26,8 +27,8 @@ from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.roots import bisect
 from hpvjax.numerics.series import crossing_time, present_value, safe_log
-from hpvjax.policy.costs import Pricing, injections, intervention_costs, spending
 from hpvjax.policy.program import Program, Sloped, by_reverse
+from hpvjax.policy.schedule.room import Room
 from hpvjax.runtime.mapping import Each
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import ByBatch, origins, over_members
@@ -65,6 +66,8 @@ class Variant(NamedTuple):
     """Where in `times` the target falls due."""
     used: Float[Any, "periods columns"]
     """1 where a column may be given."""
+    least: Float[Any, "periods columns"]
+    """What is given whatever the search decides, which adds to it."""
 
 
 class Outcome(NamedTuple):
@@ -86,7 +89,6 @@ class Problem(Program):
     members: Ensemble
     origins: ByBatch
     base: Timeline
-    cost: Pricing
     levers: tuple[Lever, ...]
     worth: Scalar
     """The money that averting one unit of the model's effect is worth."""
@@ -95,9 +97,7 @@ class Problem(Program):
     allowances: Float[Array, " limits"]
     discount: Scalar
     probability: Scalar
-    room: Float[Array, "periods columns"]
-    """The most coverage that can be added to `base`."""
-
+    room: Room
     minimise: str | Callable[[Simulation], Scalar] = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
     choices: tuple[str, ...] = eqx.field(static=True)
@@ -120,8 +120,6 @@ class Problem(Program):
     """Whether `origins` hold the state at time 0, with the past already in it."""
     counting: bool = eqx.field(static=True, default=False)
     """Whether slopes leave out the schedule's effect on disease."""
-    rivalries: tuple[tuple[int, tuple[int, ...]], ...] = eqx.field(static=True, default=())
-    """Each period and set of columns that share one `room`, as they serve the same people."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -164,9 +162,9 @@ class Problem(Program):
         moments = len(self.times) if self.holding else 1
         together = self.by_chance or self.reached_once or (self.holding and self.levers)
         targets = [1] if together else [moments] * len(self.targets)
-        sizes = {"total_doses": 1, "max_rise": self.changing * len(self.columns)}
+        sizes = {"total_doses": 1, "max_rise": self.changing * len(self.room.paced)}
         limits = [sizes.get(name, len(self.spells()) - 1) for name in self.limits]
-        return targets, limits + [len(self.rivalries)] * bool(self.rivalries)
+        return targets, limits + [len(self.room.periods)] * bool(self.room.periods)
 
     def dear_constraints(self) -> int | None:
         dear = self.members.model.batch_size() <= _DEAR_BATCH and not self.stochastic
@@ -184,18 +182,18 @@ class Problem(Program):
         """The same question, with the years before time 0 followed once and not in every run."""
         if not self.levers or self.from_zero or not self.base.years_followed(self.members.model):
             return self
-        if len(self.members.batches) > 1:
+        if len(self.members.batches) > 1 or self.base.change:
             return self
         given = (self.members, self.origins, self.base, key)
         start = Each(over_members(_until_zero, *given, solver=self.solver))
         return dataclasses.replace(self, origins=ByBatch([start]), from_zero=True)
 
     def coverage(self, x: Any, variant: Variant) -> Any:
-        """Coverage by period and column. Works on the host too."""
+        """What the search adds, by period and column. Works on the host too."""
         xp = jnp if isinstance(x, jax.Array) else np
         decided = xp.take_along_axis(x.reshape(self.periods, -1), variant.source, axis=0)
         asked = decided * variant.active[:, None] * variant.used / xp.asarray(self.scales)[None]
-        room = xp.asarray(self.room)
+        room = xp.maximum(xp.asarray(self.room.most) - variant.least, 0)
         # With a margin, so that coverage on its bound keeps its slope whatever the rounding.
         return xp.where(asked > room + 1e-6, room, asked)
 
@@ -269,14 +267,15 @@ def _outcome(
 ) -> tuple[Outcome, Trajectory]:
     if problem.counting and isinstance(model, Intervenable):
         model = model.for_counting()
-    coverage, groups = problem.coverage(x, variant), problem.groups
+    added, groups = problem.coverage(x, variant), problem.groups
+    coverage = added + variant.least
     programme = problem.base + problem.chosen(coverage)
     if groups:
         programme += on_grid(groups, as_floats(problem.edges), coverage[:, : len(groups)])
     times = problem.times + max(afterwards, problem.lifetimes, key=len)
     initial = origin.state if origin is not None and problem.from_zero else None
     path = programme.run(model, times, initial, problem.solver, key, origin)
-    path = path._replace(final_state=None)
+    counts, path = path.account, path._replace(final_state=None, account=None)
 
     def through(span: tuple[float, ...]) -> Simulation:
         if span == times:
@@ -286,16 +285,7 @@ def _outcome(
 
     run = through(problem.times)
 
-    def spent(run: Simulation) -> Array:
-        on_groups = spending(problem.cost, model, programme, run)
-        return (
-            on_groups + intervention_costs(model, run).sum(axis=0)
-            if programme.levers
-            else on_groups
-        )
-
-    money = functools.cache(lambda: spent(run))
-
+    bill = functools.cache(lambda: programme.billed(model, times, counts))
     gaps = [
         safe_log(run.series(n)) - jnp.log(problem.levels[i]) for i, n in enumerate(problem.targets)
     ]
@@ -312,23 +302,18 @@ def _outcome(
         excess = [worst] if problem.reached_once else excess
     else:
         counted = through(problem.times + problem.lifetimes) if problem.lifetimes else run
-        if problem.minimise != NET_COST:
-            objective = _objective(problem, counted, run, money, variant)
-        elif problem.lifetimes and problem.base.parts:
-            # What happens anyway goes on after the schedule, at a cost that the schedule changes.
-            objective = _net_cost(problem, model, counted, counted.times, spent(counted))
-        else:
-            objective = _net_cost(problem, model, counted, run.times, money())
+        objective = _objective(problem, model, counted, run, bill, variant)
     used = [
         (
             _rises(problem, coverage)
             if name == "max_rise"
-            else _usage(problem, model, name, run, money, variant)
+            else _usage(problem, name, run, bill, variant)
         )
         / problem.allowances[i]
         for i, name in enumerate(problem.limits)
     ]
-    used += [_shared(problem, coverage, *rivalry)[None] for rivalry in problem.rivalries]
+    if problem.room.periods:
+        used.append(_shared(problem.room, added, variant.least))
     outcome = Outcome(
         jnp.where(path.status == Status.OK.value, objective, jnp.nan),
         *(jnp.concatenate([jnp.zeros(0), *parts]) for parts in (excess, used)),
@@ -340,23 +325,22 @@ def _outcome(
 def _until_zero(
     model: Model, origin: Steady, base: Timeline, key: PRNGKeyArray, *, solver: Solver
 ) -> Steady:
-    path = base.run(model, (0.0,), None, solver, key, origin)
+    path = base.counted(model, (0.0,), None, solver, key, origin)
     return Steady(path.final_state, {}, path.status)
 
 
 def _usage(
     problem: Problem,
-    model: Model,
     limit: str,
     run: Simulation,
-    money: Callable[[], Array],
+    bill: Callable[[], Account],
     variant: Variant,
 ) -> Float[Array, " constraints"]:
     """What a schedule uses of one of `LIMITS`: in all, or a year in each spell."""
     totals = {
-        "yearly_budget": money,
-        "yearly_supply": lambda: injections(problem.cost, model, run),
-        "yearly_tests": lambda: model.accounts(run.outputs).tests,  # type: ignore[attr-defined]
+        "yearly_budget": lambda: bill().spent(PLANNED),
+        "yearly_supply": lambda: bill().under(bill().units, ["vaccination"]),
+        "yearly_tests": lambda: run.series("tests"),
     }
     running, edges = totals.get(limit, lambda: run.series("doses"))(), problem.spells()
     periods = np.searchsorted(problem.period_places(), edges[:-1], side="right") - 1
@@ -366,54 +350,53 @@ def _usage(
     return by_spell / as_floats(np.diff(np.array(problem.times)[edges]))
 
 
-def _shared(problem: Problem, coverage: Array, period: int, columns: tuple[int, ...]) -> Scalar:
-    cells = period, np.array(columns)
-    return coverage[cells].sum() / (_NEARLY_ALL * problem.room[cells].max())
+def _shared(room: Room, added: Array, least: Array) -> Float[Array, " rivalries"]:
+    taken, kept = (jnp.sum(own[np.array(room.periods)] * room.shares, 1) for own in (added, least))
+    return taken / (_NEARLY_ALL * jnp.maximum(room.shared - kept, 1e-6))
 
 
 def _rises(problem: Problem, coverage: Float[Array, "periods columns"]) -> Vector:
     edges = jnp.asarray(problem.edges)
-    own = [jnp.clip(edges, *lever.edges) for lever in problem.levers]
-    rises = yearly_rises(jnp.column_stack([edges] * len(problem.groups) + own), coverage)
+    ends = [edges[np.array([0, -1])]] * len(problem.groups) + [own.edges for own in problem.levers]
+    spans, paced = jnp.stack(ends), [np.array(own) for own in problem.room.paced]
+    own = [jnp.clip(edges, spans[some, 0].min(), spans[some, 1].max()) for some in paced]
+    together = jnp.column_stack([coverage[:, some].sum(axis=1) for some in paced])
+    rises = yearly_rises(jnp.column_stack(own), together, problem.room.dropped)
     # A choice may begin after the last decision, which is then what it rises to.
     last = problem.changing - 1
     return jnp.append(rises[:last], rises[last:].max(axis=0) if problem.levers else rises[last])
 
 
-def yearly_rises(edges: Any, coverage: Any) -> Float[Any, "periods columns"]:
+def yearly_rises(edges: Any, coverage: Any, dropped: Any) -> Float[Any, "periods columns"]:
     """The yearly rise of the ramp whose mean between each column's own edges is that coverage."""
     xp: Any = jnp if isinstance(coverage, jax.Array) else np
     lengths = xp.diff(edges, axis=0)
-    # A ramp starts from none in the year before its first.
+    # A ramp starts in the year before its first, from what happened anyway.
     spans = xp.concatenate([xp.ones_like(lengths[:1]), xp.where(lengths > 0, lengths, 1.0)])
-    return xp.diff(coverage, axis=0, prepend=0) / ((spans[1:] + spans[:-1]) / 2)
-
-
-def _net_cost(
-    problem: Problem, model: Model, counted: Simulation, times: Any, spent: Array
-) -> Scalar:
-    effect, _, care, *_ = model.harms()
-    loss = problem.worth * counted.total(effect, discount=problem.discount)
-    loss += counted.total(care, discount=problem.discount) if care else 0.0
-    return loss + present_value(times, spent, problem.discount)
+    return (xp.diff(coverage, axis=0, prepend=0) - dropped) / ((spans[1:] + spans[:-1]) / 2)
 
 
 def _objective(
     problem: Problem,
+    model: Model,
     counted: Simulation,
     run: Simulation,
-    money: Callable[[], Array],
+    bill: Callable[[], Account],
     variant: Variant,
 ) -> Scalar:
     minimise = problem.minimise
     if callable(minimise):
         return as_floats(minimise(counted))
+    if minimise == NET_COST:
+        spent = bill().spent()[: len(counted.times)]
+        harm = counted.total(model.harms().effect, discount=problem.discount)
+        return problem.worth * harm + present_value(counted.times, spent, problem.discount)
     if minimise in ("doses", "cost"):
         # On a front, what is spent after this variant's own end does not count.
         last = jnp.asarray(problem.period_places())[jnp.sum(variant.active > 0)]
-        spent = money() if minimise == "cost" else run.series("doses")
+        spent = bill().spent(PLANNED) if minimise == "cost" else run.series("doses")
         return present_value(
-            run.times, spent[jnp.minimum(jnp.arange(spent.size), last)], problem.discount
+            run.times, spent[jnp.minimum(np.arange(len(run.times)), last)], problem.discount
         )
     if run._layout.is_cumulative(minimise):
         return counted.total(minimise, discount=problem.discount)

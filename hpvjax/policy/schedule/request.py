@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hpvjax.core.account import PLANNED
+from hpvjax.core.calendar import as_time
+from hpvjax.core.coverage import most_coverage
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.errors import InputError, match_name, unknown
@@ -16,8 +19,10 @@ from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import as_floats
+from hpvjax.core.prices import AnyCost, PriceList
 from hpvjax.core.programme import Programme
-from hpvjax.core.timeline import Timeline, as_time, calendar_year, dated
+from hpvjax.core.supply import Rationed
+from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.numerics.integrate import subdivide
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import (
@@ -28,16 +33,17 @@ from hpvjax.policy.choices import (
     coverage_caps,
     step_scales,
 )
-from hpvjax.policy.costs import AnyCost, as_cost
 from hpvjax.policy.schedule.joint import available, chosen_levers, combinations
 from hpvjax.policy.schedule.problem import LIMITS, NET_COST, Problem, Variant
-from hpvjax.policy.schedule.room import rivalries, room
-from hpvjax.solve.members import fixed_step_solver, for_life, origins, stand_ins
+from hpvjax.policy.schedule.room import Anyway
+from hpvjax.solve.members import cautions_for, fixed_step_solver, for_life, origins, stand_ins
+from hpvjax.solve.pricing import check_prices, price_lines
 from hpvjax.solve.simulate import Simulation
 
 # Use is measured as a share of its limit, so a limit of 0 stands in as this.
 _NOTHING = 1e-6
 _OBJECTIVES = ("doses", "cost", "time")
+_IN_MONEY = ("cost", NET_COST)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,12 +66,13 @@ class Request:
     cost: AnyCost | None = None
     discount: float = 0.0
     programme: Programme | None = None
-    lifetime: bool = False
+    lifetime: bool | None = None
     choose: Mapping[str, Programme] | None = None
     one_of: Sequence[Sequence[str]] | None = None
     yearly_supply: float | None = None
     yearly_tests: float | None = None
     max_rise: float | None = None
+    keep_coverage: bool = False
     maximise: str | None = None
     willingness_to_pay: float | None = None
 
@@ -99,33 +106,50 @@ class Request:
         return chosen_levers(model, self.choose, self.max_coverage)
 
     def dated(self, model: Model) -> "Request":
-        """With any calendar years in `start` and `until` as times."""
+        """With calendar years as times, and with `lifetime` settled."""
         check_amounts(start=self.start, until=self.until)
-        year = calendar_year(model)
-        until = self.until and float(as_time(self.until, year))
-        return dataclasses.replace(self, start=float(as_time(self.start, year)), until=until)
+        year, lifetime, goal = calendar_year(model), self.lifetime, self.objective
+        if lifetime is None:
+            own = model.outputs().get(goal.partition(".")[0]) if isinstance(goal, str) else None
+            harm = goal == NET_COST or bool(own and own.cumulative and goal not in _OBJECTIVES)
+            lifetime = harm and model.follows_lives
+        until = self.until and float(as_time(self.until, year, "until"))
+        start = float(as_time(self.start, year, "start"))
+        return dataclasses.replace(self, start=start, until=until, lifetime=lifetime)
+
+    def offered(self, model: Model) -> dict[str, Programme]:
+        """Each column at some coverage, to price it."""
+        groups = {g: Programme.constant(coverage={g: 1e-3}) for g in self.vaccinated(model)}
+        return groups | {name: Programme((own,)) for name, own in self.levers(model).items()}
+
+    def anyway(self, members: Ensemble, edges: Sequence[float] | np.ndarray) -> Anyway:
+        """In the member that is the easiest to reach."""
+        model = max(stand_ins(members, easiest=True), key=lambda m: most_coverage(m, m.groups[0]))
+        base, columns = dated(model, self.programme), self.levers(model).values()
+        return Anyway(
+            base.changed(model), base, [*self.vaccinated(model), *columns], np.array(edges)
+        )
 
     def caps(self, members: Ensemble) -> np.ndarray:
-        """The highest coverage of each column, in the member that can have the most."""
-        return np.max([self._caps(own) for own in stand_ins(members, easiest=True)], axis=0)
+        """The highest coverage of each column in all, in the member that can have the most."""
+        today: Any = 0.0
+        if self.keep_coverage:
+            today = self.anyway(members, [self.start, self.start + 1]).today
+        return np.max([self._caps(own, today) for own in stand_ins(members, easiest=True)], axis=0)
 
-    def _caps(self, model: Any) -> np.ndarray:
+    def _caps(self, model: Model, today: Any) -> np.ndarray:
         groups, levers = self.vaccinated(model), self.levers(model).values()
-        caps = coverage_caps(model, groups, self.max_coverage)
-        if self.yearly_budget == 0:
-            cost = as_cost(self.cost)
-            alone = [as_floats([name == group for name in model.groups]) for group in groups]
-            caps = caps * np.array([cost(model, one, one * model.cohorts()) <= 0 for one in alone])
+        most = 1.0 if isinstance(self.max_coverage, Mapping) else self.max_coverage
+        own = [min(float(own.terms["most"]), most, most_coverage(model, own)) for own in levers]
+        caps = np.maximum(np.append(coverage_caps(model, groups, self.max_coverage), own), today)
         vaccine = 0 not in (self.total_doses, self.yearly_doses, self.yearly_supply)
         allowed = {"vaccination": vaccine, "screening": self.yearly_tests != 0}
-        most = 1.0 if isinstance(self.max_coverage, Mapping) else self.max_coverage
-        own = [
-            min(float(lever.terms["most"]), most, model.most_coverage(lever))
-            * allowed.get(lever.kind, True)
-            * (self.yearly_budget != 0 or model.is_free(lever))
-            for lever in levers
-        ]
-        return np.append(caps * vaccine, own) * (self.max_rise != 0)
+        caps *= [vaccine] * len(groups) + [allowed.get(lever.kind, True) for lever in levers]
+        if self.yearly_budget == 0:
+            prices = PriceList.of(model, self.cost)
+            lines = (price_lines(prices, model, own) for own in self.offered(model).values())
+            caps *= [all(l.price == 0 for l in own if l.item.heading in PLANNED) for own in lines]  # noqa: E741
+        return caps * (self.max_rise != 0)
 
     def edges(self, deadlines: Sequence[float]) -> np.ndarray:
         """The times between which coverage is level."""
@@ -140,6 +164,15 @@ class Request:
         targets, groups = self.targets(model), self.vaccinated(model)
         levers, base = self.levers(model), dated(model, self.programme)
         self.check(subject, deadlines)
+        timeline = Timeline.of(model, Programme(base.parts, base.change)).at_prices(
+            model, self.cost
+        )
+        cautions_for(subject, timeline)
+        if self.cost is not None or self.yearly_budget is not None or self.objective in _IN_MONEY:
+            offered = sum(self.offered(model).values(), Programme((), base.change))
+            check_prices(PriceList.of(model, self.cost), subject, [base, offered, *rivals])
+        if any(own.changed(model).groups != model.groups for own in (base, *rivals)):
+            raise InputError("A plan beside a schedule cannot change the model's groups.")
         limits = {
             name: max(amount, _NOTHING)
             for name in LIMITS
@@ -155,11 +188,13 @@ class Request:
             subject, last = for_life(subject, times[-1])
             lifetimes = times[-1] + np.arange(1, math.ceil(last - times[-1]) + 1)
         solver = fixed_step_solver(subject, base, *rivals)
-        problem = Problem(
+        changing = int(np.sum(edges[:-1] < (math.inf if self.until is None else self.until) - 1e-9))
+        together = combinations(groups + tuple(levers), self.one_of).values()
+        room = self.anyway(subject, edges).room(self.caps(subject), together, max(changing - 1, 0))
+        return Problem(
             subject,
             origins(subject, solver, key),
-            Timeline.of(model, base),
-            as_cost(self.cost),
+            timeline,
             levers=tuple(levers.values()),
             worth=as_floats(self.willingness_to_pay or 0),
             scales=as_floats([*(step_scales(model, groups) if groups else ()), *[1] * len(levers)]),
@@ -167,30 +202,21 @@ class Request:
             allowances=as_floats(list(limits.values())),
             discount=as_floats(self.discount),
             probability=as_floats(self.probability or 0),
-            room=as_floats(0),
+            room=room,
             minimise=self.objective,
             groups=groups,
             choices=tuple(levers),
-            changing=max(
-                int(np.sum(edges[:-1] < (math.inf if self.until is None else self.until) - 1e-9)), 1
-            ),
+            changing=max(changing, 1),
             targets=tuple(targets),
             limits=tuple(limits),
             edges=tuple(edges.tolist()),
             times=times,
             lifetimes=tuple(lifetimes.tolist()),
             counted_from=first,
-            each_year=(self.lifetime or bool(levers)) and not np.any(edges % 1),
+            each_year=isinstance(model, Rationed) and not np.any(edges % 1),
             holding=self.hold > 0,
             by_chance=self.probability is not None,
             solver=solver,
-        )
-        problem = dataclasses.replace(problem, room=as_floats(room(problem)))
-        if not levers:
-            return problem
-        together = combinations(problem.columns, self.one_of).values()
-        return dataclasses.replace(
-            problem, rivalries=rivalries(problem, self.caps(subject), together)
         )
 
     def variant(
@@ -208,7 +234,14 @@ class Request:
         source = np.broadcast_to(first if constant else own, used.shape).copy()
         active = (begins < deadline + self.hold - 1e-9).astype(dtype)
         due = np.searchsorted(problem.times, deadline - 1e-9)
-        return Variant(source, active, due, (used & kept).astype(dtype))
+        least = np.zeros(used.shape)
+        if self.keep_coverage:
+            model = problem.members.model
+            used_up = model.depleted_groups() if isinstance(model, Rationed) else ()
+            routine = np.array([column not in used_up for column in problem.columns]) & kept
+            least = self.anyway(problem.members, problem.edges).floor(routine)
+            least = np.minimum(least, np.asarray(problem.room.most)) * active[:, None]
+        return Variant(source, active, due, (used & kept).astype(dtype), least.astype(dtype))
 
     def check(self, subject: Ensemble, deadlines: Sequence[float]) -> None:
         targets, start = self.targets(subject.model), self.dated(subject.model).start

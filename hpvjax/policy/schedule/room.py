@@ -1,127 +1,136 @@
-"""How much coverage a schedule can add to what happens anyway."""
+"""How much coverage a schedule can add to what happens anyway, and from where its pace starts."""
 
 import itertools
-import math
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hpvjax.core.levers import Intervenable, Lever
-from hpvjax.core.wording import percent
-from hpvjax.policy.schedule.problem import Problem
-from hpvjax.policy.strategies import amounts_at
-from hpvjax.solve.members import stand_ins
+from hpvjax.core import coverage
+from hpvjax.core.dated import Dated
+from hpvjax.core.levers import Lever
+from hpvjax.core.model import Model
+from hpvjax.core.parameters import as_floats
+from hpvjax.core.programme import Programme
 
 Table = Float[np.ndarray, "periods columns"]
-Bounds = Float[np.ndarray, "2 periods columns"]
-"""The least and the most, over a period's years and a column's ages."""
 _SLIGHT = 1e-4
 
 
-def room(problem: Problem) -> Table:
-    """The coverage beyond which a column reaches nobody new, or displaces an intervention."""
-    groups, (others, full) = _by_groups(problem), _by_interventions(problem)
-    # A model serves its groups before its interventions, and those in the order given.
-    taken = np.where(np.arange(len(problem.columns)) < len(problem.groups), others[1], others[0])
-    return np.maximum(full - groups[0] - taken, 0)
+class Room(eqx.Module):
+    """What the columns may add. Those that serve the same people have one cap and one pace."""
+
+    most: Float[Any, "periods columns"]
+    shares: Float[Any, "rivalries columns"]
+    """What each column takes of a room that several share."""
+    shared: Float[Any, " rivalries"]
+    dropped: Float[Any, "periods paced"]
+    """The fall in what happens anyway since the period before, which may be made up at once."""
+    periods: tuple[int, ...] = eqx.field(static=True)
+    """That of each rivalry."""
+    paced: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    """Each column alone, and then each set of them that serves the same people."""
 
 
-def rivalries(
-    problem: Problem, caps: np.ndarray, together: Iterable[Bool[np.ndarray, " columns"]]
-) -> tuple[tuple[int, tuple[int, ...]], ...]:
-    """Each period and set of columns that could between them ask for more people than there are.
+class Anyway:
+    """The coverage that each column's people get without the schedule."""
 
-    `together` flags the columns of each search.
-    """
-    model: Any = problem.members.model
-    edges, left = np.array(problem.edges), np.asarray(problem.room)
-    alike = defaultdict(list)
-    columns: list[Lever | str] = [*problem.groups, *problem.levers]
-    for place, column in enumerate(columns):
-        # Under a supply, coverage is only a ceiling, and another choice may serve the rest.
-        # That of treatment is no share of people.
-        if isinstance(column, str) or not ("supply" in column.terms or column.kind == "treatment"):
-            alike[model.draws_on(column)].append(place)
-    spans = [(edges[0], edges[-1])] * len(problem.groups) + [own.edges for own in problem.levers]
-    first, last = np.array(spans).T
-    found: dict[tuple[int, tuple[int, ...], float], int] = {}
-    for kept, places, year in itertools.product(
-        together, alike.values(), np.arange(*edges[[0, -1]])
-    ):
-        period = int(edges.searchsorted(year, side="right")) - 1
-        own = [place for place in places if kept[place] and first[place] <= year < last[place]]
-        most = left[period, own].max(initial=0)
-        if _SLIGHT < most < np.minimum(caps, left[period])[own].sum() - _SLIGHT:
-            # Periods that follow the last decision would only repeat its constraint.
-            found.setdefault((min(period, problem.changing - 1), tuple(own), most), period)
-    return tuple((period, columns) for (_, columns, _), period in found.items())
+    def __init__(
+        self, model: Model, base: Programme, columns: Sequence[Lever | str], edges: np.ndarray
+    ) -> None:
+        self.columns, self.edges = columns, edges
+        self.reaches = [coverage.reach_of(model, column) for column in columns]
+        spans = [edges[[0, -1]] if isinstance(own, str) else own.edges for own in columns]
+        self.spans = np.array(spans, float).clip(edges[0], edges[-1])
+        changes = np.concatenate([base.periods_in_use().ravel(), coverage.moments(base)])
+        times = np.concatenate([edges, changes, self.spans.ravel()])
+        self.times = np.unique(times.clip(edges[0], edges[-1]))[:-1]
+        self.period = edges.searchsorted(self.times, side="right") - 1
+        self.open = (self.spans[:, 0] <= self.times[:, None]) & (
+            self.times[:, None] < self.spans[:, 1]
+        )
+        self._asked = self._in(model, base, self.times)
+        start = model.step_start if isinstance(model, Dated) else float
+        before = self._in(model, base, np.array([start(t - 1e-3) for t in self.spans[:, 0]]))
+        self.today = np.array([self._of(before, i, np.min)[i] for i in range(len(columns))])
+        """Just before each column is available."""
 
+    def by_period(self, extreme: Any) -> Table:
+        """The least or the most, over each period's years and each column's ages."""
+        table = np.zeros((len(self.edges) - 1, len(self.columns)))
+        for column in range(len(self.columns)):
+            shares = self._of(self._asked, column, extreme)
+            for period in np.unique(self.period[self.open[:, column]]):
+                table[period, column] = extreme(
+                    shares[self.open[:, column] & (self.period == period)]
+                )
+        return table
 
-def in_place(problem: Problem) -> Table:
-    """The least coverage that each column has anyway."""
-    return _by_groups(problem)[0] + _by_interventions(problem)[0][0]
+    def room(
+        self, caps: np.ndarray, together: Iterable[Bool[np.ndarray, " columns"]], last: int
+    ) -> Room:
+        """`together` flags the columns of each search. Periods after `last` follow its decision."""
+        most = np.maximum(caps - self.by_period(np.max), 0)
+        rivalries: dict[Any, int] = {}
+        paced: dict[tuple[int, ...], None] = dict.fromkeys((column,) for column in range(len(caps)))
+        for period, shares, taken in itertools.chain(*map(self._sharing, together)):
+            own = np.flatnonzero(shares)
+            paced[tuple(np.flatnonzero(shares == 1).tolist()) or (0,)] = None
+            if _SLIGHT < (left := caps[own].max() - taken) < most[period] @ shares - _SLIGHT:
+                rivalries.setdefault((min(period, last), tuple(shares), left), period)
+        least = self.by_period(np.min)
+        begun = (self.edges[1:, None] > self.spans[:, 0]) & (
+            self.edges[:-1, None] < self.spans[:, 1]
+        )
+        earlier = np.vstack([self.today, np.where(begun, least, self.today)[:-1]])
+        dropped = np.maximum(earlier - least, 0) * begun
+        return Room(
+            as_floats(most),
+            as_floats(np.reshape([key[1] for key in rivalries], (-1, len(caps)))),
+            as_floats([key[2] for key in rivalries]),
+            as_floats(np.column_stack([dropped[:, list(own)].max(axis=1) for own in paced])),
+            tuple(rivalries.values()),
+            tuple(paced),
+        )
 
+    def floor(self, routine: Bool[np.ndarray, " columns"]) -> Table:
+        """What keeps up today's coverage, through the first `routine` column for each people."""
+        table, served = np.maximum(self.today - self.by_period(np.max), 0), set()
+        for column, (pool, cells) in enumerate(self.reaches):
+            whole = np.array_equal(self.spans[column], self.edges[[0, -1]])
+            if routine[column] and whole and (pool, cells.tobytes()) not in served:
+                served.add((pool, cells.tobytes()))
+            else:
+                table[:, column] = 0
+        return table
 
-def cautions(problem: Problem, added: Table, caps: np.ndarray) -> list[str]:
-    """Where a schedule and what happens anyway exceed a cap between them, or get in the way."""
-    others, full = _by_interventions(problem)
-    whole = np.minimum(_by_groups(problem)[1] + others[1] + added, full)
-    whole = np.where(added > _SLIGHT, whole, 0).max(axis=0)
-    found = [
-        f"With what happens anyway, the coverage of {column} reaches {percent(most)}. "
-        f"{'max_coverage' if column in problem.groups else 'Its coverage in choose'} caps only "
-        "what the schedule adds: lower it to leave room."
-        for column, most, cap in zip(problem.columns, whole, caps, strict=True)
-        if most > cap + _SLIGHT
-    ]
-    left = np.asarray(problem.room)
-    held = (added > left - _SLIGHT) & (left < caps - _SLIGHT) & (others[1] > others[0] + _SLIGHT)
-    return found + [
-        f"The coverage of {group} is held down, so as not to displace an intervention that "
-        "reaches some of its ages or years anyway. To lift that, give it in choose."
-        for group, own in zip(problem.groups, held.any(axis=0), strict=False)
-        if own
-    ]
+    def held_down(self, added: Table, caps: np.ndarray) -> Bool[np.ndarray, " columns"]:
+        """Where what happens anyway at some ages or in some years has limited all of them."""
+        least, most = self.by_period(np.min), self.by_period(np.max)
+        return np.any((added + most > caps - _SLIGHT) & (most > least + _SLIGHT), axis=0)
 
+    def _in(self, model: Model, base: Programme, times: np.ndarray) -> coverage.Asked:
+        nothing = {pool: np.zeros((len(times), cells.size)) for pool, cells in self.reaches}
+        return nothing | coverage.asked(model, base, times)
 
-def in_groups(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """Values by the model's groups as values by column, with none for the choices."""
-    groups = problem.members.model.groups
-    chosen = values[:, [groups.index(group) for group in problem.groups]]
-    return np.pad(chosen, ((0, 0), (0, len(problem.choices))))
+    def _of(self, asked: coverage.Asked, column: int, extreme: Any) -> np.ndarray:
+        pool, cells = self.reaches[column]
+        # Coverage is full once all but the missed are reached.
+        shares = asked[pool][:, cells >= cells.max() * (1 - 1e-6)].clip(max=1) / (cells.max() or 1)
+        return extreme(shares, axis=1)
 
-
-def _by_groups(problem: Problem) -> Bounds:
-    """The coverage that the chosen groups get anyway, as groups."""
-    edges, base = np.array(problem.edges), problem.base
-    changes = np.clip(base.periods_in_use().ravel(), edges[0], edges[-1])
-    if not problem.groups or not np.any(changes > edges[0]):
-        return np.zeros((2, edges.size - 1, len(problem.columns)))
-    sampled = () if base.stepwise else np.arange(edges[0], edges[-1], 0.125)
-    times = np.unique([*edges, *changes, *sampled])[:-1]
-    amounts = amounts_at(problem.members.model, base, times)
-    coverage, firsts = in_groups(problem, np.asarray(amounts.coverage)), times.searchsorted(edges)
-    return np.stack([ufunc.reduceat(coverage, firsts[:-1]) for ufunc in (np.minimum, np.maximum)])
-
-
-def _by_interventions(problem: Problem) -> tuple[Bounds, Float[np.ndarray, " columns"]]:
-    """Whatever else each column's people get anyway, and the coverage that leaves out nobody."""
-    models: list[Any] = stand_ins(problem.members, easiest=True)
-    columns: list[Any] = [*problem.groups, *problem.levers]
-    taken = np.zeros((2, problem.periods, len(columns)))
-    if not isinstance(models[0], Intervenable):
-        return taken, np.ones(len(columns))
-    model = max(models, key=lambda own: own.most_coverage())
-    first, last = math.floor(problem.edges[0]), math.ceil(problem.edges[-1])
-    years = np.arange(first, last)
-    for place, column in enumerate(columns):
-        least, most = model.in_place(problem.base, column, years)
-        begins, ends = (first, last) if isinstance(column, str) else np.asarray(column.edges)
-        for period, (start, stop) in enumerate(itertools.pairwise(problem.edges)):
-            if np.any(inside := (years + 1 > max(start, begins)) & (years < min(stop, ends))):
-                taken[:, period, place] = least[inside].min(), most[inside].max()
-    levers = [*[None] * len(problem.groups), *problem.levers]
-    return taken, np.array([model.most_coverage(lever) for lever in levers])
+    def _sharing(self, kept: np.ndarray) -> Iterator[tuple[int, np.ndarray, float]]:
+        """Each period and weights with which several columns serve one cell, and what it has."""
+        levers = np.array([isinstance(column, Lever) for column in self.columns])
+        for pool in dict.fromkeys(reach.pool for reach in self.reaches):
+            weights = np.stack([own.cells.clip(max=1) * (own.pool == pool) for own in self.reaches])
+            kinds, cell_kind = np.unique(weights.T * kept, axis=0, return_inverse=True)
+            reach = np.max([own.cells for own in self.reaches], axis=0).clip(min=1)
+            for (kind, shares), row in itertools.product(enumerate(kinds), range(len(self.times))):
+                shares = shares * self.open[row]
+                # Where groups overlap, the model itself keeps them within 100%.
+                if np.count_nonzero(shares) > 1 and shares[levers].any():
+                    taken = self._asked[pool][row] / reach
+                    yield int(self.period[row]), shares, taken[cell_kind.ravel() == kind].max()

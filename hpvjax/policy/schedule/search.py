@@ -16,12 +16,11 @@ from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.precision import by_precision
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.constrained import Search
-from hpvjax.policy.failures import check_members
 from hpvjax.policy.program import Members, slack
 from hpvjax.policy.schedule.problem import Problem, Variant
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.progress import track
-from hpvjax.solve.members import for_checking, fresh_key
+from hpvjax.solve.members import check_members, for_checking, fresh_key
 
 # The most members that gradients run through. All of them set the final level of the target.
 _SEARCHED_MEMBERS = 128
@@ -58,8 +57,6 @@ class Judge(NamedTuple):
     key: PRNGKeyArray
     afterwards: tuple[float, ...]
     """Times beyond the schedule, to see a target slip away again."""
-    unseen: bool = False
-    """Whether its members are those kept from the search."""
 
     @classmethod
     def of(
@@ -84,7 +81,7 @@ class Judge(NamedTuple):
         problem, members = self.problem, self.problem.members
         with track("Checking the schedule"):
             outcome, path = jax.device_get(problem.outcomes(x, variant, self.key, self.afterwards))
-        check_members(path.status == 0, members.member_weights, int(self.unseen))
+        check_members(path.status, members.member_weights)
         objective, excess, used = (
             np.asarray(part[None] if members.single else part, dtype=float) for part in outcome
         )
@@ -117,7 +114,8 @@ def ceilings(problem: Problem, variant: Variant, caps: np.ndarray) -> np.ndarray
     """The most coverage in each period and column that has a decision of its own, and else 0."""
     followed = np.zeros(variant.used.shape)
     columns = np.broadcast_to(np.arange(len(caps)), followed.shape)
-    most = np.minimum(caps, np.asarray(problem.room)) * variant.used * variant.active[:, None]
+    most = (np.minimum(caps, np.asarray(problem.room.most)) - variant.least).clip(0)
+    most = most * variant.used * variant.active[:, None]
     np.maximum.at(followed, (variant.source, columns), most)
     return followed
 

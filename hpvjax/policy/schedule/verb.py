@@ -11,20 +11,19 @@ from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
+from hpvjax.core.prices import AnyCost
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.timeline import dated
 from hpvjax.core.tracing import untraced
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import Caps
-from hpvjax.policy.costs import AnyCost
-from hpvjax.policy.failures import Subjects, over_working_members
-from hpvjax.policy.schedule.optimum import guesses, optimum, plan_cautions
+from hpvjax.policy.schedule.optimum import guesses, held_down, optimum
 from hpvjax.policy.schedule.plans import plan_of
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.result import Front, Schedule
 from hpvjax.policy.schedule.search import Judge, best_schedules, variables
-from hpvjax.policy.strategies import ended, own_part
+from hpvjax.policy.strategies import check_one_past, ended, own_plans
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.solve.members import Key, as_key, seeded
 from hpvjax.solve.simulate import Simulation
@@ -56,12 +55,13 @@ def optimise(
     discount: float = 0.0,
     programme: Programme | None = None,
     compare: Mapping[str, Programme] | None = None,
-    lifetime: bool = False,
+    lifetime: bool | None = None,
     choose: Mapping[str, Programme] | None = None,
     one_of: Sequence[Sequence[str]] | None = None,
     yearly_supply: float | None = None,
     yearly_tests: float | None = None,
     max_rise: float | None = None,
+    keep_coverage: bool = False,
     maximise: str | None = None,
     willingness_to_pay: float | None = None,
     starts: int = 3,
@@ -74,8 +74,7 @@ def optimise(
 
     The optimum is checked with a tighter solver. If no schedule meets the target, the result is
     marked infeasible and holds the one that comes nearest. For an ensemble the objective, the
-    supply and, without `probability`, the target all apply to the weighted mean. Members that
-    fail are left out, with a caution.
+    supply and, without `probability`, the target all apply to the weighted mean.
 
     Args:
         model: A model, or an ensemble such as a posterior.
@@ -92,25 +91,30 @@ def optimise(
         start: When the schedule begins.
         until: When coverage stops changing. It then stays as it is to the end.
         groups: The groups to vaccinate; all by default, or none with `choose`.
-        max_coverage: The highest coverage that the schedule may give, for all groups or by group.
+        max_coverage: The highest coverage in all, with what happens anyway, for all groups or by
+            group.
         total_doses: The most people vaccinated over the schedule.
-        yearly_doses: The most people vaccinated a year. With `choose` or `lifetime`, a yearly
-            limit holds in every year. Otherwise it holds on average over each period.
+        yearly_doses: The most people vaccinated a year. In a model with ages, a yearly limit
+            holds in every year, if periods are whole years. Otherwise it holds over each period.
         yearly_budget: The most money spent a year, at `cost` and at interventions' prices.
-        cost: A `Cost`, or a function of `{group: coverage}`. By default 1 a person.
+        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
+            prices, or 1 a person.
         discount: The yearly rate at which a cumulative objective is discounted.
         programme: Vaccination that happens anyway, such as past coverage. From `start` on it
             counts against the limits.
         compare: Programmes to show beside the optimum, by name, each on top of `programme`.
             The optimum is no worse than any of them that keeps the rules.
         lifetime: Count a cumulative objective over the whole lives of the cohorts that the
-            schedule could reach, so that its end favours no age.
-        choose: Interventions by name, each at the most coverage that it may have, as
+            schedule could reach, so that its end favours no age. By default, wherever a model
+            that follows cohorts has a harm or the net benefit as its objective.
+        choose: Interventions by name, each at the most coverage that its people may have, as
             `{"Screening": screening(0.7, ages=[35, 45])}`.
         one_of: Sets of those names, such as rival tests, from each of which one is kept.
         yearly_supply: The most doses a year, counting each of a course.
         yearly_tests: The most screening tests a year, with those for triage.
-        max_rise: The most by which any coverage may rise in a year, starting from none.
+        max_rise: The most by which the coverage of any people may rise in a year, from today's.
+        keep_coverage: Never fall below the routine coverage that `programme` gave just before
+            `start`, even if a cap is lower, unless the limits cannot pay for it.
         maximise: `"net_benefit"`, in place of `minimise`: the worth of the DALYs averted, or else
             of the infections, less the cost of the schedule, plus the cost of care saved.
         willingness_to_pay: The money that each of those is worth.
@@ -140,21 +144,21 @@ def optimise(
         yearly_budget=yearly_budget, cost=cost, discount=discount, programme=programme,
         lifetime=lifetime, choose=choose, one_of=one_of, yearly_supply=yearly_supply,
         yearly_tests=yearly_tests, max_rise=max_rise, maximise=maximise,
-        willingness_to_pay=willingness_to_pay,
+        willingness_to_pay=willingness_to_pay, keep_coverage=keep_coverage,
     )  # fmt: skip
     subject = as_ensemble(model, replicates)
     request, history = request.dated(subject.model), dated(subject.model, programme)
-    rivals = {n: own_part(dated(subject.model, own), history) for n, own in (compare or {}).items()}
-    if lifetime:
+    rivals = own_plans(subject.model, compare or {}, Programme(history.parts))
+    check_one_past({"the schedule": Programme(), **rivals})
+    if request.lifetime:
         # Or a rival would go on protecting the counted cohorts, free of every limit.
         rivals = {name: ended(rival, years + hold) for name, rival in rivals.items()}
-
-    def attempt(subjects: Subjects, folder: Folder | None) -> Schedule:
-        return optimum(request, years, rivals, starts, iterations, as_key(key), folder, *subjects)
-
-    subjects = _split(subject, probability, key)
-    result, cautions = over_working_members(subjects, checkpoint, attempt)
-    result = result._noting(cautions)
+        history = Programme(history.parts, ended(history, years + hold).change)
+    request, subjects = (
+        dataclasses.replace(request, programme=history),
+        _split(subject, probability, key),
+    )
+    result = optimum(request, years, rivals, starts, iterations, as_key(key), checkpoint, *subjects)
     warn_about(result)
     return result
 
@@ -205,7 +209,8 @@ def front(
         total_doses: The most people vaccinated over a schedule.
         yearly_doses: The most people vaccinated a year.
         yearly_budget: The most money spent a year, at `cost`.
-        cost: A `Cost`, or a function of `{group: coverage}`. By default 1 a person.
+        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
+            prices, or 1 a person.
         discount: The yearly rate at which the objective is discounted.
         programme: Vaccination that happens anyway, such as past coverage.
         starts: Schedules to search from, for each deadline.
@@ -240,31 +245,24 @@ def front(
     if minimise not in ("doses", "cost"):
         raise InputError('A front trades years against "doses" or "cost": minimise one of those.')
 
-    def attempt(subjects: Subjects, folder: Folder | None) -> Front:
-        problem, caps = (
-            request.problem(subjects[0], deadlines, key),
-            request.caps(subjects[0]),
-        )
-        judge = Judge.of(problem, problem.members, key, look_ahead=False)
-        variants = [request.variant(problem, deadline) for deadline in deadlines]
-        each = [(variant, guesses(problem, variant, caps, starts)) for variant in variants]
-        if len(subjects[0]) > 1:
-            judge(variables(problem, each[0][1][0], caps), variants[0])
-        found = best_schedules(problem, judge, caps, each, key, iterations, folder)
-        plans = tuple(
-            plan_of(judge, problem.base, c, caps, y) for c, y in zip(found, deadlines, strict=True)
-        )
-        notes = (c for plan in plans for c in plan_cautions(request, problem, caps, plan))
-        converged = all(c.converged for c in found)
-        return Front(tuple(deadlines), plans, converged, minimise, tuple(dict.fromkeys(notes)))
-
-    result, cautions = over_working_members([subject], checkpoint, attempt)
-    result = dataclasses.replace(result, _notes=(*cautions, *result._notes))
+    problem, caps = request.problem(subject, deadlines, key), request.caps(subject)
+    judge = Judge.of(problem, problem.members, key, look_ahead=False)
+    variants = [request.variant(problem, deadline) for deadline in deadlines]
+    each = [(variant, guesses(problem, variant, caps, starts)) for variant in variants]
+    if len(subject) > 1:
+        judge(variables(problem, each[0][1][0], caps), variants[0])
+    found = best_schedules(problem, judge, caps, each, key, iterations, checkpoint)
+    plans = [
+        plan_of(judge, problem.base, c, caps, y) for c, y in zip(found, deadlines, strict=True)
+    ]
+    added = np.max([np.column_stack([*plan.coverage.values()]) for plan in plans], axis=0)
+    notes, converged = held_down(request, problem, caps, added), all(c.converged for c in found)
+    result = Front(tuple(deadlines), tuple(plans), converged, minimise, tuple(notes))
     warn_about(result)
     return result
 
 
-def _split(subject: Ensemble, probability: float | None, key: Key) -> Subjects:
+def _split(subject: Ensemble, probability: float | None, key: Key) -> list[Ensemble]:
     """The members that the optimiser may see, and any that are kept to test it on."""
     if probability is None:
         return [subject]

@@ -11,15 +11,15 @@ from hpvjax.core.ensemble import Single, as_ensemble
 from hpvjax.core.errors import InputError, NotSupportedError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
+from hpvjax.core.prices import AnyCost
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.timeline import calendar_year
 from hpvjax.core.tracing import untraced
 from hpvjax.core.wording import listed, number, percent
 from hpvjax.policy.choices import Caps, check_amounts, check_share, cohorts_of
-from hpvjax.policy.costs import AnyCost, unpriced
 from hpvjax.policy.economics.problem import countable
-from hpvjax.policy.schedule import room
+from hpvjax.policy.schedule.optimum import held_down
 from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.sharing import rules
@@ -44,7 +44,7 @@ def share(
     cost: AnyCost | Mapping[str, AnyCost] | None = None,
     programme: Programme | Mapping[str, Programme] | None = None,
     discount: float = 0.0,
-    lifetime: bool = False,
+    lifetime: bool | None = None,
     population: Mapping[str, float] | None = None,
     incidence: Mapping[str, float] | None = None,
     iterations: int = 60,
@@ -69,7 +69,8 @@ def share(
         cost: For all countries, or for each by name.
         programme: Vaccination that happens anyway, likewise. From time 0 it draws on the supply.
         discount: The yearly rate at which the harm is discounted.
-        lifetime: Count the harm over the whole lives of those who could be reached.
+        lifetime: Count the harm over the whole lives of those who could be reached. By default,
+            in every model that follows cohorts.
         population: What the first rule shares in proportion to. By default, the yearly cohorts.
         incidence: What a second rule ranks the countries by, highest first.
         iterations: The most rounds of gradients.
@@ -106,7 +107,7 @@ def share(
     request = Request(
         minimise=effect, period=period, groups=groups, discount=discount,
         max_coverage=max_coverage, lifetime=lifetime, **dict[str, Any]({limit: 1.0}),
-    )  # fmt: skip
+    ).dated(chosen[0])  # fmt: skip
     request.check(Single.of(chosen[0]), [years])
     supply = _supply(limit, yearly_doses, yearly_budget, len(request.edges([years])) - 1)
     sizes = population or {
@@ -115,20 +116,21 @@ def share(
     simple = {"By population": rules.in_proportion(_positive("population", sizes, names))}
     if incidence is not None:
         simple["By incidence"] = rules.by_rank(_positive("incidence", incidence, names))
-    own = chosen, _each("cost", cost, names), _each("programme", programme, names, Programme())
+    own = _each("cost", cost, names), _each("programme", programme, names, Programme())
+    requests = [
+        dataclasses.replace(request, cost=c, programme=p) for c, p in zip(*own, strict=True)
+    ]
     problems = [
-        dataclasses.replace(request, cost=prices, programme=past).problem(
-            Single.of(m), [years], key
-        )
-        for m, prices, past in zip(*own, strict=True)
+        r.problem(Single.of(m), [years], key) for r, m in zip(requests, chosen, strict=True)
     ]
     problems = [dataclasses.replace(own, each_year=False) for own in problems]
     offered = [own.groups for own in problems]
     _check_alike("have the same groups", "Name those to share in `groups`.", names, offered)
     caps = np.array([request.caps(own.members) for own in problems], float)
-    most = np.minimum(caps[:, None], [np.asarray(own.room) for own in problems])
+    most = np.minimum(caps[:, None], [np.asarray(own.room.most) for own in problems])
     floors = _least(_each("floor", floor, names, 0.0), caps)
-    least = np.maximum(floors[:, None] - [room.in_place(own) for own in problems], 0)
+    anyway = [r.anyway(p.members, p.edges) for r, p in zip(requests, problems, strict=True)]
+    least = np.maximum(floors[:, None] - [own.by_period(np.min) for own in anyway], 0)
     limits = Limits(supply, np.minimum(least, most), most)
     countries = Countries(problems, request.variant(problems[0], years), key)
 
@@ -149,7 +151,9 @@ def share(
     best, edges = max(replayed(found.coverage), start, key=benefit), np.array(problems[0].edges)
     notes = defaultdict[str, list[str]](list)
     for i, name in enumerate(names):
-        for caution in _cautions(problems[i], best.coverage[i], caps[i], least[i] - most[i]):
+        for caution in _cautions(
+            requests[i], problems[i], best.coverage[i], caps[i], least[i] - most[i]
+        ):
             notes[caution].append(name)
     result = Sharing(
         names, problems[0].groups, edges, found.prices / np.diff(edges),
@@ -161,7 +165,7 @@ def share(
 
 
 def _cautions(
-    problem: Problem, added: np.ndarray, caps: np.ndarray, below_floor: np.ndarray
+    request: Request, problem: Problem, added: np.ndarray, caps: np.ndarray, below_floor: np.ndarray
 ) -> list[str]:
     """About one country's share."""
     model, edges = problem.members.model, np.array(problem.edges)
@@ -172,8 +176,7 @@ def _cautions(
             f"The coverage of {problem.groups[0]} stays up to {percent(below_floor.max())} short "
             "of the floor, as no more can be reached."
         )
-    vaccinated = np.array([np.any(given.get(group, 0)) for group in model.groups])
-    return found + room.cautions(problem, added, caps) + unpriced(problem.cost, model, vaccinated)
+    return found + held_down(request, problem, caps, added)
 
 
 def _check_alike(what: str, fix: str, names: Sequence[str], values: Sequence[Any]) -> None:

@@ -1,9 +1,8 @@
 """Which plan a run's results favour, if any, and what could change that."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from hpvjax.core.presentation import Answer, Fact, Shown
 from hpvjax.core.programme import Programme
@@ -22,7 +21,6 @@ _CHARTS = (
 )
 _TAKEN_AS_KNOWN = "The parameters are taken as known: their uncertainty is not in these figures."
 _WORTH_NAMING, _NEARLY = 0.1, 0.01
-_VERDICTS = {"dominated": "another is better", "extendedly dominated": "a mix is better"}
 _LINES = 6
 _FAILURES = {
     "calibrate": "The calibration is not reliable, so nothing was built on it.",
@@ -220,20 +218,22 @@ def _value(appraisal: Any, best: str, terms: Terms) -> str:
 
 
 def _turns(appraisal: Any, best: str, terms: Terms) -> list[str]:
-    """The prices at which the choice turns."""
+    """The whole ladder of prices at which the choice turns."""
     icers, costs = appraisal.icers, appraisal.costs
     steps = sorted((n for n, v in appraisal.dominance.items() if v == "efficient"), key=costs.get)
     if best not in steps:
         return []
-    place = steps.index(best)
-    turns = [("less", best, steps[place - 1])] * bool(place)
-    turns += [("more", dearer, dearer) for dearer in steps[place + 1 : place + 2]]
-    return [
-        f"If you would pay {side} than {terms.money(rough(icers[at]))} {_each(appraisal)}, "
-        f"choose {other}."
-        for side, at, other in turns
-        if icers[at] is not None
-    ]
+    rungs = []
+    for name, dearer in zip(steps, [*steps[1:], None], strict=True):
+        low, high = (
+            n and icers[n] is not None and terms.money(rough(icers[n])) for n in (name, dearer)
+        )
+        span = (
+            f"from {low} to {high}" if low and high else f"above {low}" if low else f"below {high}"
+        )
+        rungs.append(f"{span}, {name}")
+    said = f"The best plan depends on what you would pay {_each(appraisal)}: {'; '.join(rungs)}."
+    return [said] * (len(steps) > 1)
 
 
 def _unknowns(appraisal: Any, terms: Terms) -> list[str]:
@@ -267,8 +267,8 @@ def _sooner(schedule: Any, terms: Terms) -> list[str]:
         return []
     years = {}
     for name, plan in {"": schedule, **schedule.alternatives}.items():
-        if np.any(below := plan.simulation.band(goal.output)[0] <= goal.level):
-            years[name] = terms.moment(plan.simulation.times[below][0])
+        if math.isfinite(first := facts.first_years(plan.simulation, goal)[1]):
+            years[name] = terms.moment(first)
     said = listed([f"{name} does in {year}" for name, year in years.items()])
     end = terms.moment(schedule.edges[-1])
     told = f"The plan ends in {end} and does not reach elimination. Run as given, {said}."
@@ -280,7 +280,6 @@ def _plans(appraisal: Any, terms: Terms) -> Shown | None:
         return None
     tables, effect = appraisal.tables(), f"discounted {noun(appraisal.effect)} averted"
     whole = tables["undiscounted_outcomes"] | tables["cost_effectiveness"]
-    whole["dominance"] = [_VERDICTS.get(verdict, verdict) for verdict in whole["dominance"]]
     cases = f"{terms.model.harms().cases}_averted"
     names = {"strategy": "strategy", "doses": "doses", cases: cases, "averted": effect}
     names |= {"extra_cost": "extra discounted cost", "icer": "icer", "dominance": "verdict"}

@@ -130,15 +130,19 @@ def _at(run: Simulation, output: str, place: int) -> list[Any]:
     return [None if values is None else max(values[place], 0) for values in run.band(output)]
 
 
+def first_years(run: Simulation, milestone: Milestone) -> list[float]:
+    """The first whole year at the level: the band's low end, the median and the high end."""
+    below = np.atleast_2d(np.asarray(run.series(milestone.output))) <= milestone.level
+    first = np.where(below.any(axis=1), np.ceil(run.times[below.argmax(axis=1)]), np.inf)
+    weights = np.ones(1) if run.weights is None else np.asarray(run.weights)
+    return quantiles(first, weights, [BAND[0], 0.5, BAND[1]]).tolist()
+
+
 def reached(run: Simulation, milestone: Milestone, terms: Terms) -> Fact:
     """When the median member first falls to the level, and whether it stays there."""
     output, level, label = milestone
     mean, times = run.band(output)[0], run.times
-    ok = np.atleast_1d(run.ok)
-    below = np.atleast_2d(np.asarray(run.series(output)))[ok] <= level
-    first = np.where(below.any(axis=1), np.ceil(times[below.argmax(axis=1)]), np.inf)
-    weights = np.ones(1) if run.weights is None else np.asarray(run.weights)[ok]
-    low, median, high = quantiles(first, weights / weights.sum(), [BAND[0], 0.5, BAND[1]]).tolist()
+    low, median, high = first_years(run, milestone)
     end = terms.moment(times[-1])
     if not math.isfinite(median):
         lowest = f"{terms.level(output, mean.min())} in {terms.moment(times[mean.argmin()] // 1)}"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpvjax.core.levers import Lever
+from hpvjax.core.parameterised import brief
 from hpvjax.core.parts import Steps
 from hpvjax.core.programme import Programme
 from hpvjax.core.wording import listed, percent, rough
@@ -52,6 +53,11 @@ def in_a_sentence(programme: Programme, terms: Terms) -> str:
     parts = [_for_groups(efforts(programme), terms)]
     for (verb, when), own in clauses.items():
         parts.append(f"{'vaccinate ' * (verb == 'vaccinate')}{listed(own)} {when}")
+    if programme.change is not None:
+        given = programme.change.given.items()
+        parts.append(
+            listed([f"set {name} to {brief(np.asarray(own).tolist())}" for name, own in given])
+        )
     return "; ".join(filter(None, parts)) or "add no vaccination"
 
 

@@ -23,9 +23,6 @@ def charts(model: Lifecourse, times: np.ndarray, outputs: Mapping[str, np.ndarra
         return [Series(LIFE.centres[_SHOWN], values[i, _SHOWN], f"{years[i]:g}") for i in moments]
 
     standardised = outputs["standardised_incidence"]
-    title = "Age-standardised incidence"
-    if np.any(below := standardised <= ELIMINATION):
-        title += f": at most {ELIMINATION:g} per 100,000 by {years[np.argmax(below)]:g}"
     burden = [
         Series(years, cases.sum(axis=(1, 2)), "cases"),
         Series(years, outputs["cancer_deaths"].sum(axis=1), "deaths"),
@@ -35,7 +32,7 @@ def charts(model: Lifecourse, times: np.ndarray, outputs: Mapping[str, np.ndarra
     return [
         Chart(
             "standardised_incidence",
-            title,
+            "Age-standardised incidence",
             "Year",
             rate,
             [Series(years, standardised)],

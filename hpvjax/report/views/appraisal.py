@@ -9,7 +9,8 @@ from hpvjax.core.wording import number, percent, rough
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.economics.frontier import EFFICIENT
 from hpvjax.policy.economics.result import Appraisal
-from hpvjax.report.terms import noun
+from hpvjax.report.prices import COLUMNS, account_table, price_table
+from hpvjax.report.terms import Terms, noun
 from hpvjax.solve.members import BAND
 
 _CURVE_POINTS = 201
@@ -78,7 +79,7 @@ def describe(result: Appraisal) -> list[str]:
             )
             + f" averted; {_rough(doses)} doses for each case"
             for name, doses in result.doses_needed().items()
-            if doses
+            if doses and result.number_needed()[name]
         ]
     return lines
 
@@ -121,6 +122,10 @@ def tables(result: Appraisal) -> dict[str, Table]:
         "cost_effectiveness": _main_table(result),
         "undiscounted_outcomes": outcomes | intervals,
     }
+    if result._books is not None and result.ok:
+        terms = Terms.of(result._model)
+        tables["prices"] = price_table(result._books.lines(), terms)
+        tables["account"] = account_table(result._books, terms)
     if result._uncertain and result.willingness_to_pay is not None and result._unknowns:
         worth = result.evppi()
         tables["information"] = {"unknown": list(worth), "evppi": list(worth.values())}
@@ -201,12 +206,9 @@ def _grid(result: Appraisal) -> np.ndarray:
 
 
 def _main_table(result: Appraisal) -> Table:
-    means = {
-        "vaccination_cost": result._totals.vaccination_cost,
-        "care_cost": result._totals.care_cost,
-        "extra_cost": result._extra_cost,
-        "averted": result._averted,
-    }
+    costs, always = result._totals.costs, ("vaccination", "care")
+    means = {COLUMNS[name]: own for name, own in costs.items() if name in always or own.any()}
+    means |= {"extra_cost": result._extra_cost, "averted": result._averted}
     table: Table = {"strategy": result.strategies}
     for name, values in means.items():
         table[name] = (result._weights @ values).tolist()

@@ -214,13 +214,17 @@ def tables(result: Schedule) -> dict[str, Table]:
     given = np.diff(run.central(group_doses(run._model, run.outputs))[0][places], axis=0).T
     by_group = dict(zip(run._model.groups, given, strict=True))
     doses = [by_group.get(group, np.full(edges.size - 1, np.nan)) for group in groups]
-    schedule = {
-        "from_year": np.tile(edges[:-1], len(groups)),
-        "to_year": np.tile(edges[1:], len(groups)),
+    levers = _levers(result, result._best)
+    spans = np.array([levers[name].edges if name in levers else edges for name in groups], float)
+    columns: Table = {
+        "from_year": spans[:, :-1],
+        "to_year": spans[:, 1:],
         "group": np.repeat(groups, edges.size - 1),
-        "coverage": np.concatenate(list(result.coverage.values())),
-        "doses": np.concatenate(doses),
+        "coverage": list(result.coverage.values()),
+        "doses": doses,
     }
+    # A choice is listed only for the years in which it is available.
+    schedule = {name: np.ravel(own)[np.diff(spans).ravel() > 0] for name, own in columns.items()}
     plans = _plans(result)
     rows = [_figures(result, plan) for plan in plans.values()]
     comparison = {"plan": list(plans)} | {name: [row[name] for row in rows] for name in rows[0]}

@@ -75,7 +75,7 @@ def _strategies(study: Study, model: Model) -> dict[str, Any]:
     appraisal = hpvjax.cost_effectiveness(
         model, plans, cost=study.cost, programme=study.history, **terms
     )
-    timelines = alike(model, [study.history + plan for plan in plans.values()], share_parts=True)
+    timelines = alike(model, [study.whole(plan) for plan in plans.values()])
     runs = [hpvjax.simulate(model, timeline, years=century.years) for timeline in timelines]
 
     def each(output: str) -> np.ndarray:

@@ -71,7 +71,6 @@ def world(
 
     def rebuild(code: str) -> Fitted:
         study = study_of(scenarios[code])
-        assert study.cost is not None
         return Fitted(at_estimates(study, found[code]["estimates"]), study.history, study.cost)
 
     result = World(

@@ -49,8 +49,8 @@ _HELD_IN = {
     "Screening so far": "calibrate.priors.screening_coverage parameters.screening_interval",
     "Cancer treatment": "calibrate.priors.treatment_access",
     "Cost of a cancer": "uncertain.cancer_cost",
-    "Price of a dose": "cost.price",
-    "Price of a screen": "parameters.test_costs[hpv]",
+    "Price of a dose": "parameters.vaccine_prices parameters.delivery_cost",
+    "Price of a screen": "parameters.test_costs",
     "Price of treating precancer": "parameters.precancer_cost",
     "Worth of a DALY": "economics.willingness_to_pay",
 }
@@ -138,9 +138,12 @@ def _values(profile: Profile) -> dict[str, str]:
         "cancer_costs": profile.cancer_cost * np.array([0.5, 2]),
         "screening_cost": setting.screen,
         "precancer_cost": setting.precancer,
-        "dose": setting.dose,
+        "test_costs": setting.screen * np.array([1, 1.2, 0.47]),
+        "therapeutic_cost": 3 * setting.dose,
+        "vaccine_prices": setting.vaccines,
+        "delivery": setting.delivery,
         # It costs more to reach those who have left school.
-        "older_dose": 1.5 * setting.dose,
+        "older_delivery": setting.delivery + setting.dose / 2,
         "budget": profile.women[1] / 2 * setting.dose,
         "willingness_to_pay": profile.willingness_to_pay,
     }
@@ -148,6 +151,7 @@ def _values(profile: Profile) -> dict[str, str]:
         "name": profile.name,
         "title": json.dumps(f"Cervical cancer in {profile.name}", ensure_ascii=False),
         "code": profile.code,
+        "girls": f"{max(0.9, profile.coverage[-1]):.4g}",
         "hiv": _HIV * bool(profile.hiv),
         "start_year": str(START_YEAR),
         "history_years": str(len(COVERAGE_YEARS)),

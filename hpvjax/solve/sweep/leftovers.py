@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hpvjax.core.coverage import check_not_overbooked
 from hpvjax.core.ensemble import Single
 from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model
@@ -15,7 +16,7 @@ from hpvjax.core.parameters import as_floats
 from hpvjax.core.programme import Programme
 from hpvjax.core.shortfall import may_fall_short
 from hpvjax.core.solver import Solver
-from hpvjax.core.timeline import Timeline
+from hpvjax.core.timeline import Timeline, calendar_year
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.equilibrium import equilibrium
 from hpvjax.solve.figures import apply_inputs, input_spec
@@ -63,6 +64,7 @@ def _undelivered(
     for place in dict.fromkeys([*model.extremes(values)[:1], *most]):
         member: Any
         member, own = apply_inputs(model, programme, {n: v[place] for n, v in values.items()})
+        check_not_overbooked(member, own, calendar_year(member))
         if new := [caution for caution in member.undelivered(own) if caution not in known]:
             return [(place, caution) for caution in new]
     return []
@@ -101,7 +103,7 @@ def _most_asked(
 
     def one(values: dict[str, Array], t: Array) -> Array:
         member, own = apply_inputs(model, programme, values)
-        amounts = own.amounts(member, t, most_coverage=jnp.inf)
+        amounts = own.amounts(member, t)
         return jnp.max(amounts.coverage + amounts.supply / member.cohorts())
 
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(values, times).max(axis=1)

@@ -155,6 +155,7 @@ class _Job:
                 for name in ("trajectory", "rates", "flows_at")
             )
             and not programme.is_rationed(model)
+            and programme.change is None
             and self.figures.years is not None
             and self.figures.at_end_only(model)
             and len(model.compartments) * len(model.groups) <= _LARGEST_UNROLLED_STATE

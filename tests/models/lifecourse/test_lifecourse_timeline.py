@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpvjax as hpv
-from hpvjax.models.lifecourse import demography, ledger, vaccination
+from hpvjax.models.lifecourse import demography, ledger, plan, standing
 from hpvjax.models.lifecourse.protection import Vaccines
 
 constant = hpv.Programme.constant
@@ -19,13 +19,10 @@ YEARS = np.arange(6)
 @jax.jit
 def rounds(programme):
     """Each year's doses, and the women left unvaccinated at the end, by age from 9."""
-    offers, people = (
-        vaccination.offers(MODEL, programme, YEARS, (0.0, 6.0)),
-        demography.people(MODEL, YEARS),
-    )
-    start, vaccines = ledger.standing(MODEL, None), Vaccines.of(MODEL)
-    given = ledger.follow(MODEL, start, vaccines, offers, [], YEARS, people[..., 9:], None)[2]
-    return given.to_groups.sum(axis=1), given.unvaccinated[-1, 0]
+    offers, levels = plan.offers(MODEL, programme), plan.levels(MODEL, programme, YEARS, (0.0, 6.0))
+    start, people = standing.record(MODEL, None), demography.people(MODEL, YEARS)[..., 9:]
+    given = ledger.follow(MODEL, start, Vaccines.of(MODEL), offers, levels, people, None)[2]
+    return sum(own[:, 1].sum(axis=(1, 2)) for own in given.people), given.unvaccinated[-1, 0]
 
 
 @given(st.floats(0, 1), st.floats(0, 1))

@@ -1,4 +1,4 @@
-"""What `model.json` would hold, from the summary and tables of a folder that has none."""
+"""What `model.json` would hold today, for a folder that has an earlier format of it or none."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -7,20 +7,37 @@ from typing import Any
 import numpy as np
 
 from hpvjax import models
+from hpvjax.core import interventions
 from hpvjax.core.errors import InputError
-from hpvjax.core.programme import KINDS, Programme
-from hpvjax.results.carried import Record, parts_of
-from hpvjax.results.manifest import MODEL_FORMAT
+from hpvjax.core.programme import KINDS, Programme, as_programme
+from hpvjax.results.carried import Record, parts_of, plan_name
 
+_INTERVENTIONS = ("vaccination", "screening", "treatment", "therapeutic_vaccination")
 _AGAIN = "Run the scenario again to store it"
 
 
-def recovered(
+def migrated(
+    stored: Record | None, summary: Mapping[str, Any], scenario: Mapping[str, Any], tables: Any
+) -> Record:
+    found = stored or _recovered(summary, scenario, tables)
+    if "strategies" in found:
+        return found
+    # Format 1 kept no strategy and no cost, even where the run recommended one of them.
+    changes = scenario.get("economics", {}).get("changes", {})
+    age, history, strategies = found["values"].get("routine_age"), found["history"], {}
+    for name, own in scenario.get("strategies", {}).items():
+        given: Any = next((own for key, own in changes.items() if key.lower() == name.lower()), {})
+        strategies[name] = _joined(history, _written(own, given.get("routine_age", age), given))
+    chosen = plan_name(summary, scenario, strategies)
+    plan = found["programme"] if chosen is None else strategies.get(chosen, history)
+    return found | {"programme": plan, "strategies": strategies, "cost": scenario.get("cost")}
+
+
+def _recovered(
     summary: Mapping[str, Any], scenario: Mapping[str, Any], tables: Mapping[str, Any]
 ) -> Record:
     history = _written(scenario.get("history", []))
     return {
-        "format": MODEL_FORMAT,
         "model": summary["model"],
         "own_class": None if summary["model"] in models.NAMES else "YourModel",
         "preset": summary["preset"],
@@ -53,16 +70,27 @@ def structures_of(options: Mapping[str, Sequence[Any]], most: int) -> list[tuple
     ]
 
 
-def _written(tables: Sequence[Mapping[str, Any]]) -> Any:
+def _joined(history: Any, added: Any) -> Any:
+    return next((own for own in (history, added) if isinstance(own, str)), None) or history + added
+
+
+def _written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any = {}) -> Any:  # noqa: B006
     programme = Programme()
     for table in tables:
         if "data" in table:
             return f"these results did not keep what {table['data']['file']} held. {_AGAIN}"
+        if table.get("carry_on"):
+            return f"these results did not keep what carry_on stood for. {_AGAIN}"
+        for kind in (kind for kind in _INTERVENTIONS if kind in table):
+            usual = {"ages": age} if kind == "vaccination" else {}
+            for own in table[kind]:
+                programme += getattr(interventions, kind)(**usual | own)
+        table = {key: own for key, own in table.items() if key not in (*_INTERVENTIONS, "carry_on")}
         timing = {k: np.asarray(v, float).tolist() for k, v in table.items() if k not in KINDS}
         if (part := written_part({k: table[k] for k in KINDS if table.get(k)}, timing)) is None:
             raise InputError("its scenario has vaccination that cannot be read.")
         programme += part
-    return parts_of(programme)
+    return parts_of(as_programme((programme, changes)))
 
 
 def _programme(summary: Mapping[str, Any], scenario: Mapping[str, Any], history: Any) -> Any:
@@ -78,7 +106,7 @@ def _programme(summary: Mapping[str, Any], scenario: Mapping[str, Any], history:
         added = _written(scenario.get("vaccination", []))
     else:
         added = _written([models.named(summary["model"]).presets[summary["preset"]].vaccination])
-    return next((p for p in (history, added) if isinstance(p, str)), None) or history + added
+    return _joined(history, added)
 
 
 def _members(fit: Any, section: Mapping[str, Any], tables: Mapping[str, Any]) -> Any:

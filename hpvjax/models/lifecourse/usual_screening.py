@@ -1,10 +1,10 @@
-"""How often women are screened."""
+"""The screening in usual care. It is a rate, so that a steady state and a fit can have it."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from hpvjax.core.timeline import as_time
+from hpvjax.core.calendar import as_time, is_calendar
 from hpvjax.models.lifecourse import strata
 from hpvjax.models.lifecourse.grid import GRID
 from hpvjax.models.lifecourse.inputs import Inputs
@@ -22,7 +22,9 @@ def screening_rate(model: Inputs, years: np.ndarray | None = None) -> Float[Arra
         if model.past_screening:
             dates, shares = np.transpose(model.past_screening)
             coverage += (1 - coverage) * np.interp(model.start_year + years, dates, shares, left=0)
-        begun = jnp.clip(years + 1 - as_time(model.screening_start, model.start_year), 0, 1)
+        start = as_time(model.screening_start, model.start_year, "screening_start")
+        start -= model.elapsed * ~is_calendar(model.screening_start)
+        begun = jnp.clip(years + 1 - start, 0, 1)
         coverage += (1 - coverage) * model.screening_scale_up * begun
     return coverage / model.screening_interval
 

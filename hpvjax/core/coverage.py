@@ -1,0 +1,96 @@
+"""How much of each kind of people a programme asks for, worked out before a run."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.levers import Intervenable, Lever, Reach
+from hpvjax.core.model import Model
+from hpvjax.core.parts import Part, Steps
+from hpvjax.core.programme import Programme
+from hpvjax.core.wording import percent
+
+FIRST_DOSES = "vaccination"
+Asked = dict[str, Float[np.ndarray, "times cells"]]
+
+_SAMPLED_YEARS = 200
+
+
+def reach_of(model: Model, column: Lever | str) -> Reach:
+    if isinstance(model, Intervenable):
+        return model.reach(column)
+    return Reach(FIRST_DOSES, 1.0 * (np.array(model.groups) == column))
+
+
+def most_coverage(model: Model, column: Lever | str) -> float:
+    """The coverage at which everyone who can be reached is."""
+    return 1 / (reach_of(model, column).cells.max() or 1.0)
+
+
+def moments(programme: Programme) -> Float[np.ndarray, " times"]:
+    """Times that show every level of a programme: a function of time is sampled."""
+    starts = programme.periods_in_use()[:, 0]
+    if not programme.stepwise:
+        starts = np.append(starts, np.arange(starts.min(initial=0), _SAMPLED_YEARS, 0.125))
+    return np.unique(starts)
+
+
+def asked(model: Model, programme: Programme, times: np.ndarray, *, most: float = np.inf) -> Asked:
+    """The share of each cell that is asked for. Reach counts for no more than `most`."""
+    by_group: dict[str, Any] = defaultdict(float)
+    found: dict[str, Any] = defaultdict(float)
+    for column, own in _columns(model, programme, times):
+        if isinstance(column, str):
+            by_group[column] += own
+        else:
+            pool, cells = reach_of(model, column)
+            found[pool] += np.outer(own, cells.clip(max=most))
+    if by_group:
+        each = [
+            np.outer(own, reach_of(model, g).cells.clip(max=most)) for g, own in by_group.items()
+        ]
+        # Where two groups overlap, the second gets no more than the first leaves.
+        found[FIRST_DOSES] += np.maximum(np.sum(each, axis=0).clip(max=1), np.max(each, axis=0))
+    return dict(found)
+
+
+def check_not_overbooked(model: Model, programme: Programme, start_year: float | None) -> None:
+    """Refuse parts that between them ask for more people than there are."""
+    if sum(part.kind == "coverage" or isinstance(part, Lever) for part in programme.parts) < 2:
+        return
+    times = moments(programme)
+    for pool, shares in asked(model, programme, times, most=1).items():
+        if (most := shares.max(initial=0)) > 1 + 1e-5:
+            time, cell = map(int, np.unravel_index(np.argmax(shares), shares.shape))
+            who = model.name_cell(cell) if isinstance(model, Intervenable) else model.groups[cell]
+            when = f"year {times[time]:g}" if not start_year else f"{start_year + times[time]:g}"
+            raise InputError(
+                f"The {pool} of {who} adds up to {percent(most)} in {when}. Parts for the same "
+                "people add up, and so does what happens anyway: lower one, end it when the next "
+                "begins, or give it other ages."
+            )
+
+
+def _columns(
+    model: Model, programme: Programme, times: np.ndarray
+) -> Iterator[tuple[Lever | str, Float[np.ndarray, " times"]]]:
+    for part in programme.parts:
+        if isinstance(part, Lever):
+            yield part, levels(part, times)[:, 0]
+        elif part.kind == "coverage":
+            names = (match_name("group", group, model.groups) for group in part.groups)
+            yield from zip(names, levels(part, times).T, strict=True)
+
+
+def levels(part: Part, times: np.ndarray) -> Float[np.ndarray, "times groups"]:
+    # Just after each time, which single precision may have put before its own edge.
+    times = times + 1e-5
+    if not isinstance(part, Steps):
+        return np.asarray(jax.vmap(lambda t: part.at(t, t, None))(times)).clip(0, 1)
+    values = np.pad(np.asarray(part.values), ((1, 1), (0, 0)))
+    return values[np.searchsorted(np.asarray(part.edges), times, side="right")]
