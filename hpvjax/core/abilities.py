@@ -41,6 +41,10 @@ class Threshold(Parameterised):
             "so it has no Jacobian to test for stability."
         )
 
+    def settled(self) -> Self:
+        """The model once the changes that it dates itself have all been made."""
+        return self
+
     def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
         """Named figures of the model's own, such as a paper's threshold. NaN where undefined."""
         return {}
@@ -115,6 +119,10 @@ class Burden(Parameterised):
 
     def review(self, origin: PyTree, outputs: Mapping[str, Array]) -> dict[str, Scalar]:
         """Each of `findings`, from the baseline's state and the outputs in the data's year."""
+        return {}
+
+    def for_comparing(self) -> dict[str, Any]:
+        """The settings under which no plan gets doses for nothing, as a run begins."""
         return {}
 
     @property

@@ -59,21 +59,29 @@ def asked(model: Model, programme: Programme, times: np.ndarray, *, most: float 
     return dict(found)
 
 
+def overfull(
+    model: Model, programme: Programme, *, most: float = np.inf
+) -> Iterator[tuple[str, str, float, float]]:
+    """Each pool that is asked for over 100%: its name, and of whom, when and how much at worst."""
+    times = moments(programme)
+    for pool, shares in asked(model, programme, times, most=most).items():
+        if shares.max(initial=0) > 1 + 1e-5:
+            time, cell = map(int, np.unravel_index(np.argmax(shares), shares.shape))
+            who = model.name_cell(cell) if isinstance(model, Intervenable) else model.groups[cell]
+            yield pool, who, times[time], shares.max()
+
+
 def check_not_overbooked(model: Model, programme: Programme, start_year: float | None) -> None:
     """Refuse parts that between them ask for more people than there are."""
     if sum(part.kind == "coverage" or isinstance(part, Lever) for part in programme.parts) < 2:
         return
-    times = moments(programme)
-    for pool, shares in asked(model, programme, times, most=1).items():
-        if (most := shares.max(initial=0)) > 1 + 1e-5:
-            time, cell = map(int, np.unravel_index(np.argmax(shares), shares.shape))
-            who = model.name_cell(cell) if isinstance(model, Intervenable) else model.groups[cell]
-            when = f"year {times[time]:g}" if not start_year else f"{start_year + times[time]:g}"
-            raise InputError(
-                f"The {pool} of {who} adds up to {percent(most)} in {when}. Parts for the same "
-                "people add up, and so does what happens anyway: lower one, end it when the next "
-                "begins, or give it other ages."
-            )
+    for pool, who, time, share in overfull(model, programme, most=1):
+        when = f"{start_year + time:g}" if start_year else f"year {time:g}"
+        raise InputError(
+            f"The {pool} of {who} adds up to {percent(share)} in {when}. Parts for the same "
+            "people add up, and so does what happens anyway: lower one, end it when the next "
+            "begins, or give it other ages."
+        )
 
 
 def _columns(

@@ -54,12 +54,6 @@ class Dated(eqx.Module):
         """
         return {}
 
-    def trajectory_during(
-        self, earlier: Self, start: float, stop: float, *given: Any
-    ) -> Trajectory:
-        """As `trajectory_after`, with `earlier` again from `stop`, for `over_lifetimes` to use."""
-        return self.trajectory_after(earlier, start, *given)
-
     @abc.abstractmethod
     def trajectory_after(
         self,
@@ -70,4 +64,7 @@ class Dated(eqx.Module):
         solver: Solver,
         key: PRNGKeyArray,
     ) -> Trajectory:
-        """As `trajectory`, with `earlier` in force until `at`. Its vaccinees keep its vaccine."""
+        """As `trajectory`, with `earlier` in force until `at`. Its vaccinees keep its vaccine.
+
+        A model with `over_lifetimes` goes back to `earlier` when the programme's change stops.
+        """

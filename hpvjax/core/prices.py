@@ -141,10 +141,13 @@ class PriceList(eqx.Module):
             return cls(cost or Cost(), None, model.product(), model.course())
         return cls(Cost(), CostFunction(cost), model.product(), model.course())
 
+    @property
+    def stated(self) -> bool:
+        return self.function is not None or self.cost.price is not None
+
     def covers(self, item: Item) -> bool:
         """Whether `cost` has a price for this vaccine."""
-        stated = self.function is not None or self.cost.price is not None
-        return stated and item.heading == "vaccination" and item.what == self.vaccine
+        return self.stated and item.heading == "vaccination" and item.what == self.vaccine
 
     def price(self, model: Model, item: Item, levers: Sequence[Lever]) -> Price:
         own = {} if item.own is None else levers[item.own].terms
@@ -159,7 +162,9 @@ class PriceList(eqx.Module):
         if item.heading != "vaccination":
             return Price(each, source)
         billed = xp.asarray(self._amount("doses_per_person", model, item.group, self.course))
-        doses = xp.where(item.usual_course & (billed > self.course), billed, item.doses)
+        # A longer course for some groups outlasts a change of the model's. One for all does not.
+        kept = item.doses == self.course or isinstance(self.cost.doses_per_person, Mapping)
+        doses = xp.where((item.usual_course and kept) & (billed > self.course), billed, item.doses)
         if item.own is not None or not self.covers(item):
             return Price(each, source, doses)
         if self.function is not None:

@@ -95,8 +95,9 @@ class Timeline(Programme):
         )
 
     def cautions(self, model: Model) -> list[str]:
-        changed = self.changed(model) if not is_traced(self.change) else model
-        return changed.undelivered(self) if isinstance(changed, Intervenable) else []
+        if not isinstance(model, Intervenable) or is_traced((model, self)):
+            return []
+        return self.changed(model).undelivered(self)
 
     def run(
         self,
@@ -129,28 +130,24 @@ class Timeline(Programme):
         origin: Steady | None = None,
     ) -> Trajectory:
         """As `run`, with an account of what was given, but no money."""
-        span = self._span(times) if self.change and self.change.given else None
-        later = self.in_force(model, times)
+        later, change = self.in_force(model, times), self.change or Change({})
+        span = self._span(times) if change.given else None
         if span and initial is not None:
             raise InputError("With initial, give the model its changes by model.replace.")
-        if initial is not None:
-            path = model.trajectory(self, times, initial, solver, key)
-        elif span and self.change and self.change.given.keys() - set(self.change.always):
-            legs = self.change.earlier(model), span[0]
-            path = self._with_run_in(
-                later,
-                times,
-                lambda whole, grid: later.trajectory_during(
-                    *legs, span[1], whole, grid, solver, key
-                ),
-            )
+
+        def follow(whole: Timeline, grid: Times) -> Trajectory:
+            if span and change.given.keys() - set(change.always):
+                earlier = change.earlier(model)
+                return later.trajectory_after(earlier, span[0], whole, grid, solver, key)
+            if origin is None or span:
+                return later.trajectory(whole, grid, None, solver, key)
+            path = later.trajectory(whole, grid, origin.state, solver, key)
+            return path._replace(status=first_failure(origin.status, path.status))
+
+        if initial is None:
+            path = self._with_run_in(later, times, follow)
         else:
-            start = None if origin is None or span else origin.state
-            path = self._with_run_in(
-                later, times, lambda whole, grid: later.trajectory(whole, grid, start, solver, key)
-            )
-            if origin is not None:
-                path = path._replace(status=first_failure(origin.status, path.status))
+            path = model.trajectory(self, times, initial, solver, key)
         return path._replace(account=path.account or later.account(path.outputs))
 
     def billed(
@@ -186,15 +183,14 @@ class Timeline(Programme):
     def _with_run_in(
         self, model: Any, times: Times, follow: Callable[["Timeline", Times], Trajectory]
     ) -> Trajectory:
-        years = self.years_followed(model)
-        if not isinstance(model, Dated):
-            return follow(self, times)
-        before = tuple(year for year in model.run_in_times(years) if year < times[0])
-        path = follow(self.bounded(model), before + times)  # type: ignore[arg-type]
+        years, whole = self.years_followed(model), self.bounded(model)
+        earlier = model.run_in_times(years) if years else ()
+        before = tuple(year for year in earlier if year < times[0])
+        path = follow(whole, before + times)
         if years:
-            path = _without_run_in(model, path, len(before), times.index(0))  # type: ignore[arg-type]
+            path = _without_run_in(model, path, len(before), times.index(0))
         # Under `jit` a traced start may fall before the run-in, whose length is already fixed.
-        if (missed := self._begins_before(-years)) is None:
+        if not isinstance(model, Dated) or (missed := self._begins_before(-years)) is None:
             return path
         return path._replace(
             outputs=jax.tree.map(lambda values: jnp.where(missed, jnp.nan, values), path.outputs),

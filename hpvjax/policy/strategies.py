@@ -13,6 +13,7 @@ import numpy as np
 from hpvjax.core.calendar import in_time
 from hpvjax.core.coverage import levels
 from hpvjax.core.errors import InputError
+from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
 from hpvjax.core.parts import Part
 from hpvjax.core.programme import Programme, as_programme
@@ -69,7 +70,8 @@ def check_one_past(plans: Mapping[str, Programme]) -> None:
     def past(plan: Programme) -> dict[Any, Any]:
         found: dict[Any, Any] = defaultdict(float)
         for part in (part for part in plan.parts if np.any(part.periods_in_use() < 0)):
-            names = [name.strip().lower() for name in part.groups] or [part.service]  # type: ignore[union-attr]
+            groups = [name.strip().lower() for name in part.groups]
+            names = [part.service] if isinstance(part, Lever) else groups
             for name, own in zip(names, levels(part, times).T, strict=True):
                 found[part.kind, name] += own
         return {key: own.round(9).tolist() for key, own in found.items() if own.any()}
@@ -105,7 +107,7 @@ class _Pool:
     """A place for each form of part that its plans have."""
 
     def __init__(self) -> None:
-        self.places: dict[Any, Part] = {}
+        self.places: dict[Any, Any] = {}
         self.closed = False
 
     def takes(self, plan: Programme) -> bool:
@@ -117,9 +119,9 @@ class _Pool:
         self.places, self.closed = _by_form(plan) | self.places, not plan.stepwise
 
     def filled(self, plan: Programme) -> tuple[Part, ...]:
-        own: dict[Any, Any] = _by_form(plan)
+        own = _by_form(plan)
         return tuple(
-            own.get(form) or dataclasses.replace(part, values=0 * np.asarray(part.values))  # type: ignore[union-attr, call-arg]
+            own.get(form) or dataclasses.replace(part, values=0 * np.asarray(part.values))
             for form, part in self.places.items()
         )
 

@@ -74,7 +74,7 @@ def _joined(history: Any, added: Any) -> Any:
     return next((own for own in (history, added) if isinstance(own, str)), None) or history + added
 
 
-def _written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any = {}) -> Any:  # noqa: B006
+def _written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any = None) -> Any:
     programme = Programme()
     for table in tables:
         if "data" in table:
@@ -90,7 +90,7 @@ def _written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any 
         if (part := written_part({k: table[k] for k in KINDS if table.get(k)}, timing)) is None:
             raise InputError("its scenario has vaccination that cannot be read.")
         programme += part
-    return parts_of(as_programme((programme, changes)))
+    return parts_of(as_programme((programme, changes or {})))
 
 
 def _programme(summary: Mapping[str, Any], scenario: Mapping[str, Any], history: Any) -> Any:

@@ -76,9 +76,7 @@ def _optimise(
     fit = scenario.calibrate
     uncertain = fit and (fit.posterior or fit.structures or fit.reuse or fit.method != "gradient")
     uncertain = uncertain or bool(scenario.uncertain)
-    request = Request(
-        **{n: v for n, v in options.items() if n not in ("years", *sections.SEARCH_KEYS)}
-    )
+    request = Request.among(options)
     request.check(
         Ensemble.from_models([model]) if uncertain and section.members != 1 else Single.of(model),
         [section.years, *(section.front or ())],

@@ -1,10 +1,12 @@
 """A scenario's products, its interventions, and the choices among them."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 from hpvjax.core import interventions
 from hpvjax.core.errors import InputError
+from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
 from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import Programme
@@ -57,4 +59,21 @@ class Products:
                 found[name] = self.written(table, model)
             except InputError as error:
                 raise InputError(f"choose.{name}, {error}") from None
+        for name, table in (section.choose or {}).items():
+            if table.vaccination and table.vaccination[0].ages is None:
+                found = {n: _beside(own, found[name].levers[0]) for n, own in found.items()}
         return found
+
+
+def _beside(choice: Programme, routine: Lever) -> Programme:
+    """A catch-up without the routine's own age, whose one cap would hold down all its others."""
+
+    def trimmed(lever: Lever) -> Lever:
+        own, usual = lever.service, routine.service
+        same = (own.sexes, own.only, own.among) == (usual.sexes, usual.only, usual.among)
+        ages = tuple(age for age in own.ages if age not in usual.ages)
+        if not (ages and same and lever.kind == routine.kind):
+            return lever
+        return dataclasses.replace(lever, service=own._replace(ages=ages))
+
+    return choice.with_parts(tuple(map(trimmed, choice.levers)))

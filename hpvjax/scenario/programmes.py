@@ -14,6 +14,7 @@ from hpvjax.core.programme import KINDS, Programme
 from hpvjax.core.timeline import dated
 from hpvjax.core.wording import percent
 from hpvjax.data.coverage import check_no_gap
+from hpvjax.policy.strategies import own_part
 from hpvjax.report.terms import Terms
 from hpvjax.results.migrate import written_part
 from hpvjax.scenario import levers, routine, sections
@@ -197,12 +198,8 @@ class Programmes:
 
     def _check_product(self, programme: Programme) -> None:
         """Most past doses were of a narrower vaccine, so this one is seldom meant for them."""
-        unnamed = (
-            part
-            for part in programme.parts
-            if part.groups or (part.kind == "vaccination" and not part.service.product)  # type: ignore[union-attr]
-        )
-        past = any(np.any(part.periods_in_use() < 0) for part in unnamed)
+        named = (p for p in programme.levers if p.service.product or p.kind != "vaccination")
+        past = np.any(own_part(programme, Programme(tuple(named))).periods_in_use() < 0)
         if past and str(product := self._model.product()) not in ("", "bivalent", "quadrivalent"):
             raise InputError(
                 f"The past doses name no product, and the model's is {product}. Say which they "

@@ -217,10 +217,6 @@ class Allocate(_Decision):
     budget: float | None = None
 
 
-SEARCH_KEYS = ("front", "starts", "iterations", "replicates", "members")
-"""The keys of `[optimise]` that do not define the schedule."""
-
-
 class Optimise(_Decision):
     years: float
     minimise: Name | None = None

@@ -70,8 +70,8 @@ class Runner:
         self.key = study.scenario.seed
         self.subject: Ensemble = Single.of(study.model)
         self.programme = study.whole(study.vaccination)
-        self.decided = False
-        self.infeasible = False
+        self.decided = ""
+        """What `programme` is called, once a search has chosen it."""
 
     @property
     def model(self) -> Model:
@@ -153,8 +153,7 @@ class Runner:
             "programme": self.study.anyway,
         }
         result = hpvjax.allocate(self.subject, **options, **self._saving("allocate"))
-        self.programme, self.decided = result.programme, True
-        yield Step("allocate", result)
+        yield self._decision("allocate", result)
 
     def _optimise(self, section: sections.Optimise) -> Iterator[Step]:
         options = self.study.schedule_options()
@@ -165,9 +164,7 @@ class Runner:
             **options,
             **self._saving("optimise"),
         )
-        self.programme, self.decided = result.programme, True
-        self.infeasible = not result.feasible
-        yield Step("optimise", result)
+        yield self._decision("optimise", result)
         if section.front:
             options = {
                 name: value for name, value in options.items() if name not in ("hold", "lifetime")
@@ -176,6 +173,10 @@ class Runner:
                 "front",
                 hpvjax.front(self._some(section.members), **options, **self._saving("front")),
             )
+
+    def _decision(self, name: str, result: Any) -> Step:
+        self.programme, self.decided = result.programme, "Optimum" if result.feasible else "Nearest"
+        return Step(name, result)
 
     def _rivals(self) -> dict[str, Programme]:
         """The user's strategies, after a comparator that adds nothing."""
@@ -256,7 +257,7 @@ class Runner:
     def _economics(self, section: sections.Economics) -> Iterator[Step]:
         strategies: dict[str, Any] = self._rivals() or {"No vaccination": Programme()}
         if self.decided:
-            strategies["Optimum"] = self.programme
+            strategies[self.decided] = self.programme
         elif self.study.vaccination.parts or self.study.vaccination.change:
             strategies["Programme"] = self.study.vaccination
         options: dict[str, Any] = section.given("members", "changes") | {
@@ -265,9 +266,7 @@ class Runner:
             "key": self.key,
         }
         result = hpvjax.cost_effectiveness(self._some(section.members), strategies, **options)
-        # It keeps its name, by which programs find it in the summary.
-        nearest = '"Optimum" here is only the nearest schedule: it breaks a target or limit'
-        yield Step("economics", result, lines=[nearest] * self.infeasible)
+        yield Step("economics", result)
 
     def _priced(self) -> Programme:
         """For a verb that takes no cost, but may be asked for an output in money."""

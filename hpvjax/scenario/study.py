@@ -75,6 +75,8 @@ class Study:
                 kind.preset(self.preset if kind.presets else None),
                 products.within(given.parameters),
             )
+        if given.optimise or given.economics:
+            self.model = self.model.replace(**self.model.for_comparing())
         if given.demography:
             with self.blaming("demography"):
                 self.model = self._files.with_demography(self.model, given.demography)

@@ -117,7 +117,7 @@ def check_steady(model: Model) -> None:
 
 def steady(model: Model, programme: Programme, key: PRNGKeyArray) -> Steady:
     """One model's steady state, by its closed form where nobody is vaccinated."""
-    uptake = programme.standing(model)
+    model, uptake = model.settled(), programme.standing(model)
     found = model.steady_state(uptake, key) if programme.parts else model.baseline(key)
     if found.account is None:
         return found

@@ -60,7 +60,7 @@ def _with_amount(model: Any, programme: Programme, kind: str, group: str, value:
     amounts: Any = {kind: {group: value}}
     new, parts, courses = Programme.constant(**amounts), [], {}
     for part in programme.parts:
-        if catch_up or not isinstance(part, Lever) or not _overlaps(model, part, group):
+        if catch_up or not isinstance(part, Lever) or not overlaps(model, part, group):
             parts.append(part)
             continue
         service, own = part.service, model.service_of(group)
@@ -90,11 +90,14 @@ def _plain(courses: Mapping[Any, Lever]) -> Lever:
     return dataclasses.replace(lever, service=service)
 
 
-def _overlaps(model: Any, lever: Lever, group: str) -> bool:
+def overlaps(model: Any, lever: Lever, group: str) -> bool:
+    """Whether an intervention offers first doses to any of a group."""
     service, own = lever.service, model.service_of(group)
     first = lever.kind == "vaccination" and service.among in ("unvaccinated", "everyone")
     shared = own.sexes[0] in service.sexes and {*service.ages} & {*own.ages}
-    return first and service.only is None and bool(shared)
+    # A routine whose age lies inside a band is not the band's.
+    routine = own.ages != service.ages == model.service_of(own.sexes[0]).ages
+    return first and service.only is None and bool(shared) and not routine
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Batch, Ensemble
-from hpvjax.core.errors import InputError, warn
+from hpvjax.core.errors import InputError
 from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model, Steady
 from hpvjax.core.parameters import as_floats, is_traced
@@ -46,14 +46,6 @@ def as_key(key: Key) -> PRNGKeyArray:
 def fresh_key(key: PRNGKeyArray, number: ArrayLike = 2**20) -> PRNGKeyArray:
     """Another key. By default one that no search draws, to judge its answer on."""
     return jax.random.fold_in(key, number)
-
-
-def as_timeline(model: Model, programme: Any) -> Timeline:
-    """The timeline of whatever a verb was given, with a warning for what cannot be given."""
-    timeline = Timeline.of(model, as_programme(programme))
-    for caution in timeline.cautions(model):
-        warn(caution)
-    return timeline
 
 
 def stand_ins(members: Ensemble, *, easiest: bool = False) -> list[Model]:
@@ -93,13 +85,15 @@ def over_members(
         if members.single:
             return program(batch.model, *(_only(part) for part in own), **static)
         parts.append(map_members(program, batch, *own, block=batch.model.batch_size(), **static))
-    if (
-        len(set(map(jax.tree.structure, parts))) > 1
-        and len({tuple(b.model.outputs()) for b in members.batches}) > 1
-    ):
-        raise InputError("The ensemble's members have different outputs. Run each kind on its own.")
+    if len(set(map(jax.tree.structure, parts))) > 1:
+        check_same_outputs(members)
     join: Any = jnp.concatenate if is_traced(parts) else np.concatenate
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *rows: join(rows), *parts)
+
+
+def check_same_outputs(members: Ensemble) -> None:
+    if len({tuple(batch.model.outputs()) for batch in members.batches}) > 1:
+        raise InputError("The ensemble's members have different outputs. Run each kind on its own.")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -232,6 +226,11 @@ def fixed_step_solver(members: Ensemble, *programmes: Programme) -> Solver:
 @roughly_compiled
 def _stable_step(model: Model) -> Scalar | None:
     return model.stable_step()
+
+
+def for_comparing(members: Ensemble) -> Ensemble:
+    """With one start for every plan."""
+    return members.replace(**own) if (own := members.model.for_comparing()) else members
 
 
 def for_checking(members: Ensemble) -> Ensemble:

@@ -20,7 +20,7 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.wording import number
 from hpvjax.runtime.programs import compiled
 
-# Prices further than this from the defaults are of another market, or in another currency.
+# Prices further than this above the defaults are of another market, or in another currency.
 _OTHER_SCALE = 3.0
 _DELIVERY = "delivery"
 
@@ -58,19 +58,32 @@ def check_prices(
     for name, amount in vars(prices.cost).items():
         if isinstance(amount, Mapping):
             by_name(amount, members.model, name, None if name == "price" else 0.0)
+    courses = {(batch.model.product(), batch.model.course()) for batch in members.batches}
+    if len(courses) > 1 and prices.stated:
+        raise InputError(
+            "cost is for one vaccine and course, but the members differ in theirs. Leave it out "
+            "and give the model's own prices, or compare the vaccines as strategies."
+        )
     found = [(own, price_lines(prices, members.model, own)) for own in programmes]
-    used = {part for _, lines in found for line in lines for part in line.source.split(" + ")}
+    every = [line for _, lines in found for line in lines]
+    used = {part for line in every for part in line.source.split(" + ")}
     used |= set() if whole else {_DELIVERY}
+    # One price for all, once it serves some people, leaves the others free to have their own.
+    claimed = {line.item.group for line in every if line.source == COST}
+    if not claimed or isinstance(prices.cost.price, Mapping):
+        claimed = {"", *members.model.groups}
     for programme, lines in found:
         changed = members.replace(**programme.change.given) if programme.change else members
-        for problem in itertools.chain(
-            _rival_goals(lines), *(_problems(prices, changed, line, used) for line in lines)
-        ):
+        each = (_problems(prices, changed, line, used, claimed) for line in lines)
+        for problem in itertools.chain(_rival_goals(lines), *each):
             raise InputError(problem)
 
 
-def _problems(prices: PriceList, members: Ensemble, line: Line, used: set[str]) -> Iterator[str]:
+def _problems(
+    prices: PriceList, members: Ensemble, line: Line, used: set[str], claimed: set[str]
+) -> Iterator[str]:
     item, model = line.item, members.model
+    rival = line.lever is not None and line.lever.service.only is None and item.group in claimed
     what = f"{item.what or 'A'} dose".capitalize() + f" for {item.group}" * bool(item.group)
     stated = _from_cost(prices, model, item) if prices.covers(item) else None
     listed = model.listed_prices(item)
@@ -89,14 +102,14 @@ def _problems(prices: PriceList, members: Ensemble, line: Line, used: set[str]) 
                 )
     elif line.price is None:
         yield f"{item.what} has no price. Give it one where it is defined."
-    elif line.lever is not None and stated is not None and not _same(stated, line.price):
+    elif rival and stated is not None and not _same(stated, line.price):
         yield (
             f"{what} has two prices, with its delivery: {number(line.price)} in its intervention, "
             f"and {number(stated)} in cost. Keep one."
         )
     elif (where := listed["price"][1]) in line.source and not _is_set(members, where):
         for other, given, usual in _siblings(prices, members, item, where):
-            if given and not 1 / _OTHER_SCALE <= given / usual <= _OTHER_SCALE:
+            if given and given > _OTHER_SCALE * usual:
                 yield (
                     f"{item.what} has only its default price, {number(line.price)}. That is not on "
                     f"the scale of {other}, which is {number(given)} where the default is "

@@ -124,7 +124,7 @@ def test_each_type_has_its_own_duration():
 
 
 def test_a_test_as_data_equals_the_parameters_that_say_the_same():
-    shares = dict(uninfected=0.06, infected=0.3, cin2=0.7, cin3=0.7, cancer=0.9)
+    shares = {"uninfected": 0.06, "infected": 0.3, "cin2": 0.7, "cin3": 0.7, "cancer": 0.9}
     own = hpv.ScreeningTest("own", shares, price=18)
     found = appraised({name: hpv.screening(0.7, ages=35, test=test) for name, test in
                        {"Own": own, "Pap": "cytology"}.items()})  # fmt: skip

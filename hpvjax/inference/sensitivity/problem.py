@@ -1,7 +1,8 @@
 """Derivatives of a model's outputs at its own parameter values."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from hpvjax.core.errors import NotSupportedError, match_name
+from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
 from hpvjax.core.programme import KINDS, Programme
 from hpvjax.core.solver import Solver
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.figures import Figures
+from hpvjax.solve.figures import Figures, overlaps
 
 
 class Slopes(NamedTuple):
@@ -29,9 +31,9 @@ def slopes(
     model: Model, programme: Programme, names: Sequence[str], figures: Figures, key: PRNGKeyArray
 ) -> Slopes:
     """Every figure's derivative in every named input, by automatic differentiation."""
-    found = Slopes(
-        *map(np.asarray, _slopes(model, programme, key, names=tuple(names), figures=figures))
-    )
+    amounts = {name: _intervention(model, programme, name) for name in names if "." in name}
+    given = _slopes(model, programme, amounts, key, names=tuple(names), figures=figures)
+    found = Slopes(*map(np.asarray, given))
     if len(figures.wanted) == 1 or np.isfinite(found.derivatives).all():
         return found
     # In reverse mode one undefined output spoils the others' derivatives, so take them apart.
@@ -46,6 +48,7 @@ def slopes(
 def _slopes(
     model: Model,
     programme: Programme,
+    levers: dict[str, Lever | None],
     key: PRNGKeyArray,
     *,
     names: tuple[str, ...],
@@ -54,7 +57,9 @@ def _slopes(
     def measure(shifts: Array) -> tuple[Array, tuple[Array, Array]]:
         changes, shifted = {}, programme
         for name, shift in zip(names, shifts, strict=True):
-            if "." in name:
+            if lever := levers.get(name):
+                shifted += Programme((dataclasses.replace(lever, values=shift[None, None]),))
+            elif "." in name:
                 kind, group = _amount(model, name)
                 shifted += Programme.constant(**{kind: {group: shift}})  # type: ignore[arg-type]
             else:
@@ -63,7 +68,7 @@ def _slopes(
         return values, (values, status)
 
     derivatives, (values, status) = jax.jacrev(measure, has_aux=True)(jnp.zeros(len(names)))
-    levels = jnp.stack([_level(model, programme, name) for name in names])
+    levels = jnp.stack([_level(model, programme, name, levers.get(name)) for name in names])
     return levels, values, derivatives, status
 
 
@@ -72,24 +77,39 @@ def _amount(model: Model, name: str) -> tuple[str, str]:
     return match_name("kind of amount", kind, KINDS), match_name("group", group, model.groups)
 
 
-def _level(model: Model, programme: Programme, name: str) -> Array:
+def _level(model: Model, programme: Programme, name: str, lever: Lever | None) -> Array:
     if "." not in name:
         return model.value(name)
     kind, group = _amount(model, name)
-    uptake = programme.standing(model)
+    by_group = (part for part in programme.parts if not isinstance(part, Lever))
+    uptake = Programme(tuple(by_group)).standing(model := programme.changed(model))
     if kind == "doses":
         levels = model.standing_doses(uptake._replace(catch_up=model.no_uptake().catch_up))
     else:
         levels = getattr(uptake, kind)
-    return levels[model.groups.index(group)]
+    return levels[model.groups.index(group)] + (0 if lever is None else lever.values[0, 0])
 
 
-def check_constant(programme: Programme, names: Sequence[str]) -> None:
-    """An amount that changes over time has no one level for an elasticity to refer to."""
-    edges = np.asarray(programme.jumps)
-    changing = not programme.stepwise or np.any(np.isfinite(edges) & (edges > 0))
-    if changing and (amounts := [name for name in names if "." in name]):
+def _intervention(model: Any, programme: Programme, name: str) -> Lever | None:
+    """What an intervention gives the group from time 0, so that more of the same can be added."""
+    kind, group = _amount(model, name)
+    model, later = programme.changed(model), [own.between(0, np.inf) for own in programme.levers]
+    levers = [own for own in later if own.periods_in_use().size and overlaps(model, own, group)]
+    edges = np.concatenate([programme.jumps, *(own.edges for own in levers)])
+    if not programme.stepwise or np.any(np.isfinite(edges) & (edges > 0)):
         raise NotSupportedError(
-            f"An elasticity in {amounts[0]} needs a constant programme. For one that changes "
-            "over time, take jax.grad of a simulation."
+            f"An elasticity in {name} needs a constant programme. For one that changes over "
+            "time, take jax.grad of a simulation."
         )
+    if not levers or kind == "catch_up":
+        return None
+    (lever, *others), whom = levers, model.service_of(group)
+    partly = not {*whom.ages} <= {*lever.service.ages}
+    if others or partly or kind == "doses" or "supply" in lever.terms:
+        raise NotSupportedError(
+            f"{name} has no one level, as interventions reach those people. Vary coverage, with "
+            "one intervention for all of them and no supply, or take jax.grad of a simulation."
+        )
+    service = lever.service._replace(ages=whom.ages, sexes=whom.sexes)
+    now = lever.following(np.array([0, np.inf]), np.asarray(lever.values)[-1])
+    return dataclasses.replace(now, service=service, lasting=True)

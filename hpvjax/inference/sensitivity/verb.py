@@ -12,18 +12,19 @@ from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.errors import HpvjaxWarning, InputError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.status import Status, explain
+from hpvjax.core.timeline import Timeline
 from hpvjax.core.tracing import untraced
 from hpvjax.inference.ranges import Vary, chosen_inputs, range_cautions
 from hpvjax.inference.sensitivity.indices import RankRegression, saltelli_design, sobol_indices
-from hpvjax.inference.sensitivity.problem import check_constant, slopes
+from hpvjax.inference.sensitivity.problem import slopes
 from hpvjax.inference.sensitivity.result import Sensitivity
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.runtime.cluster import Client
 from hpvjax.solve.figures import Figure, Figures, named_figures
-from hpvjax.solve.members import Key, as_key, as_timeline, seeded
+from hpvjax.solve.members import Key, as_key, seeded
 from hpvjax.solve.sweep.result import Sweep
 from hpvjax.solve.sweep.verb import sweep
 
@@ -91,9 +92,7 @@ def sensitivity(
     wanted = named_figures(outputs)
     ranges = chosen_inputs(subject, vary, sampled=method != "elasticity")
     if method == "elasticity":
-        check_constant(as_programme(programme), list(ranges))
-        timeline = as_programme(programme) if years is None else as_timeline(subject, programme)
-        result = _local(subject, timeline, list(ranges), wanted, years, key)
+        result = _local(subject, Timeline.of(subject, programme), list(ranges), wanted, years, key)
     else:
         bounded = {name: ends for name, ends in ranges.items() if ends is not None}
         rng = seeded(key)
@@ -105,8 +104,7 @@ def sensitivity(
         with warnings.catch_warnings():
             # These are reported below, with failures output by output.
             warnings.filterwarnings("ignore", ".*members failed", HpvjaxWarning)
-            for note in ("In set .*", ".* cannot begin before time 0"):
-                warnings.filterwarnings("ignore", note, HpvjaxWarning)
+            warnings.filterwarnings("ignore", "In set .*", HpvjaxWarning)
             runs = sweep(
                 subject,
                 columns,
@@ -212,7 +210,7 @@ def _global(
 
 def _local(
     model: Model,
-    programme: Programme,
+    programme: Timeline,
     names: list[str],
     wanted: Mapping[str, Figure],
     years: float | None,
@@ -226,7 +224,7 @@ def _local(
     levels = np.stack(list(values.values()))
     derivatives = np.where(np.isfinite(levels), found.derivatives, np.nan)
     elasticities = derivatives * found.inputs / np.where(levels == 0, np.nan, levels)
-    cautions = explain(found.status) if failed.any() else []
+    cautions = (explain(found.status) if failed.any() else []) + programme.cautions(model)
     for name, (level,), row in zip(values, levels, derivatives, strict=True):
         if not np.isfinite(level):
             cautions.append(f"{name} is missing here{_reason(model, name)}.")

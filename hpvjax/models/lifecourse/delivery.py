@@ -9,7 +9,6 @@ from jaxtyping import Float
 from hpvjax.core import coverage
 from hpvjax.core.errors import InputError
 from hpvjax.core.levers import Lever, Reach
-from hpvjax.core.parameters import is_traced
 from hpvjax.core.programme import Programme
 from hpvjax.core.wording import percent, spaced
 from hpvjax.models.lifecourse import plan, strata
@@ -72,31 +71,23 @@ def extremes(model: Inputs, values: Mapping[str, Any]) -> list[int]:
 
 
 def undelivered(model: Inputs, programme: Programme) -> list[str]:
-    if is_traced((model, programme)):
-        return []
     found = _idle(model, programme)
     return _unreached(model, programme) + found if model.has_missed else found
 
 
 def _unreached(model: Inputs, programme: Programme) -> list[str]:
     """Cautions where a goal needs those who are missed."""
-    times, found = coverage.moments(programme), []
     reason = f"as {percent(float(model.missed_share))} are hard to reach"
-    for pool, shares in coverage.asked(model, programme, times).items():
-        if (most := shares.max(initial=0)) > 1 + 1e-6:
-            time, cell = map(int, np.unravel_index(np.argmax(shares), shares.shape))
-            found.append(
-                f"The {pool} of {name_cell(model, cell)} in {model.start_year + times[time]:g} "
-                f"comes to {percent(most)} of those who can be reached, {reason}. It stops when "
-                "all of those are."
-            )
+    found = [
+        f"The {pool} of {who} in {model.start_year + time:g} comes to {percent(share)} of those "
+        f"who can be reached, {reason}. It stops when all of those are."
+        for pool, who, time, share in coverage.overfull(model, programme)
+    ]
     today, most = float(model.treatment_access), strata.reach(model, on_host=True).max()
     for lever in (lever for lever in programme.levers if lever.kind == "treatment"):
         goal, possible = float(lever.terms["most"]), today + (1 - today) / most
-        if (
-            today + np.max(np.asarray(lever.values)) / (goal or 1) * (goal - today)
-            > possible + 1e-6
-        ):
+        progress = np.max(np.asarray(lever.values)) / (goal or 1)
+        if today + progress * (goal - today) > possible + 1e-6:
             found.append(
                 f"Treatment stops at {percent(possible)}, short of {percent(goal)}, {reason}."
             )

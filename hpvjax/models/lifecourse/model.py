@@ -231,7 +231,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         return max(self.history_years, math.ceil(self.start_year - began))
 
     def run_in_times(self, years: int) -> tuple[float, ...]:
-        return (float(-years),) * bool(years)
+        return (float(-years),)
 
     def changes_before_zero(self) -> bool:
         screened = bool(self.past_screening) and self.past_screening[0][0] < self.start_year
@@ -258,6 +258,10 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         stems = {name: split_element(name)[0] for name in changes}
         return {name: reasons[stem] for name, stem in stems.items() if stem in reasons}
 
+    def settled(self) -> Self:
+        screened = self.screening_coverage + (1 - self.screening_coverage) * self.screening_scale_up
+        return self.replace(screening_coverage=screened, screening_scale_up=0)
+
     def reproduction_number(self, uptake: Uptake) -> Scalar:
         """That of the type group which spreads most readily."""
         return jnp.max(jnp.stack(list(self.quantities(uptake).values())))
@@ -265,7 +269,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
         """The reproduction number of each type group, as `r0_16`."""
         reached = standing.reached(standing.round_of(self, uptake))
-        numbers = dynamics.reproduction_numbers(self, reached)
+        numbers = dynamics.reproduction_numbers(self.settled(), reached)
         return {f"r0_{kind}": numbers[index] for index, kind in enumerate(TYPES)}
 
     def baseline(self, key: PRNGKeyArray) -> Steady:
@@ -301,20 +305,12 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         solver: Solver,
         key: PRNGKeyArray,
     ) -> Trajectory:
-        return self.trajectory_during(earlier, at, math.inf, programme, times, solver, key)
-
-    def trajectory_during(
-        self, earlier: Self, start: float, stop: float, *given: Any
-    ) -> Trajectory:
-        programme, times, solver, key = given
+        end = np.ceil((programme.change.stop if programme.change else np.inf) - 1e-9).item()
 
         def resume(state: State, later: tuple[float, ...], vaccinated: bool) -> Trajectory:
-            makers, end = (
-                (earlier,) * vaccinated,
-                math.ceil(stop - 1e-9) if stop < math.inf else stop,
-            )
+            makers = (earlier,) * vaccinated
             during, after = split(later, end) if end < later[-1] else (later, None)
-            path = self._follow(programme, int(start), during, state, solver, earlier, makers)
+            path = self._follow(programme, int(at), during, state, solver, earlier, makers)
             if after is None:
                 return path
             again = earlier.replace(catch_up_ages=self.catch_up_ages)
@@ -323,7 +319,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
                 self, path, again, again._follow(programme, int(end), *rest), end in later
             )
 
-        return in_two_legs(self, earlier, start, programme, times, solver, key, resume)
+        return in_two_legs(self, earlier, at, programme, times, solver, key, resume)
 
     def _follow(
         self,

@@ -52,7 +52,8 @@ class Network(Model, Dated):
         "once a year, so prevalence is a sawtooth that is lowest at whole years.",
         "The vaccine protects fully or not at all, and neither it nor natural immunity wanes.",
         "Without burn_in or a past programme, runs start with no partnerships and a tenth of the "
-        "unvaccinated infected, and the first year's coverage also applies to those already there.",
+        "unvaccinated infected, and the first year's coverage also applies to those already there, "
+        "except where plans are costed or optimised.",
     )
 
     beta_mf: Scalar = parameter(
@@ -92,6 +93,9 @@ class Network(Model, Dated):
     replicates: int = setting(50, description="Independent runs to average")
     steps_per_year: int = setting(40, description="Time steps in a year")
     burn_in: int = setting(0, description="Years without vaccination before time 0")
+    vaccinated_founders: bool = setting(
+        True, description="With no burn-in, whether those present have the first year's coverage"
+    )
     horizon: int = setting(30, description="Years of the run whose second half is the steady state")
     initial_prevalence: float = setting(0.1, description="Unvaccinated founders who are infected")
     external_share: float = setting(0.0, description="Females' new partners who are outside")
@@ -180,6 +184,9 @@ class Network(Model, Dated):
     def batch_size(self) -> int:
         return self._plan((0.0, float(self.horizon))).lanes_at_once()
 
+    def for_comparing(self) -> dict[str, Any]:
+        return {"vaccinated_founders": False}
+
     def next_generation(self, uptake: Uptake) -> Float[Array, "n n"]:
         raise NotSupportedError(
             "The network model has no R0: its agents and partnerships are simulated one by one, "
@@ -251,7 +258,9 @@ class Network(Model, Dated):
             model = self.replace(steps_per_year=math.ceil(1 / solver.step - 1e-9))
         uptake = yearly_uptake(self, programme, times)
         years = past + max(math.ceil(times[-1] - 1e-9), 1)
-        shares = shares_vaccinated(uptake, years, not self.burn_in and not past)
+        shares = shares_vaccinated(
+            uptake, years, self.vaccinated_founders and not self.burn_in + past
+        )
         doses = running_total(shares, times) * self.cohorts()[None]
         outputs, errors, status = self._run(model._plan(times), uptake, doses, key, earlier)
         mean = outputs.pop("mean_prevalence")
@@ -349,6 +358,7 @@ class Network(Model, Dated):
             self._biology(),
             times,
             self.burn_in,
+            self.vaccinated_founders,
             self.replicates,
             self.gradient_step,
             steady=False,

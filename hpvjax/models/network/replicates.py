@@ -24,6 +24,7 @@ class Plan(NamedTuple):
     biology: Biology
     times: tuple[float, ...]
     burn_in: int
+    vaccinated_founders: bool
     replicates: int
     gradient_step: float
     steady: bool
@@ -31,7 +32,8 @@ class Plan(NamedTuple):
 
     @property
     def timetable(self) -> Timetable:
-        return timetable(self.times, self.behaviour.steps_per_year, self.burn_in)
+        steps = self.behaviour.steps_per_year
+        return timetable(self.times, steps, self.burn_in, self.vaccinated_founders)
 
     def bytes_per_lane(self) -> int:
         """A generous bound: rows and their counting, the readings, and the running sums."""

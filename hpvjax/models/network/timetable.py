@@ -48,7 +48,9 @@ def years_before(times: Sequence[float]) -> int:
 
 
 @functools.lru_cache(maxsize=64)
-def timetable(times: tuple[float, ...], steps_per_year: int, burn_in: int) -> Timetable:
+def timetable(
+    times: tuple[float, ...], steps_per_year: int, burn_in: int, founders: bool = True
+) -> Timetable:
     """Lay out a run that reports at the steps nearest to `times`.
 
     Times before 0 take up the last years of the burn-in, and lengthen it if need be.
@@ -73,7 +75,7 @@ def timetable(times: tuple[float, ...], steps_per_year: int, burn_in: int) -> Ti
     running = year >= founding_years
     since_start = year - founding_years - burn_in + past
     # With no burn-in, the founding cohorts share the first year's coverage, as in the paper.
-    programme_year = np.maximum(since_start, -1 if burn_in else 0)
+    programme_year = np.maximum(since_start, 0 if founders and not burn_in else -1)
     legs = Leg(
         year.astype(np.int32),
         first.astype(np.int32),

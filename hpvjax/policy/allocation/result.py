@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hpvjax.core.account import PLANNED
 from hpvjax.core.model import Model
 from hpvjax.core.prices import PriceList
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
+from hpvjax.core.solver import Solver
 from hpvjax.core.supply import Rationed
-from hpvjax.core.wording import number
+from hpvjax.core.timeline import Timeline
 from hpvjax.policy.allocation.problem import Standing
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.thresholds import undefined_reason
 
 _YEARS_AHEAD = np.arange(0.0, 101.0, 5.0)
+_BEYOND_ANY_RUN = 1e5
 
 
 class Option(NamedTuple):
@@ -98,14 +101,13 @@ class Allocation(Result):
                 " tell."
             )
         programme = standing.programme(added)
-        if feasible and _peak(standing, programme, limits, 1 + 1e-6) is not None:
-            programme = _as_supply(standing, programme, added)
-            if (peak := _peak(standing, programme, limits, 1.02)) is not None:
-                cautions.append(
-                    "What happens anyway is a coverage, which takes more at first or as the "
-                    f"population grows: up to {number(peak)} people a year are vaccinated. To keep "
-                    "to a limit in every year, use optimise."
-                )
+        if feasible and _may_exceed(standing, programme, limits):
+            programme, over = _as_supply(standing, added, limits)
+            cautions += [
+                f"What happens anyway exceeds the limits by itself in year {year:g}, as its "
+                "coverage takes more at first or as the population grows. Nothing is added then."
+                for year in over[:1]
+            ]
         return cls(
             programme,
             tuple(others),
@@ -138,27 +140,54 @@ class Allocation(Result):
         return self._best.cost
 
 
-def _peak(standing: Standing, programme: Programme, limits: np.ndarray, by: float) -> float | None:
-    """The most people a year, if a simulation would exceed the limits that hold at equilibrium."""
+def _may_exceed(standing: Standing, programme: Programme, limits: np.ndarray) -> bool:
+    """Whether a simulation could exceed the limits that hold at equilibrium."""
     model = standing.subject.typical()
     if not isinstance(model, Rationed):
-        return None
+        return False
     steady, *peaks = np.asarray(_use_over_time(model, programme, standing.prices))
-    peak = np.max(peaks, axis=0)
-    return peak[0] if np.any((peak > by * limits) & (peak > by * steady)) else None
+    return bool(np.any(np.max(peaks, axis=0) > (1 + 1e-6) * np.maximum(limits, steady)))
 
 
-def _as_supply(standing: Standing, programme: Programme, added: np.ndarray) -> Programme:
-    """With the added coverage as the people a year whom it reaches in the long run."""
-    more = np.asarray(_more_people(standing.subject.typical(), programme, standing.base))
-    people = dict(zip(standing.model.groups, more.clip(0).tolist(), strict=True))
+def _as_supply(
+    standing: Standing, added: np.ndarray, limits: np.ndarray
+) -> tuple[Programme, np.ndarray]:
+    """With the added coverage as the people whom it reaches in the long run, cut in any year in
+    which what happens anyway leaves less. Also the years in which that alone is too much."""
+    model, base, whole = standing.subject.typical(), standing.base, standing.programme(added)
+    more, extra = jax.device_get(_added_use(model, whole, base, standing.prices))
+    people = dict(zip(model.groups, more.clip(0).tolist(), strict=True))
     doses = {group: people[group] for group, own in zip(standing.groups, added, strict=True) if own}
-    return standing.base + Programme.constant(doses=doses, start=standing.begin)
+    years, left = np.arange(np.floor(standing.begin), _YEARS_AHEAD[-1]), limits[None]
+    if base.parts and years.size:
+        timeline = Timeline.of(model, base)
+        left = limits - np.asarray(_yearly_use(model, timeline, standing.prices))[-years.size :]
+    kept = np.min(left / np.maximum(extra, 1e-9), axis=1).clip(0, 1)
+    if kept.min() > 1 - 1e-4 or not base.parts:
+        return base + Programme.constant(doses=doses, start=standing.begin), years[:0]
+    # A long-run figure has today's population, so the whole supply returns after any run's end.
+    edges = [standing.begin, *years[1:], _BEYOND_ANY_RUN, np.inf]
+    cut = Programme.piecewise(edges, doses={g: n * np.append(kept, 1) for g, n in doses.items()})
+    return base + cut, years[np.any(left < -1e-4 * limits, axis=1)]
 
 
 @compiled
-def _more_people(model: Model, programme: Programme, base: Programme) -> Float[Array, " groups"]:
-    return jnp.subtract(*(model.standing_doses(own.standing(model)) for own in (programme, base)))
+def _added_use(
+    model: Model, whole: Programme, base: Programme, prices: PriceList
+) -> tuple[Float[Array, " groups"], Float[Array, " 2"]]:
+    """At equilibrium: the people in each group, and then people and money in all."""
+    uptakes = [own.standing(model) for own in (whole, base)]
+    people = [model.standing_doses(own) for own in uptakes]
+    money = [prices.yearly(model, own.coverage, n) for own, n in zip(uptakes, people, strict=True)]
+    return (more := jnp.subtract(*people)), jnp.stack([more.sum(), jnp.subtract(*money)])
+
+
+@compiled
+def _yearly_use(model: Model, timeline: Timeline, prices: PriceList) -> Float[Array, "years 2"]:
+    times = tuple(np.arange(_YEARS_AHEAD[-1] + 1).tolist())
+    path = timeline.counted(model, times, None, Solver(), jax.random.key(0))
+    money = timeline.billed(model, times, path.account, prices).spent(PLANNED)
+    return jnp.diff(jnp.column_stack([path.outputs["doses"].sum(axis=1), money]), axis=0)
 
 
 @compiled
@@ -168,11 +197,6 @@ def _use_over_time(model: Model, programme: Programme, prices: PriceList) -> Flo
     steady = model.standing_doses(uptake)
     first = jnp.maximum(steady, uptake.coverage * model.cohorts())
     grown = (steady / model.cohorts())[None] * jax.vmap(model.cohorts)(_YEARS_AHEAD)
-    people = jnp.vstack([steady, first, grown])
-    if (supply := programme.standing_amounts(model).doses) is not None:
-        # A supply stays what it is.
-        share = jnp.clip(supply / jnp.maximum(steady, 1e-9), 0, 1)[None]
-        people = share * steady[None] + (1 - share) * people
     return jax.vmap(lambda own: jnp.stack([own.sum(), prices.yearly(model, uptake.coverage, own)]))(
-        people
+        jnp.vstack([steady, first, grown])
     )

@@ -21,7 +21,7 @@ from hpvjax.core.status import Status, flag
 from hpvjax.core.timeline import Timeline, Times
 from hpvjax.runtime.mapping import Each
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import ByBatch, over_members
+from hpvjax.solve.members import ByBatch, check_same_outputs, over_members
 from hpvjax.solve.simulate import Simulation
 
 Prices = tuple[PriceList, PriceList | None]
@@ -56,6 +56,8 @@ def count(
         found = over_members(_count, own, origin, timeline, prices, key, times=times, effect=effect)
         parts.append(_with_members(found, members))
     rest = [own._replace(account=None) for own in parts]
+    if len(set(map(jax.tree.structure, rest))) > 1:
+        check_same_outputs(members)
     whole = jax.tree.map(lambda *rows: np.concatenate(rows), *rest)
     return whole._replace(account=_stacked([own.account for own in parts]))
 

@@ -22,7 +22,7 @@ from hpvjax.policy.economics.problem import count, countable
 from hpvjax.policy.economics.result import Appraisal, check_terms
 from hpvjax.policy.strategies import alike, check_one_past, ended, own_plans
 from hpvjax.runtime.progress import track
-from hpvjax.solve.members import Key, as_key, cautions_for, for_life, origins
+from hpvjax.solve.members import Key, as_key, cautions_for, for_comparing, for_life, origins
 from hpvjax.solve.simulate import report_times
 
 
@@ -78,7 +78,7 @@ def cost_effectiveness(
         >>> hpv.cost_effectiveness(hpv.models.TwoSex(), plans, years=10).dominance["Girls"]
         'efficient'
     """
-    subject = as_ensemble(model, replicates)
+    subject = for_comparing(as_ensemble(model, replicates))
     first, key = subject.model, as_key(key)
     _check(strategies, discount, willingness_to_pay)
     times, effect = report_times(first, years), _effect(first, effect)

@@ -157,6 +157,9 @@ class Problem(Program):
         years = np.arange(self.edges[0], self.edges[-1] + 0.5)
         return np.searchsorted(self.times, years - 1e-9)
 
+    def spell_periods(self) -> Int[np.ndarray, " spells"]:
+        return np.searchsorted(self.period_places(), self.spells()[:-1], side="right") - 1
+
     def families(self) -> tuple[list[int], list[int]]:
         """How many constraints each target makes; and each limit, and then the rivalries."""
         moments = len(self.times) if self.holding else 1
@@ -343,8 +346,7 @@ def _usage(
         "yearly_tests": lambda: run.series("tests"),
     }
     running, edges = totals.get(limit, lambda: run.series("doses"))(), problem.spells()
-    periods = np.searchsorted(problem.period_places(), edges[:-1], side="right") - 1
-    by_spell = jnp.diff(running[edges]) * variant.active[periods]
+    by_spell = jnp.diff(running[edges]) * variant.active[problem.spell_periods()]
     if limit.startswith("total"):
         return jnp.sum(by_spell)[None]
     return by_spell / as_floats(np.diff(np.array(problem.times)[edges]))

@@ -76,6 +76,11 @@ class Request:
     maximise: str | None = None
     willingness_to_pay: float | None = None
 
+    @classmethod
+    def among(cls, options: Mapping[str, Any]) -> "Request":
+        """From those of `options` that define a schedule."""
+        return cls(**{name: options[name] for name in options.keys() & cls.__annotations__})
+
     @property
     def objective(self) -> str | Callable[[Simulation], Scalar]:
         return self.minimise if self.maximise is None else NET_COST
@@ -147,8 +152,9 @@ class Request:
         caps *= [vaccine] * len(groups) + [allowed.get(lever.kind, True) for lever in levers]
         if self.yearly_budget == 0:
             prices = PriceList.of(model, self.cost)
-            lines = (price_lines(prices, model, own) for own in self.offered(model).values())
-            caps *= [all(l.price == 0 for l in own if l.item.heading in PLANNED) for own in lines]  # noqa: E741
+            for column, offer in enumerate(self.offered(model).values()):
+                lines = price_lines(prices, model, offer)
+                caps[column] *= all(row.price == 0 for row in lines if row.item.heading in PLANNED)
         return caps * (self.max_rise != 0)
 
     def edges(self, deadlines: Sequence[float]) -> np.ndarray:
@@ -164,9 +170,8 @@ class Request:
         targets, groups = self.targets(model), self.vaccinated(model)
         levers, base = self.levers(model), dated(model, self.programme)
         self.check(subject, deadlines)
-        timeline = Timeline.of(model, Programme(base.parts, base.change)).at_prices(
-            model, self.cost
-        )
+        timeline = Timeline.of(model, Programme(base.parts, base.change))
+        timeline = timeline.at_prices(model, self.cost)
         cautions_for(subject, timeline)
         if self.cost is not None or self.yearly_budget is not None or self.objective in _IN_MONEY:
             offered = sum(self.offered(model).values(), Programme((), base.change))

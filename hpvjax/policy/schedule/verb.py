@@ -25,7 +25,7 @@ from hpvjax.policy.schedule.result import Front, Schedule
 from hpvjax.policy.schedule.search import Judge, best_schedules, variables
 from hpvjax.policy.strategies import check_one_past, ended, own_plans
 from hpvjax.runtime.checkpoint import Folder
-from hpvjax.solve.members import Key, as_key, seeded
+from hpvjax.solve.members import Key, as_key, for_comparing, seeded
 from hpvjax.solve.simulate import Simulation
 
 # With fewer members than this, none can be spared to test the schedule on.
@@ -137,16 +137,8 @@ def optimise(
         >>> best.feasible, round(best.doses / 1e6, 2)
         (True, 4.68)
     """
-    request = Request(
-        minimise=minimise, period=period, start=start, until=until, hold=hold,
-        prevalence_below=prevalence_below, target=target, probability=probability, groups=groups,
-        max_coverage=max_coverage, total_doses=total_doses, yearly_doses=yearly_doses,
-        yearly_budget=yearly_budget, cost=cost, discount=discount, programme=programme,
-        lifetime=lifetime, choose=choose, one_of=one_of, yearly_supply=yearly_supply,
-        yearly_tests=yearly_tests, max_rise=max_rise, maximise=maximise,
-        willingness_to_pay=willingness_to_pay, keep_coverage=keep_coverage,
-    )  # fmt: skip
-    subject = as_ensemble(model, replicates)
+    request = Request.among(locals())
+    subject = for_comparing(as_ensemble(model, replicates))
     request, history = request.dated(subject.model), dated(subject.model, programme)
     rivals = own_plans(subject.model, compare or {}, Programme(history.parts))
     check_one_past({"the schedule": Programme(), **rivals})
@@ -154,10 +146,8 @@ def optimise(
         # Or a rival would go on protecting the counted cohorts, free of every limit.
         rivals = {name: ended(rival, years + hold) for name, rival in rivals.items()}
         history = Programme(history.parts, ended(history, years + hold).change)
-    request, subjects = (
-        dataclasses.replace(request, programme=history),
-        _split(subject, probability, key),
-    )
+    request = dataclasses.replace(request, programme=history)
+    subjects = _split(subject, probability, key)
     result = optimum(request, years, rivals, starts, iterations, as_key(key), checkpoint, *subjects)
     warn_about(result)
     return result
@@ -232,13 +222,8 @@ def front(
     """
     for name in options:
         raise unknown("option", name, inspect.signature(front).parameters.keys() - {"options"})
-    request = Request(
-        minimise=minimise, period=period, start=start, until=until, target=target, groups=groups,
-        prevalence_below=prevalence_below, probability=probability, max_coverage=max_coverage,
-        total_doses=total_doses, yearly_doses=yearly_doses, yearly_budget=yearly_budget, cost=cost,
-        discount=discount, programme=programme,
-    )  # fmt: skip
-    subject = as_ensemble(model, replicates)
+    request = Request.among(locals())
+    subject = for_comparing(as_ensemble(model, replicates))
     request = request.dated(subject.model)
     deadlines, key = sorted({float(year) for year in np.ravel(years)}), as_key(key)
     check_size("periods", len(deadlines), name="The number of deadlines")
@@ -264,9 +249,7 @@ def front(
 
 def _split(subject: Ensemble, probability: float | None, key: Key) -> list[Ensemble]:
     """The members that the optimiser may see, and any that are kept to test it on."""
-    if probability is None:
-        return [subject]
-    if len(subject) < _FEWEST_TO_SPLIT or len(subject.batches) > 1:
+    if probability is None or len(subject) < _FEWEST_TO_SPLIT or len(subject.batches) > 1:
         return [subject]
     order = seeded(key).permutation(len(subject))[: 2 * min(len(subject) // 2, _MOST_MEMBERS)]
     return [subject.take(half) for half in np.split(order, 2)]

@@ -50,14 +50,22 @@ class Countries:
 
     def __init__(self, problems: Sequence[Problem], variant: Variant, key: PRNGKeyArray) -> None:
         self._problems, self._given = problems, (variant, key)
+        self.spells = np.equal.outer(range(problems[0].periods), problems[0].spell_periods())
+        """Which of the spells, over which the supply holds, are in each period."""
         self._last: dict[tuple[Any, int], tuple[np.ndarray, Any]] = {}
 
     def harm(self, coverage: Coverage) -> tuple[Float[np.ndarray, " countries"], Coverage]:
         return self._each(_harm, coverage)
 
-    def use(self, coverage: Coverage) -> tuple[Float[np.ndarray, "countries periods"], np.ndarray]:
-        """A year's use in each period, and its slope by the coverage of every period and group."""
+    def use(self, coverage: Coverage) -> tuple[Float[np.ndarray, "countries spells"], np.ndarray]:
+        """A year's use in each spell, and its slope by the coverage of every period and group."""
         return self._each(_use, coverage)
+
+    def peak(self, coverage: Coverage) -> tuple[Float[np.ndarray, "countries periods"], np.ndarray]:
+        """The same in the busiest spell of each period."""
+        use, slope = self.use(coverage)
+        busiest = np.argmax(np.where(self.spells, use.sum(axis=0), -np.inf), axis=1)
+        return use[:, busiest], slope[:, busiest]
 
     def _each(self, program: Compiled[Any], coverage: Coverage) -> Any:
         def one(index: int) -> Any:
@@ -77,7 +85,7 @@ def within_supply(countries: Countries, coverage: Coverage, limits: Limits) -> C
     """`coverage` drawn towards the floor in any period that is over its supply."""
     # A cut leaves more people to be reached later, so it can call for one in each later period.
     for _ in range(len(limits.supply) + 20):
-        use, slope = countries.use(coverage)
+        use, slope = countries.peak(coverage)
         if not np.any((over := use.sum(axis=0) - limits.supply) > 0):
             return coverage
         extra = coverage - limits.least

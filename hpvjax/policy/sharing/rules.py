@@ -48,7 +48,7 @@ def follow(rule: Rule, countries: Countries, limits: Limits) -> Coverage:
     """The coverage that `rule` leads to. Iterated, as who is left depends on earlier years."""
     coverage, span = limits.least, limits.most - limits.least
     for _ in range(_MOST_PASSES):
-        use, slope = countries.use(coverage)
+        use, slope = countries.peak(coverage)
         each = np.maximum(np.einsum("cttg->ctg", slope), 1e-30)
         used = use - np.sum(each * (coverage - limits.least), axis=-1)
         by_period = zip(limits.supply, used.T, (each * span).swapaxes(0, 1), strict=True)

@@ -31,14 +31,14 @@ def search(
 ) -> Found:
     """`worst` is the harm with no supply, against which progress is judged."""
     coverage, reach = start, np.full(start.shape, _LONGEST_MOVE)
-    heading = np.zeros(start.shape)
+    heading, supply = np.zeros(start.shape), limits.supply @ countries.spells
     with track("Sharing the supply"):
         for done in range(iterations + 1):
             (harm, gradient), (use, slope) = countries.harm(coverage), countries.use(coverage)
-            spare = limits.supply - use.sum(axis=0)
+            spare = supply - use.sum(axis=0)
             down, up = limits.least - coverage, limits.most - coverage
             bounds = np.maximum(down, -reach), np.minimum(up, reach)
-            move, prices = _best_move(gradient, slope, spare, limits.supply, *bounds)
+            move, prices = _best_move(gradient, slope, spare, supply, *bounds)
             net = gradient + np.einsum("s,cstg->ctg", prices, slope)
             gap = float(prices @ np.abs(spare) - np.minimum(net * down, net * up).sum())
             if gap <= _SETTLED * (worst - harm.sum()) or done == iterations:
@@ -50,7 +50,7 @@ def search(
             )
             heading = np.where(move == 0, heading, move)
             coverage = np.clip(coverage + move, limits.least, limits.most)
-    return Found(within_supply(countries, coverage, limits), prices, gap)
+    return Found(within_supply(countries, coverage, limits), countries.spells @ prices, gap)
 
 
 def _best_move(

@@ -63,7 +63,7 @@ def share(
         minimise: A cumulative output: `"dalys"` if the models have it, else `"infections"`.
         floor: The least coverage of the first group in every period, counting what happens anyway,
             for all countries or by name.
-        period: Years between changes of coverage. The supply holds on average over each.
+        period: Years between changes of coverage. The supply holds as in `optimise`.
         groups: The groups to vaccinate; all by default. The rules fill them in the model's order.
         max_coverage: The highest coverage, for all groups or by group.
         cost: For all countries, or for each by name.
@@ -123,7 +123,8 @@ def share(
     problems = [
         r.problem(Single.of(m), [years], key) for r, m in zip(requests, chosen, strict=True)
     ]
-    problems = [dataclasses.replace(own, each_year=False) for own in problems]
+    each_year = any(own.each_year for own in problems)
+    problems = [dataclasses.replace(own, each_year=each_year) for own in problems]
     offered = [own.groups for own in problems]
     _check_alike("have the same groups", "Name those to share in `groups`.", names, offered)
     caps = np.array([request.caps(own.members) for own in problems], float)
@@ -137,10 +138,11 @@ def share(
     worst = countries.harm(0 * most)[0]
     for name in np.array(names)[~np.isfinite(worst)]:
         raise InputError(f"The model of {name} fails even with no vaccination. Leave it out.")
-    _check_floor(countries.use(limits.least)[0].sum(axis=0), supply, limit)
+    _check_floor(countries.peak(limits.least)[0].sum(axis=0), supply, limit)
 
     def replayed(coverage: np.ndarray) -> Shares:
-        return Shares(coverage, countries.use(coverage)[0], worst - countries.harm(coverage)[0])
+        use = countries.use(coverage)[0] @ countries.spells.T / countries.spells.sum(axis=1)
+        return Shares(coverage, use, worst - countries.harm(coverage)[0])
 
     def benefit(plan: Shares) -> float:
         return float(np.nan_to_num(plan.averted.sum(), nan=-np.inf))
