@@ -94,7 +94,7 @@ class Intervenable(eqx.Module):
         """Whom a group's coverage reaches."""
 
     @abc.abstractmethod
-    def group_shares(self, lever: Lever) -> Float[np.ndarray, " groups"]:
+    def group_shares(self, lever: Lever) -> Float[Any, " groups"]:
         """The share of each group to whom an intervention offers a first dose."""
 
     @abc.abstractmethod

@@ -230,12 +230,8 @@ class PriceList(eqx.Module):
         money = _running(pieces.by_interval(rates))
         # The function prices a group's vaccination as a whole.
         items = tuple(Item("vaccination", self.vaccine, group, 0) for group in model.groups)
-        counts, units = (
-            jnp.pad(own, ((0, 0), (0, len(items)))) for own in jax.tree.leaves(account)[:2]
-        )
-        return Account(
-            account.items + items, counts, units, jnp.hstack([jnp.asarray(account.money), money])
-        )
+        wider = account.listing(account.items + items)
+        return dataclasses.replace(wider, money=jnp.hstack([jnp.asarray(account.money), money]))
 
     def _amount(self, name: str, model: Model, group: str, default: float | None) -> Any:
         if not isinstance(amount := getattr(self.cost, name), Mapping):

@@ -271,29 +271,25 @@ def dated(model: Model, programme: Any, start_year: float | None = None) -> Prog
     if (parts := in_time(found.parts, year)) is not found.parts:
         found = found.with_parts(parts)
     if found.change is not None:
-        known = not is_traced([_times_of(part) for part in parts])
-        if found.change.start is None and not known:
-            raise NotSupportedError(
-                "A strategy's changes begin with it, so its dates must be known."
-            )
-        start = start_of(parts) if found.change.start is None else found.change.start
-        early = not known or bool(np.any(found.periods_in_use()[:, 0] < start))
-        found = dataclasses.replace(
-            found, change=_fitted(found.change, model, start, after_doses=early)
-        )
+        found = dataclasses.replace(found, change=_fitted(found.change, found, model))
     check_takes(model, found.levers)
     if not is_traced((model, found)):
         check_not_overbooked(found.changed(model), found, year)
     return found
 
 
-def _fitted(change: Change, model: Any, start: float, *, after_doses: bool) -> Change:
+def _fitted(change: Change, plan: Programme, model: Any) -> Change:
     """With its values checked and made arrays, and its start on one of the model's steps."""
     if is_traced(model):
         raise NotSupportedError(
             "A strategy's changes are checked against the model's values, so the model cannot "
             "be traced. Trace the changes instead, or use model.replace."
         )
+    traced = is_traced([_times_of(part) for part in plan.parts])
+    if change.start is None and traced:
+        raise NotSupportedError("A strategy's changes begin with it, so its dates must be known.")
+    start = start_of(plan.parts) if change.start is None else change.start
+    after_doses = traced or bool(np.any(plan.periods_in_use()[:, 0] < start))
     later, own = model.replace(**change.given), model.settings()
     settings = {name: getattr(later, name) for name in change.given if name in own}
     values = {name: later.value(name) for name in change.given if name not in own}

@@ -29,11 +29,16 @@ def own_part(plan: Programme, history: Programme) -> Programme:
     """A plan without what it repeats of `history`, as a schedule that was built on it does."""
     rest = list(plan.parts)
     for old in history.parts:
-        same = (place for place, part in enumerate(rest) if eqx.tree_equal(part, old))
+        same = (place for place, part in enumerate(rest) if _same(part, old))
         if (place := next(same, None)) is not None:
             del rest[place]
-    shared = history.change is not None and eqx.tree_equal(plan.change, history.change)
+    shared = history.change is not None and _same(plan.change, history.change)
     return Programme(tuple(rest), None if shared else plan.change)
+
+
+def _same(*trees: Any) -> bool:
+    """On the host, where comparing compiles nothing."""
+    return bool(eqx.tree_equal(*jax.device_get(trees)))
 
 
 def own_plans(model: Model, given: Mapping[str, Any], history: Programme) -> dict[str, Programme]:

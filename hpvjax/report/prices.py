@@ -64,9 +64,8 @@ def account_table(books: Any, terms: Terms) -> Table:
         for item, running in zip(account.items, np.moveaxis(means, -1, 0), strict=True):
             lever = None if item.own is None else timeline.levers[item.own]
             key = COLUMNS[item.heading], label(item, lever, terms)
-            by_label[key] = by_label.get(key, 0) + np.diff(
-                [np.interp(edges, times, r) for r in running]
-            )
+            yearly = np.diff([np.interp(edges, times, own) for own in running])
+            by_label[key] = by_label.get(key, 0) + yearly
         rows += [
             (name, year + (terms.start_year or 0), *key, quantity, cost)
             for key, yearly in by_label.items()

@@ -22,10 +22,8 @@ class Products:
         def defined(kind: Any, tables: Mapping[str, sections.Section]) -> tuple[Any, Any]:
             return kind, {n: product_of(kind, {"name": n, **t.given()}) for n, t in tables.items()}
 
-        vaccines, tests = (
-            defined(Vaccine, scenario.vaccines),
-            defined(ScreeningTest, scenario.tests),
-        )
+        vaccines = defined(Vaccine, scenario.vaccines)
+        tests = defined(ScreeningTest, scenario.tests)
         self._by_key = {"vaccine": vaccines, "product": vaccines, "test": tests, "triage": tests}
 
     def within(self, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,27 +51,24 @@ class Products:
         return sum((self.lever(kind, own.given(), model) for kind, own in given), Programme())
 
     def choices(self, section: sections.Optimise, model: Model) -> dict[str, Programme]:
-        found = {}
+        found, routines = {}, list[Lever]()
         for name, table in (section.choose or {}).items():
             try:
                 found[name] = self.written(table, model)
             except InputError as error:
                 raise InputError(f"choose.{name}, {error}") from None
-        for name, table in (section.choose or {}).items():
             if table.vaccination and table.vaccination[0].ages is None:
-                found = {n: _beside(own, found[name].levers[0]) for n, own in found.items()}
-        return found
+                routines += found[name].levers[:1]
+        return {
+            name: own.with_parts(tuple(_beside(lever, routines) for lever in own.levers))
+            for name, own in found.items()
+        }
 
 
-def _beside(choice: Programme, routine: Lever) -> Programme:
-    """A catch-up without the routine's own age, whose one cap would hold down all its others."""
-
-    def trimmed(lever: Lever) -> Lever:
-        own, usual = lever.service, routine.service
-        same = (own.sexes, own.only, own.among) == (usual.sexes, usual.only, usual.among)
-        ages = tuple(age for age in own.ages if age not in usual.ages)
-        if not (ages and same and lever.kind == routine.kind):
-            return lever
-        return dataclasses.replace(lever, service=own._replace(ages=ages))
-
-    return choice.with_parts(tuple(map(trimmed, choice.levers)))
+def _beside(lever: Lever, routines: list[Lever]) -> Lever:
+    """A catch-up without a routine's age, whose one cap would hold down all its other ages."""
+    own = lever.service
+    for usual in (routine.service for routine in routines if routine.kind == lever.kind):
+        if (own.sexes, own.only, own.among) == (usual.sexes, usual.only, usual.among):
+            own = own._replace(ages=tuple(a for a in own.ages if a not in usual.ages) or own.ages)
+    return dataclasses.replace(lever, service=own)

@@ -148,31 +148,21 @@ class Runner:
                 yield Step("profile", hpvjax.profile(result, key=self.key))
 
     def _allocate(self, section: sections.Allocate) -> Iterator[Step]:
-        options: dict[str, Any] = section.given("changes") | {
-            "cost": self.study.cost,
-            "programme": self.study.anyway,
-        }
+        options: dict[str, Any] = section.given("changes")
+        options |= {"cost": self.study.cost, "programme": self.study.anyway}
         result = hpvjax.allocate(self.subject, **options, **self._saving("allocate"))
         yield self._decision("allocate", result)
 
     def _optimise(self, section: sections.Optimise) -> Iterator[Step]:
         options = self.study.schedule_options()
         options = {name: own for name, own in options.items() if name not in ("front", "members")}
-        result = hpvjax.optimise(
-            self._some(section.members),
-            compare=self._rivals(),
-            **options,
-            **self._saving("optimise"),
-        )
+        members, saving = self._some(section.members), self._saving("optimise")
+        result = hpvjax.optimise(members, compare=self._rivals(), **options, **saving)
         yield self._decision("optimise", result)
         if section.front:
-            options = {
-                name: value for name, value in options.items() if name not in ("hold", "lifetime")
-            } | {"years": section.front}
-            yield Step(
-                "front",
-                hpvjax.front(self._some(section.members), **options, **self._saving("front")),
-            )
+            options = {n: own for n, own in options.items() if n not in ("hold", "lifetime")}
+            options |= {"years": section.front} | self._saving("front")
+            yield Step("front", hpvjax.front(members, **options))
 
     def _decision(self, name: str, result: Any) -> Step:
         self.programme, self.decided = result.programme, "Optimum" if result.feasible else "Nearest"
@@ -260,13 +250,10 @@ class Runner:
             strategies[self.decided] = self.programme
         elif self.study.vaccination.parts or self.study.vaccination.change:
             strategies["Programme"] = self.study.vaccination
-        options: dict[str, Any] = section.given("members", "changes") | {
-            "cost": self.study.cost,
-            "programme": self.study.history,
-            "key": self.key,
-        }
-        result = hpvjax.cost_effectiveness(self._some(section.members), strategies, **options)
-        yield Step("economics", result)
+        options: dict[str, Any] = section.given("members", "changes")
+        options |= {"cost": self.study.cost, "programme": self.study.history, "key": self.key}
+        members = self._some(section.members)
+        yield Step("economics", hpvjax.cost_effectiveness(members, strategies, **options))
 
     def _priced(self) -> Programme:
         """For a verb that takes no cost, but may be asked for an output in money."""

@@ -137,15 +137,7 @@ class Study:
 
     def steps(self) -> list[str]:
         """The sections that will run, in order. With none, the scenario is simulated."""
-        order = (
-            "calibrate",
-            "allocate",
-            "optimise",
-            "simulate",
-            "economics",
-            "sensitivity",
-            "sweep",
-        )
+        order = "calibrate", "allocate", "optimise", "simulate", "economics", "sensitivity", "sweep"
         return [step for step in order if getattr(self.scenario, step)] or ["simulate"]
 
     def schedule_options(self) -> dict[str, Any]:

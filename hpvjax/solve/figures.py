@@ -73,21 +73,17 @@ def _with_amount(model: Any, programme: Programme, kind: str, group: str, value:
         parts.append(part.between(-math.inf, 0.0))
         if part.lasting or not part.years_before:
             courses[own._replace(product=service.product, doses=service.doses)] = part
-    if len(courses) > 1 or (courses and kind == "doses" and not model.as_group(_plain(courses))):
+    plain = [dataclasses.replace(lever, service=service) for service, lever in courses.items()]
+    if len(plain) > 1 or (plain and kind == "doses" and not model.as_group(plain[0])):
         raise InputError(
             f"{kind}.{group} stands for interventions with products or doses of their own. Vary "
             "coverage, with one intervention for those people."
         )
-    if courses and kind == "coverage":
+    if plain and kind == "coverage":
         steps: Any = new.parts[0]
         given = {"edges": steps.edges, "values": steps.values, "years_before": 0, "lasting": True}
-        new = Programme((dataclasses.replace(_plain(courses), **given),))
+        new = Programme((dataclasses.replace(plain[0], **given),))
     return programme.with_parts(tuple(parts)) + new
-
-
-def _plain(courses: Mapping[Any, Lever]) -> Lever:
-    ((service, lever),) = courses.items()
-    return dataclasses.replace(lever, service=service)
 
 
 def overlaps(model: Any, lever: Lever, group: str) -> bool:
@@ -163,11 +159,8 @@ class Figures:
         values, spreads = (
             jnp.array(part, dtype=float) for part in zip(*map(one, self.wanted), strict=True)
         )
-        return (
-            values,
-            spreads,
-            first_failure(status, flag(jnp.any(jnp.isnan(values)), Status.NOT_FINITE)),
-        )
+        undefined = flag(jnp.any(jnp.isnan(values)), Status.NOT_FINITE)
+        return values, spreads, first_failure(status, undefined)
 
     def _outputs(
         self, model: Model, programme: Programme, key: PRNGKeyArray, solver: Solver
@@ -186,11 +179,8 @@ class Figures:
         path = Timeline.of(model, programme).run(model, times, None, solver, key)
         mean: Any = with_late_mean(path, times).mean_prevalence
         errors = {n: e if n == "mean_prevalence" else e[-1] for n, e in (path.errors or {}).items()}
-        return (
-            {n: v[-1] for n, v in path.outputs.items()} | {"mean_prevalence": mean},
-            errors,
-            path.status,
-        )
+        outputs = {name: values[-1] for name, values in path.outputs.items()}
+        return outputs | {"mean_prevalence": mean}, errors, path.status
 
     @staticmethod
     def _is_output(layout: Layout, name: Figure) -> bool:

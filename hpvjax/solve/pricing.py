@@ -154,11 +154,8 @@ def _from_cost(prices: PriceList, model: Model, item: Item) -> float | None:
 @compiled
 def _average(function: CostFunction, model: Model) -> Float[Array, " groups"]:
     """For a person of each group alone: at half coverage, or else near full coverage."""
-    alone, none = np.eye(len(model.groups)), function.at(model, jax.numpy.zeros(len(model.groups)))
-    half, most = (
-        (jax.vmap(lambda row: function.at(model, row))(level * alone) - none) / level
-        for level in (0.5, 0.99)
-    )
+    alone, money = np.eye(len(model.groups)), jax.vmap(lambda row: function.at(model, row))
+    half, most = ((money(level * alone) - money(0 * alone)) / level for level in (0.5, 0.99))
     return jax.numpy.where(half != 0, half, most) / model.cohorts()
 
 

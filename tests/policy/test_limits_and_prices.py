@@ -89,6 +89,13 @@ def test_a_change_of_course_is_paid_for_as_an_intervention_s_is():
     assert column(found, "vaccination_cost")["One"] == pytest.approx(5 * 0.8 * GIRLS * YEARS)
 
 
+def test_outreach_counts_in_the_coverage_that_makes_doses_dearer():
+    plans = {"Outreach": hpv.vaccination(0.5, ages=9, only="missed")}
+    found = appraised(plans, MODEL.replace(missed_share=0.2), cost=hpv.Cost(10, convexity=1))
+    expected = 10 * 1.1 * 0.1 * GIRLS * YEARS
+    assert column(found, "vaccination_cost")["Outreach"] == pytest.approx(expected)
+
+
 def test_members_that_one_cost_or_one_table_cannot_hold_are_refused():
     def both(**changes):
         return hpv.Ensemble.from_models([MODEL, MODEL.replace(**changes)])

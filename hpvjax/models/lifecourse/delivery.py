@@ -43,11 +43,13 @@ def name_cell(model: Inputs, cell: int) -> str:
     return f"{SEXES[sex]}s aged {age + YOUNGEST}"
 
 
-def group_shares(model: Inputs, lever: Lever) -> Float[np.ndarray, " groups"]:
+def group_shares(model: Inputs, lever: Lever) -> Float[Any, " groups"]:
     known, offer = plan.groups(model), plan.Offer(lever.service)
-    counts = lever.kind == "vaccination" and offer.first_doses and lever.service.only is None
+    counts = lever.kind == "vaccination" and offer.first_doses
     ages = {item.group: own.sum() for item, own in offer.by_group(model).items() if counts}
-    return np.array([ages.get(name, 0) / len(own.ages) for name, own in known.items()])
+    # At the ages of vaccination, few have HIV.
+    among = {"missed": model.missed_share, "hiv": 0}.get(lever.service.only or "", 1)
+    return among * np.array([ages.get(name, 0) / len(own.ages) for name, own in known.items()])
 
 
 def as_group(model: Inputs, lever: Lever) -> str | None:

@@ -165,7 +165,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def service_of(self, group: str) -> Service:
         return plan.groups(self)[group]
 
-    def group_shares(self, lever: Lever) -> Float[np.ndarray, " groups"]:
+    def group_shares(self, lever: Lever) -> Float[Any, " groups"]:
         return delivery.group_shares(self, lever)
 
     def as_group(self, lever: Lever) -> str | None:
@@ -205,9 +205,8 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
 
     def cohorts(self, t: ArrayLike = 0.0) -> Float[Array, " groups"]:
         """Everyone in each group during the year that holds `t`, vaccinated or not."""
-        people = demography.people(self, jnp.floor(t) if is_traced(t) else np.floor(t))[
-            None, :, YOUNGEST:
-        ]
+        year = jnp.floor(t) if is_traced(t) else np.floor(t)
+        people = demography.people(self, year)[None, :, YOUNGEST:]
         members = np.stack(list(map(plan.chosen, plan.groups(self).values())))
         return jnp.sum(members * people, axis=(1, 2))
 

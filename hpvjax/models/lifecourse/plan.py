@@ -96,9 +96,8 @@ def offers(model: Inputs, programme: Programme) -> list[Offer]:
         for part in programme.parts
         for group in part.groups
     }
-    return _to_groups(
-        model, [pair for pair in itertools.product(KINDS, known) if pair in named]
-    ) + [
+    pairs = [pair for pair in itertools.product(KINDS, known) if pair in named]
+    return _to_groups(model, pairs) + [
         Offer(lever.service, own=place if lever.has_price else None)
         for place, lever in enumerate(programme.levers)
         if lever.kind == "vaccination"

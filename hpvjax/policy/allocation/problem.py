@@ -74,15 +74,8 @@ class Standing(eqx.Module):
         else:
             wanted, weights = [minimise], [1.0]
             name = minimise if isinstance(minimise, str) else "objective"
-        return cls(
-            subject,
-            base,
-            prices,
-            as_floats(weights),
-            Figures.of(model, wanted),
-            groups,
-            name,
-        )
+        figures = Figures.of(model, wanted)
+        return cls(subject, base, prices, as_floats(weights), figures, groups, name)
 
     @property
     def model(self) -> Model:
@@ -124,10 +117,8 @@ class Standing(eqx.Module):
             values, errors, status = self.figures.measure(
                 model, self._under(model, coverage), key, Solver()
             )
-            total = jnp.sum(self.weights * values)
-            return jnp.where(status == Status.OK.value, total, jnp.nan), jnp.sum(
-                self.weights * errors
-            )
+            total = jnp.where(status == Status.OK.value, jnp.sum(self.weights * values), jnp.nan)
+            return total, jnp.sum(self.weights * errors)
 
         return self.subject.map(one)
 

@@ -108,16 +108,8 @@ class Allocation(Result):
                 "coverage takes more at first or as the population grows. Nothing is added then."
                 for year in over[:1]
             ]
-        return cls(
-            programme,
-            tuple(others),
-            best,
-            feasible,
-            converged,
-            standing.name,
-            tuple(cautions),
-            standing.begin,
-        )
+        name, begin = standing.name, standing.begin
+        return cls(programme, tuple(others), best, feasible, converged, name, (*cautions,), begin)
 
     @property
     def coverage(self) -> dict[str, float]:

@@ -177,10 +177,8 @@ def _search(
     checkpoint: Folder | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coverage that each start leads to, and whether its search converged."""
-    scales, limited = (
-        step_scales(standing.model, standing.groups),
-        np.flatnonzero(np.isfinite(limits)),
-    )
+    scales = step_scales(standing.model, standing.groups)
+    limited = np.flatnonzero(np.isfinite(limits))
     program = Sharing(
         standing, as_floats(scales), as_floats(limits[limited]), tuple(limited.tolist())
     )

@@ -98,9 +98,8 @@ def _count(
     path = timeline.counted(model, times, None, Solver(), key, origin)
     account = timeline.billed(model, times, path.account, *prices)
     model = timeline.in_force(model, times)
-    run = Simulation.of(
-        model, times, path._replace(outputs=with_money(model, path.outputs, account))
-    )
+    outputs = with_money(model, path.outputs, account)
+    run = Simulation.of(model, times, path._replace(outputs=outputs))
     burden = run.series(effect)
     undefined = flag(~jnp.isfinite(account.spent()[-1] + burden[-1]), Status.NOT_FINITE)
     return Counted(

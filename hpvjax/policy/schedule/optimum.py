@@ -14,13 +14,7 @@ from hpvjax.core.limits import check_size
 from hpvjax.core.programme import Programme
 from hpvjax.policy.schedule.joint import combinations
 from hpvjax.policy.schedule.margins import NEARNESS, Slopes, shadow_prices, simplest
-from hpvjax.policy.schedule.plans import (
-    Plan,
-    as_rival,
-    is_early,
-    mean_coverage,
-    plan_of,
-)
+from hpvjax.policy.schedule.plans import Plan, as_rival, is_early, mean_coverage, plan_of
 from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.result import Schedule
@@ -100,17 +94,10 @@ def optimum(
         return found._replace(feasible=checked.feasible) if own is shown else found
 
     chosen, nobody = plan(best), best._replace(x=0 * best.x, variant=idle)
-    others = {
-        name: as_rival(
-            plan(nobody, history + rival, shown.under(base)),
-            rival,
-            problem,
-            caps,
-            chosen,
-            request,
-        )
-        for (name, rival), base in zip(rivals.items(), bases[1:], strict=True)
-    }
+    others = {}
+    for (name, rival), base in zip(rivals.items(), bases[1:], strict=True):
+        alone = plan(nobody, history + rival, shown.under(base))
+        others[name] = as_rival(alone, rival, problem, caps, chosen, request)
     own_plans = {} if simple is None else {"Simplest": plan(simple)}
     own_plans |= {f"Best with {name}": plan(own) for name, own in options.items() if name}
     result = Schedule.of(
@@ -220,11 +207,8 @@ def _cautions(
                 "breaks the rules and may beat the optimum."
             )
         gain = sign * (best.objective - plans[name].objective) if best.feasible else np.inf
-        if (
-            (rival.levers or rival.change or problem.levers)
-            and plans[name].feasible
-            and gain > 1e-4 * abs(best.objective)
-        ):
+        beyond_choice = rival.levers or rival.change or problem.levers
+        if beyond_choice and plans[name].feasible and gain > 1e-4 * abs(best.objective):
             cautions.append(
                 f"{name} keeps to the limits and does better than the schedule, with a service, "
                 "pace or coverage that the schedule may not choose. Add it to choose."
@@ -249,9 +233,8 @@ def guesses(problem: Problem, variant: Variant, caps: np.ndarray, count: int) ->
     progress = np.arange(periods) / max(float(variant.active.sum()), 1)
     guesses = [np.broadcast_to(0.3 * caps, (periods, groups))]
     for index in range(count - 1):
-        window = (progress >= 0.15 * (index // groups % 5)) & (
-            progress < 0.4 + 0.15 * (index // groups % 5)
-        )
+        first = 0.15 * (index // groups % 5)
+        window = (progress >= first) & (progress < 0.4 + first)
         guesses.append(np.outer(window, caps * (np.arange(groups) == index % groups)))
     return guesses
 

@@ -101,7 +101,9 @@ def as_rival(
     begins = rival.periods_in_use()[:, 0]
     moments = np.append(problem.edges[0], begins[begins < problem.edges[-1]])
     # Padded by repeats, so that a rival with a period at 0 compiles nothing of its own.
-    asked = amounts_at(model, rival, np.resize(moments, 8 * (moments.size // 8 + 1)))
+    asked = amounts_at(
+        model, _of_groups(problem, rival), np.resize(moments, 8 * (moments.size // 8 + 1))
+    )
     peak = in_groups(problem, np.asarray(asked.coverage))
     room = np.minimum(caps, np.asarray(problem.room.most)) + 1e-6
     allowed = bool(np.all(coverage <= room) and np.all(peak <= caps + 1e-6))
@@ -160,8 +162,13 @@ def is_early(problem: Problem, rival: Programme) -> bool:
 
 def mean_coverage(problem: Problem, programme: Programme) -> Float[np.ndarray, "periods groups"]:
     """A programme's mean coverage of the chosen groups in each period."""
-    model = problem.members.model
-    return in_groups(problem, np.asarray(_mean_coverage(model, programme, edges=problem.edges)))
+    model, own = problem.members.model, _of_groups(problem, programme)
+    return in_groups(problem, np.asarray(_mean_coverage(model, own, edges=problem.edges)))
+
+
+def _of_groups(problem: Problem, programme: Programme) -> Programme:
+    """Only what it gives the chosen groups, so that rivals share compiled programs."""
+    return Programme(tuple(own for own in programme.only(problem.groups).parts if own.groups))
 
 
 @compiled

@@ -220,10 +220,8 @@ class Problem(Program):
     def slopes(self, x: Vector, variant: Variant, key: PRNGKeyArray) -> Sloped:
         if not self.families()[1] or not (self.levers or self.base.levers):
             return super().slopes(x, variant, key)
-        counting, count = (
-            dataclasses.replace(self, counting=True),
-            self.changing * len(self.columns),
-        )
+        counting = dataclasses.replace(self, counting=True)
+        count = self.changing * len(self.columns)
 
         def used(decided: Vector) -> tuple[Array, Array]:
             return (counting.rough_rows(jnp.append(decided, x[count:]), variant, key),) * 2
@@ -307,12 +305,7 @@ def _outcome(
         counted = through(problem.times + problem.lifetimes) if problem.lifetimes else run
         objective = _objective(problem, model, counted, run, bill, variant)
     used = [
-        (
-            _rises(problem, coverage)
-            if name == "max_rise"
-            else _usage(problem, name, run, bill, variant)
-        )
-        / problem.allowances[i]
+        _usage(problem, name, run, bill, variant, coverage) / problem.allowances[i]
         for i, name in enumerate(problem.limits)
     ]
     if problem.room.periods:
@@ -338,8 +331,11 @@ def _usage(
     run: Simulation,
     bill: Callable[[], Account],
     variant: Variant,
+    coverage: Array,
 ) -> Float[Array, " constraints"]:
     """What a schedule uses of one of `LIMITS`: in all, or a year in each spell."""
+    if limit == "max_rise":
+        return _rises(problem, coverage)
     totals = {
         "yearly_budget": lambda: bill().spent(PLANNED),
         "yearly_supply": lambda: bill().under(bill().units, ["vaccination"]),

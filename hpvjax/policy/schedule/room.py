@@ -48,12 +48,11 @@ class Anyway:
         times = np.concatenate([edges, changes, self.spans.ravel()])
         self.times = np.unique(times.clip(edges[0], edges[-1]))[:-1]
         self.period = edges.searchsorted(self.times, side="right") - 1
-        self.open = (self.spans[:, 0] <= self.times[:, None]) & (
-            self.times[:, None] < self.spans[:, 1]
-        )
+        first, last = self.spans.T
+        self.open = (first <= self.times[:, None]) & (self.times[:, None] < last)
         self._asked = self._in(model, base, self.times)
         start = model.step_start if isinstance(model, Dated) else float
-        before = self._in(model, base, np.array([start(t - 1e-3) for t in self.spans[:, 0]]))
+        before = self._in(model, base, np.array([start(t - 1e-3) for t in first]))
         self.today = np.array([self._of(before, i, np.min)[i] for i in range(len(columns))])
         """Just before each column is available."""
 
@@ -63,9 +62,8 @@ class Anyway:
         for column in range(len(self.columns)):
             shares = self._of(self._asked, column, extreme)
             for period in np.unique(self.period[self.open[:, column]]):
-                table[period, column] = extreme(
-                    shares[self.open[:, column] & (self.period == period)]
-                )
+                during = self.open[:, column] & (self.period == period)
+                table[period, column] = extreme(shares[during])
         return table
 
     def room(
@@ -80,10 +78,8 @@ class Anyway:
             paced[tuple(np.flatnonzero(shares == 1).tolist()) or (0,)] = None
             if _SLIGHT < (left := caps[own].max() - taken) < most[period] @ shares - _SLIGHT:
                 rivalries.setdefault((min(period, last), tuple(shares), left), period)
-        least = self.by_period(np.min)
-        begun = (self.edges[1:, None] > self.spans[:, 0]) & (
-            self.edges[:-1, None] < self.spans[:, 1]
-        )
+        least, (begins, ends) = self.by_period(np.min), self.spans.T
+        begun = (self.edges[1:, None] > begins) & (self.edges[:-1, None] < ends)
         earlier = np.vstack([self.today, np.where(begun, least, self.today)[:-1]])
         dropped = np.maximum(earlier - least, 0) * begun
         return Room(

@@ -153,9 +153,8 @@ def share(
     best, edges = max(replayed(found.coverage), start, key=benefit), np.array(problems[0].edges)
     notes = defaultdict[str, list[str]](list)
     for i, name in enumerate(names):
-        for caution in _cautions(
-            requests[i], problems[i], best.coverage[i], caps[i], least[i] - most[i]
-        ):
+        below_floor = least[i] - most[i]
+        for caution in _cautions(requests[i], problems[i], best.coverage[i], caps[i], below_floor):
             notes[caution].append(name)
     result = Sharing(
         names, problems[0].groups, edges, found.prices / np.diff(edges),

@@ -35,10 +35,8 @@ def efforts(programme: Programme) -> list[Effort]:
         edges, values = np.asarray(part.edges).tolist(), np.asarray(part.values)
         for group, amounts in zip(part.groups, values.T, strict=True):
             if (used := np.flatnonzero(amounts > _TRACE * min(1, 10 * values.max()))).size:
-                during, when = (
-                    amounts[used[0] : used[-1] + 1],
-                    (edges[used[0]], edges[used[-1] + 1]),
-                )
+                during = amounts[used[0] : used[-1] + 1]
+                when = edges[used[0]], edges[used[-1] + 1]
                 found.append(Effort(group, part.kind, *when, during.min(), during.max()))
     return sorted(found, key=lambda effort: effort.start)
 

@@ -87,10 +87,8 @@ def describe(result: Appraisal) -> list[str]:
 def _unknowns(result: Appraisal) -> str:
     if worth := _worth_knowing(result, result.willingness_to_pay):
         return f"What could change the choice, and the worth of knowing it: {worth}"
-    said, turns = (
-        "No one unknown is likely to change the choice",
-        filter(None, result.icers.values()),
-    )
+    said = "No one unknown is likely to change the choice"
+    turns = filter(None, result.icers.values())
     turn = min(turns, key=lambda icer: abs(icer - (result.willingness_to_pay or 0)), default=None)
     if turn is None or not (worth := _worth_knowing(result, turn)):
         return said
