@@ -42,7 +42,7 @@ class Anyway:
     ) -> None:
         self.columns, self.edges = columns, edges
         self.reaches = [coverage.reach_of(model, column) for column in columns]
-        spans = [edges[[0, -1]] if isinstance(own, str) else own.edges for own in columns]
+        spans = [np.asarray(getattr(own, "edges", edges))[[0, -1]] for own in columns]
         self.spans = np.array(spans, float).clip(edges[0], edges[-1])
         changes = np.concatenate([base.periods_in_use().ravel(), coverage.moments(base)])
         times = np.concatenate([edges, changes, self.spans.ravel()])
