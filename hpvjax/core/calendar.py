@@ -59,11 +59,8 @@ def _in_time(part: Part, year: float | None) -> Part:
     if is_traced(part.edges):
         return dataclasses.replace(part, edges=as_time(part.edges, year)) if year else part
     given = np.asarray(part.edges)
-    if (
-        len(given) > 2
-        and given[0] < FIRST_YEAR
-        and np.diff(given[given < np.inf]).max() < FIRST_YEAR / 2
-    ):
+    longest = np.diff(given[given < np.inf]).max(initial=0)
+    if len(given) > 2 and given[0] < FIRST_YEAR and longest < FIRST_YEAR / 2:
         # Many short periods, as of a slow decline, that happen to run into the calendar's years.
         return part
     if LAST_YEAR < given[0] < np.inf:

@@ -152,11 +152,8 @@ class Programmes:
         # A model that takes no interventions refuses this.
         asked = self._products.lever("vaccination", course.given() | {"coverage": 0}, model)
         service = dated(model, asked).levers[0].service
-        if (
-            service.ages == (model.routine_age,)
-            and service.product in (None, model.product())
-            and service.doses in (None, model.vaccine_doses)
-        ):
+        usual = service.ages == (model.routine_age,) and service.doses in (None, model.course())
+        if usual and service.product in (None, model.product()):
             # The model's own groups give just that, and compile sooner.
             return amounts
         part: Any = amounts.parts[0]

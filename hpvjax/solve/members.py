@@ -142,9 +142,8 @@ def for_life(members: Ensemble, years: float) -> tuple[Ensemble, float]:
     pairs = zip(found, members.batches, strict=True)
     batches = tuple(Batch(model, batch.values) for (model, _), batch in pairs)
     centre = None if members.centre is None else members.centre.over_lifetimes(years)[0]
-    return dataclasses.replace(members, batches=batches, centre=centre), max(
-        end for _, end in found
-    )
+    last = max(end for _, end in found)
+    return dataclasses.replace(members, batches=batches, centre=centre), last
 
 
 def spread(values: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:

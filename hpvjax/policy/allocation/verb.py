@@ -299,10 +299,7 @@ def _distinct(options: Sequence[Option], within: np.ndarray, noisy: bool) -> lis
     coverage = np.array([list(option.coverage.values()) for option in options])
     apart = _SAME_COVERAGE * (2 if noisy else 1) * max(coverage.max(), 1e-9)
     for i in order[1:]:
-        if (
-            within[i]
-            and np.isfinite(values[i])
-            and np.abs(coverage[kept] - coverage[i]).max(1).min() > apart
-        ):
+        distance = np.abs(coverage[kept] - coverage[i]).max(1).min()
+        if within[i] and np.isfinite(values[i]) and distance > apart:
             kept.append(i)
     return kept

@@ -27,12 +27,8 @@ def chosen_levers(model: Model, choose: Any, max_coverage: Any = 1.0) -> dict[st
         raise InputError(f"choose names one or more interventions, as {example}.")
     found = {}
     for name, given in choose.items():
-        if (
-            not isinstance(given, Programme)
-            or len(given.parts) != 1
-            or not given.levers
-            or given.change
-        ):
+        plain = isinstance(given, Programme) and not given.change
+        if not (plain and len(given.parts) == len(given.levers) == 1):
             raise InputError(f"The choice '{name}' must be one intervention, as {example}.")
         if name in model.groups:
             raise InputError(f"'{name}' is one of the model's groups. Rename the choice.")
