@@ -37,7 +37,7 @@ TRUTH = {
 
 def numerics(experiment: Experiment) -> None:
     """Conservation, balance, plain NumPy, the order of the step, and the static model."""
-    fitted = hpv.models.Lifecourse().replace(**TRUTH)
+    fitted = hpv.models.Lifecourse.preset("uncalibrated").replace(**TRUTH)
     model = fitted.replace(waning=0.01, screening_scale_up=0.7, screening_start=5)
     programme = hpv.Programme.constant(female=0.8, male=0.4)
     programme += hpv.Programme.constant(female_10_14=0.2, stop=5)
@@ -92,7 +92,7 @@ def static(experiment: Experiment, model: hpv.Model) -> None:
 
 def recovery(experiment: Experiment) -> None:
     """Twenty parameters from synthetic data by type and age, with no priors."""
-    start = hpv.models.Lifecourse()
+    start = hpv.models.Lifecourse.preset("uncalibrated")
     truth, names = start.replace(**TRUTH), start.elements(list(TRUTH))
     bands = [(15, 20), (20, 25), (25, 30), (30, 40), (40, 50), (50, 60), (60, 70), (70, 85)]
     survey = [Selection("prevalence", s, b, t) for s in SEXES for b in bands for t in TYPES]

@@ -19,12 +19,12 @@ TYPICAL = (17.5, 22.5, 27.5, 32.5, 37.5, 45.0, 57.5, 75.0)
 IN_BAND = np.array(
     [(low <= AGES) & (high > AGES) for low, high in itertools.pairwise(EDGES)], float
 )
-TOTALS = ("infections", "cancers", "deaths", "dalys", "care_cost")
+TOTALS = ("infections", "cancers", "deaths", "dalys", "care_cost", "usual_screening_cost")
 Arrays = tuple[np.ndarray, ...]
 
 
 class Reference:
-    """Takes `model.values()`, with the parametric demography.
+    """Takes the `uncalibrated` preset's `model.values()`, with the parametric demography.
 
     Infection has axes of compartment (S, R, I, CIN2, CIN3), type, status, sex, activity and age.
     Cancer has axes of compartment (three undiagnosed, three uncured, cured, dead), type and age.
@@ -131,8 +131,8 @@ class Reference:
             women(found + unseen),
             women(unseen + seen),
             women(z[7]) + women(found) * phases[:2].sum() + women(unseen + seen) * phases[2:].sum(),
-            p.cancer_cost * women(found)
-            + p.screening_cost * women(screens)
+            p.cancer_cost * women(found),
+            p.screening_cost * women(screens)
             + p.precancer_cost * women(treated * (c2 + c3)[:, :, 0]),
         ]
         return np.array(dx), dz, np.array(totals)

@@ -26,7 +26,6 @@ PLANS, YEARS, PERIOD = 1000, 20, 5
 QUESTION: dict[str, Any] = {
     "minimise": "dalys",
     "discount": 0.03,
-    "lifetime": True,
     "period": PERIOD,
     "yearly_budget": 250e6,
     "choose": {

@@ -95,9 +95,7 @@ economics = {{ years = 5, changes = {{ Short.vaccine_doses = 1, Age.vaccine_dose
 
 @pytest.mark.usefixtures("quiet")
 def test_a_course_costs_the_same_however_it_is_written(tmp_path):
-    by_dose, cautions = costs(tmp_path, "price = 5, doses_per_person = 2")
-    assert [by_dose[name] for name in ("Stated", "Short", "Age")] == pytest.approx([1, 0.5, 0.5])
-    assert "costs the same" not in cautions
-    by_person, cautions = costs(tmp_path, "price = 10")
-    assert [by_person[name] for name in ("Stated", "Short")] == pytest.approx([1, 1])
-    assert "Short has a course of 1" in cautions
+    for cost in ("price = 5, doses_per_person = 2", "price = 10"):
+        found, cautions = costs(tmp_path, cost)
+        assert [found[name] for name in ("Stated", "Short", "Age")] == pytest.approx([1, 0.5, 0.5])
+        assert "course" not in cautions

@@ -38,7 +38,7 @@ def test_programmes_add_and_functions_are_clipped(guangxi):
     assert coverage(both, guangxi, 3) == pytest.approx([0.3, 0.2])
     assert coverage(both, guangxi, 30) == [1, 0]
     np.testing.assert_array_equal(both.uptake(guangxi, 1).catch_up, [0.05, 0])
-    np.testing.assert_array_equal(both.without("female").standing(guangxi).coverage, jnp.zeros(2))
+    np.testing.assert_array_equal(both.only(["male"]).standing(guangxi).coverage, jnp.zeros(2))
 
 
 @pytest.mark.parametrize(

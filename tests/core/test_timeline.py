@@ -82,23 +82,23 @@ class Static(hpv.Model):
         return hpv.Trajectory(outputs, None, jnp.int32(0))
 
 
-def test_a_model_that_cannot_follow_a_past_or_a_date_says_so():
+def test_a_model_that_cannot_follow_a_past_or_a_date_refuses_them():
     past, survey = (
         constant(all=0.5, start=-3),
         hpv.Observations.counts(positive=1, tested=9, year=1),
     )
-    strategies = {"A": past, "B": (past, {"level": 0.05})}
+    strategies = {"A": past, "B": past + constant(all=0.1)}
     for call in (
         lambda: hpv.simulate(Static(), past, years=2),
         lambda: hpv.rejection_sample(Static(), survey, fit={"level": (0, 1)}, programme=past),
         lambda: hpv.calibrate(Static(), survey, fit="level", programme=past, starts=1),
         lambda: hpv.cost_effectiveness(Static(), strategies, years=2),
     ):
-        with pytest.warns(hpv.HpvjaxWarning) as caught:
-            result = call()
-        assert any("cannot begin before time 0" in str(warning.message) for warning in caught)
-        assert any("cannot begin before time 0" in caution for caution in result.cautions())
-    assert "level holds from the beginning" in repr(result)
+        with pytest.raises(hpv.NotSupportedError, match="cannot begin before time 0"):
+            call()
+    later = {"A": hpv.Programme(), "B": (constant(all=0.5, start=1), {"level": 0.05})}
+    with pytest.raises(hpv.InputError, match="level cannot change at a date"):
+        hpv.cost_effectiveness(Static(), later, years=2)
 
 
 def test_those_vaccinated_before_a_change_keep_their_vaccine(guangxi):
@@ -150,20 +150,22 @@ class Named(Unnamed):
         return {"immunised": "susceptible"}
 
 
-def test_vaccinees_who_cannot_be_told_apart_get_a_caution_whose_advice_works(quiet):
+def test_vaccinees_who_cannot_be_told_apart_are_refused_with_advice_that_works():
     past = constant(female=0.5, start=-5, stop=0)
     strategies = {"Same": past, "New": (past, {"waning": 0.5})}
-    unnamed, named = (hpv.cost_effectiveness(m, strategies, years=5) for m in (Unnamed(), Named()))
-    assert "vaccinated_compartments" in unnamed.cautions()[0]
+    with pytest.raises(hpv.InputError, match="vaccinated_compartments"):
+        hpv.cost_effectiveness(Unnamed(), strategies, years=5)
+    named = hpv.cost_effectiveness(Named(), strategies, years=5)
     assert not named.cautions() and named.averted["New"] == pytest.approx(0, abs=1e-6)
 
 
-def test_changes_to_the_population_or_to_the_past_get_a_caution(guangxi, quiet):
-    strategies = {
-        "Nothing": hpv.Programme(),
-        "Larger": (hpv.Programme(), {"recruits_f": 4e5}),
-        "Earlier": constant(female=0.5, start=-3),
-    }
-    past, population = hpv.cost_effectiveness(guangxi, strategies, years=5).cautions()
-    assert "differs between Nothing and Earlier" in past
-    assert "recruits_f holds from the beginning" in population
+def test_changes_to_the_population_or_to_the_past_are_refused(guangxi):
+    for strategy, message in (
+        ((constant(female=0.5, start=2), {"recruits_f": 4e5}), "recruits_f cannot change"),
+        ((hpv.Programme(), {"recruits_f": 4e5}), "recruits_f cannot change"),
+        (constant(female=0.5, start=-3), "differs between Nothing and Other"),
+    ):
+        with pytest.raises(hpv.InputError, match=message):
+            hpv.cost_effectiveness(
+                guangxi, {"Nothing": hpv.Programme(), "Other": strategy}, years=5
+            )

@@ -31,13 +31,10 @@ def edited():
     return study
 
 
-def prices(study):
-    levers = {name: own.levers[0] for name, own in study.choices.items()}
-    return {
-        name: float(own.terms["price"] + own.terms["delivery"])
-        for name, own in levers.items()
-        if own.kind == "vaccination"
-    }
+def prices(study, heading="vaccination"):
+    """Of each thing that the optimum may give, in the order of the choices."""
+    lines = study.price_lines(study.model)["Optimum"]
+    return [line.price for line in lines if line.item.heading == heading]
 
 
 def inputs(study):
@@ -51,22 +48,47 @@ def yours(study):
 def test_as_written_there_is_nothing_to_note(edited):
     study = edited()
     assert not study.notes() and not yours(study)
-    assert list(prices(study).values()) == [7, 7, 7, 10.5, 10.5]
+    assert prices(study) == [7, 7, 7, 10.5, 10.5]
     assert study.history_stops == 0 and study.carrying_on() == "Current coverage"
 
 
 def test_a_price_is_edited_once(edited):
-    study = edited({r"^((fe)?male\w*) = [\d.]+": r"\1 = 100"})
-    assert set(prices(study).values()) == {100} and yours(study) == ["Price of a dose"]
+    study = edited({r"^vaccine_prices = \[\d+": "vaccine_prices = [6"})
+    assert prices(study) == [10, 10, 10, 13.5, 13.5] and yours(study) == ["Price of a dose"]
     assert study.credits.doubts() == ["Still assumed: the worth of a DALY."]
-    study = edited({"^male = 7": "male = 20"})
-    assert list(prices(study).values()) == [7, 20, 7, 10.5, 10.5]
-    (note,) = edited({'sex = "male"': 'sex = "male", price = 3, delivery = 1'}).notes()
-    assert "costs 4 a dose in one place, and 7 in [cost]" in note
-    (note,) = edited({r"\Z": "changes.Optimum.delivery_cost = 5"}).notes()
-    assert "delivery_cost is used only for" in note
-    with pytest.raises(hpv.InputError, match=r"choose\.Catch-up.*no one price"):
-        edited({'"10-14"': '"10-19"'})
+    assert {
+        line.price
+        for line in study.price_lines(study.model)["90% of girls"]
+        if line.item.heading == "vaccination"
+    } == {10}
+    study = edited({"^delivery_cost = 4": "delivery_cost = 5"})
+    assert prices(study) == [8, 8, 8, 10.5, 10.5] and yours(study) == ["Price of a dose"]
+    study = edited({'sex = "male"': 'sex = "male", price = 3, delivery = 1'})
+    assert sorted(prices(study)) == [4, 7, 7, 10.5, 10.5] and not study.notes()
+    with pytest.raises(hpv.InputError, match="two prices"):
+        edited({r"^\[cost]": "[cost]\nprice = 9"})
+
+
+@pytest.mark.parametrize(
+    ("code", "doses", "tests"), [("KEN", [7, 29], [12, 14.4]), ("GBR", [100, 145], [60, 72])]
+)
+def test_another_product_or_test_is_priced_on_the_country_s_scale(code, doses, tests):
+    scenario = hpv.write_country(code)
+    rivals = """
+[strategies.Usual]
+vaccination = { coverage = 0.5, product = "bivalent" }
+screening = { coverage = 0.5, ages = 35, test = "hpv" }
+[strategies.Other]
+vaccination = { coverage = 0.5, product = "nonavalent" }
+screening = { coverage = 0.5, ages = 35, test = "cytology" }
+"""
+    scenario.write_text(scenario.read_text() + rivals)
+    lines = (study := Study(scenario)).price_lines(study.model)
+    for heading, expected in (("vaccination", doses), ("tests", tests)):
+        found = [
+            own.price for n in ("Usual", "Other") for own in lines[n] if own.item.heading == heading
+        ]
+        assert found == pytest.approx(expected)
 
 
 def test_the_course_the_age_and_the_terms_are_each_edited_once(edited):
@@ -79,10 +101,11 @@ def test_the_course_the_age_and_the_terms_are_each_edited_once(edited):
             "^years = 20": "years = 30",
         }
     )
-    assert study.cost.doses_per_person["female"] == 2 and prices(study)["Girls"] == 7
+    girls = study.price_lines(study.model)["90% of girls"][0]
+    assert (girls.item.doses, girls.price) == (2, 7)
     assert study.choices["Girls"].levers[0].service.ages == (12,)
     plan = study.scenario.optimise
-    assert (plan.willingness_to_pay, plan.discount, plan.years) == (200, 0.05, 30) and plan.lifetime
+    assert (plan.willingness_to_pay, plan.discount, plan.years) == (200, 0.05, 30)
     (past,) = study.history.levers
     assert (past.service.ages, past.service.doses) == ((9,), 1) and not study.notes()
     (note,) = edited({"^period = 20": "willingness_to_pay = 200\nperiod = 20"}).notes()
@@ -93,11 +116,11 @@ def test_past_doses_keep_their_product(edited):
     broader = {'^vaccine = "bivalent"': 'vaccine = "nonavalent"'}
     before, study = edited(), edited(broader)
     (past,), (as_written,) = study.history.parts, before.history.parts
-    assert past.service.product == "bivalent" and not study.notes()
+    assert str(past.service.product) == "bivalent" and not study.notes()
     np.testing.assert_array_equal(past.edges, as_written.edges)
     np.testing.assert_allclose(past.values, as_written.values)
-    (note,) = edited(broader | {"^vaccination = { ages.*": ""}).notes()
-    assert "the model's vaccine, nonavalent" in note
+    with pytest.raises(hpv.InputError, match="name no product, and the model's is nonavalent"):
+        edited(broader | {"^vaccination = { ages.*": ""})
 
 
 def test_current_coverage_follows_the_file_and_fills_the_years_to_the_start(edited):
@@ -114,12 +137,14 @@ def test_current_coverage_follows_the_file_and_fills_the_years_to_the_start(edit
     assert "from 2023 to 2024 is left out" in study.notes()[0]
 
 
-def test_years_after_the_last_record_are_noted(edited):
+def test_years_after_the_last_record_must_be_said_to_go_on_or_not(edited):
     by_15 = "year,antigen,coverage\n2023,15HPVC_F,70\n2024,15HPVC_F,80\n"
-    notes = edited({"carry_on = true }": "routine_age = 9 }"}, coverage=by_15).notes()
-    assert "were 9 after 2018" in notes[0] and "no vaccination from 2019 to 2024" in notes[1]
+    with pytest.raises(hpv.InputError, match="no coverage after 2018, and time 0 is 2025"):
+        edited({"carry_on = true }": "routine_age = 9 }"}, coverage=by_15)
+    study = edited({"carry_on = true }": "routine_age = 9, carry_on = false }"}, coverage=by_15)
+    assert "were 9 after 2018" in study.notes()[0] and study.history.periods_in_use().max() == -6
     table = pd.DataFrame({"year": [2020, 2021], "coverage": [0.5, 0.6]})
-    with pytest.warns(hpv.HpvjaxWarning, match="no coverage after 2021"):
+    with pytest.raises(hpv.InputError, match="no coverage after 2021"):
         hpv.read_coverage(table, start_year=2025)
 
 

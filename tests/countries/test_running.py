@@ -21,7 +21,7 @@ def fit_alone(monkeypatch):
 
     def shortened(profile):
         files = whole(profile)
-        text = files["scenario.toml"].partition("[uncertain]")[0]
+        text = files["scenario.toml"].partition("\n[uncertain]")[0]
         return files | {"scenario.toml": re.sub(r"(?m)^(posterior|draws) = .*", "", text)}
 
     monkeypatch.setattr(country, "scenario_files", shortened)
@@ -63,6 +63,31 @@ def test_a_fit_that_misses_the_totals_is_no_forecast(fit_alone, monkeypatch):
     run = hpv.country("Malawi")
     assert run.summary["calibrate"]["converged"] and not run.succeeded
     assert run.summary["answer"].startswith("No recommendation") and "is a forecast" in run.report
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "this"])
+def test_a_country_that_vaccinates_95_per_cent_is_not_told_to_cut(release, monkeypatch):
+    whole = country.scenario_files
+
+    def unfitted(profile):
+        """With no fit, and a choice of girls alone."""
+        profile.coverage = np.append(profile.coverage[:-1], 0.95)
+        files = whole(profile)
+        text = re.sub(r"(?ms)^\[calibrate].*?(?=^\[cost])", "", files["scenario.toml"])
+        text = re.sub(
+            r'(?ms)^\[\[strategies.*?(?=^\[optimise])|^"Boys".*?(?=^\[economics])', "", text
+        )
+        if release == "0.2.0":
+            text = re.sub(r"(?m)^keep_coverage.*", "", text).replace("format = 2", "format = 1")
+            text = re.sub(r"(female|coverage) = 0\.95", r"\1 = 0.9", text)
+        return files | {"scenario.toml": text.replace("members = 48", "")}
+
+    monkeypatch.setattr(country, "scenario_files", unfitted)
+    run = hpv.run(hpv.write_country("UGA"))
+    assert run.succeeded and "95% of girls" in run.summary["answer"]
+    simulation = hpv.simulate(run.model, run.programme, years=20)
+    girls = simulation.outputs["population"][:20, 0, 9]
+    np.testing.assert_allclose(np.diff(simulation.series("doses")) / girls, 0.95, rtol=1e-4)
 
 
 def test_the_world_flags_what_it_cannot_fit_and_orders_the_strategies(command, truth):

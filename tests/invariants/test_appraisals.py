@@ -46,7 +46,7 @@ def test_a_cost_function_equals_the_same_cost_and_a_replay(case):
     @few
     @given(amounts=amounts)
     def check(amounts):
-        strategies = {"Nothing": hpv.Programme(), "Plan": case.programme(*amounts)}
+        strategies = {"Nothing": case.history(amounts[0]), "Plan": case.programme(*amounts)}
         declared, function = (appraise(model, strategies, cost=cost) for cost in costs)
         spent = [
             r.summary()["strategies"]["Plan"]["vaccination_cost"] for r in (declared, function)

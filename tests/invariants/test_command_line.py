@@ -70,13 +70,13 @@ def test_a_survey_is_fitted_under_the_history_at_its_own_date(scenario, guangxi)
     assert run.summary["parameters"]["beta_mf"] == pytest.approx(3.5, rel=1e-4)
 
 
-def test_data_that_cannot_be_put_under_the_history_are_noted(scenario):
+def test_data_that_cannot_be_put_under_the_history_are_noted_or_refused(scenario):
     text = "[history]\ncoverage = { female = 0.8 }\nstart = -5\n"
     text += '[calibrate]\ndata = "survey.csv"\nfit = "beta_mf"'
     undated = Study(scenario(text, survey="positive,tested\n5,100\n"))
     assert "Data with no year" in undated.notes()[0]
-    no_calendar = Study(scenario(text, survey="year,positive,tested\n2020,5,100\n"))
-    assert "start_year" in no_calendar.notes()[0]
+    with pytest.raises(hpv.InputError, match=r"such as 2020\. Give start_year"):
+        Study(scenario(text, survey="year,positive,tested\n2020,5,100\n"))
 
 
 def test_economics_keeps_its_comparator_and_dates_each_change(scenario, guangxi):
@@ -119,18 +119,23 @@ def test_a_schedule_is_the_same_and_is_appraised_with_its_history_once(scenario,
 
 
 def test_a_country_counts_years_alike_in_its_model_history_and_data(scenario):
-    study = Study(
-        scenario(
-            '[history]\ndata = "coverage.csv"\n'
-            '[calibrate]\ndata = "survey.csv"\nfit = "beta_mf"\nstart_year = 2020',
-            model="lifecourse",
-            survey="year,positive,tested\n2018,5,100\n",
-            coverage="year,coverage\n2010,0.5\n2011,0.6\n",
+    def study(options):
+        return Study(
+            scenario(
+                f'[history]\ndata = {{ file = "coverage.csv"{options} }}\n'
+                '[calibrate]\ndata = "survey.csv"\nfit = "beta_mf"\nstart_year = 2020',
+                model="lifecourse",
+                survey="year,positive,tested\n2018,5,100\n",
+                coverage="year,coverage\n2010,0.5\n2011,0.6\n",
+            )
         )
-    )
-    (gap,) = study.notes()
-    assert study.model.start_year == 2020 and "from 2012 to 2019" in gap
-    assert study.data.rows[0].programme.uptake(study.model, -9).coverage[0] == pytest.approx(0.6)
+
+    with pytest.raises(hpv.InputError, match="no coverage after 2011, and time 0 is 2020"):
+        study("")
+    stopped = study(", carry_on = false")
+    model, past = stopped.model, stopped.data.rows[0].programme
+    assert model.start_year == 2020
+    assert [past.uptake(model, t).coverage[0] for t in (-9, -8)] == pytest.approx([0.6, 0])
 
 
 def test_coverage_files_share_the_calendar_of_the_earliest(scenario):

@@ -143,7 +143,8 @@ def test_structures_and_accepted_sets_come_back(tmp_path, method):
 @pytest.mark.parametrize("example", ["india", "network", "two-site", "school", "adolescent"])
 def test_every_kind_of_model_comes_back_with_its_demography(example):
     study = Study(example)
-    kept = record(hpv.Ensemble.from_models([study.model]), study.preset, *[study.history] * 2, None)
+    members, past = hpv.Ensemble.from_models([study.model]), study.history
+    kept = record(members, study.preset, past, past, study.strategies, study.cost, None)
     model = model_from(json.loads(json.dumps(kept)), None)
     assert type(model) is type(study.model) and model.values() == study.model.values()
     if isinstance(rows := getattr(model, "projection", None), Rows):

@@ -100,7 +100,7 @@ def test_programmes_in_several_parts(study):
             '[calibrate]\nfit = "beta_mf"\ndata = { file = "survey.csv", year = 20144 }',
             "not a year",
         ),
-        ("format = 2", "Upgrade hpvjax"),
+        ("format = 3", "Upgrade hpvjax"),
     ],
 )
 def test_bad_scenarios_name_the_file_the_key_and_the_fix(study, text, message):

@@ -99,12 +99,13 @@ def test_each_member_s_margin_is_at_its_own_coverage(guangxi):
     np.testing.assert_allclose(margins, r0(covered, 0) * 0.899 / 2 / (1 - 0.899 * covered) / girls)
 
 
-def test_a_failed_member_is_left_out(guangxi):
+def test_a_failed_member_is_refused_until_it_is_taken_out(guangxi):
     members = hpv.Ensemble.from_values(guangxi, {"beta_mf": [4.0, 1e308, 5.0]})
-    best = hpv.allocate(members, doses=100_000, minimise="prevalence")
-    assert best.feasible and "1 of 3 members failed" in best.cautions()[0]
+    with pytest.raises(hpv.InputError, match="1 of 3 members failed"):
+        hpv.allocate(members, doses=100_000, minimise="prevalence")
+    best = hpv.allocate(members.take([0, 2]), doses=100_000, minimise="prevalence")
     working = hpv.equilibrium(members.take([0, 2]), best).value()
-    assert best.objective == pytest.approx(float(working.mean()))
+    assert best.feasible and best.objective == pytest.approx(float(working.mean()))
     assert best.doses == pytest.approx(100_000)
 
 

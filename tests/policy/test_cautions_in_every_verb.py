@@ -1,4 +1,4 @@
-"""What one verb cautions about, the others that share its inputs caution about too."""
+"""What one verb cautions about or refuses, so do the others that share its inputs."""
 
 import copy
 
@@ -36,16 +36,18 @@ def test_a_stop_before_the_start_is_refused_once_the_calendar_is_known(dates):
         hpv.simulate(MODEL, Programme.constant(female=0.5, **dates), years=5)
 
 
-def test_a_copy_of_a_future_programme_inside_a_plan_is_pointed_out():
+def test_a_copy_of_a_future_programme_inside_a_plan_is_given_once():
     anyway, boys = Programme.constant(female=0.3), Programme.constant(male=0.2)
     plans = {"Own": anyway + boys, "Copy": copy.deepcopy(anyway) + boys}
     found = hpv.cost_effectiveness(SIMPLE, plans, years=5, programme=anyway)
-    assert says(found, "Copy has parts equal") and not says(found, "Own has")
+    girls_and_boys = 5 * np.dot([0.3, 0.2], SIMPLE.cohorts())
+    np.testing.assert_allclose(found.tables()["undiscounted_outcomes"]["doses"], girls_and_boys)
 
 
-def test_allocate_reads_calendar_years_or_says_that_it_cannot():
+def test_allocate_reads_calendar_years_or_refuses_them():
     past = Programme.constant(female=0.5, start=2015, stop=2025)
-    assert says(hpv.allocate(SIMPLE, doses=1e5, programme=past), "has no calendar")
+    with pytest.raises(hpv.InputError, match="has no calendar"):
+        hpv.allocate(SIMPLE, doses=1e5, programme=past)
     found = hpv.allocate(MODEL, doses=1e3, groups=["female"], programme=past, starts=1)
     assert found.programme.parts[-1].edges[0] == 0
 
@@ -57,14 +59,14 @@ def test_a_floor_counts_what_happens_anyway():
     np.testing.assert_allclose(found.coverage[:, :, 0], [[0.1] * 2, [0.3] * 2], atol=2e-3)
 
 
-def test_share_gives_the_cautions_of_optimise():
-    pasts = {"A": Programme.constant(female=0.3), "B": Programme.constant(male=0.3, start=2030)}
-    found = hpv.share(
-        COUNTRIES, years=10, period=5, yearly_budget=1e9, max_coverage=0.5, programme=pasts,
-        cost=lambda coverage: 1e3 * coverage["female"],
-    )  # fmt: skip
-    assert says(found, "A: With what happens anyway, the coverage of female reaches 80%")
-    assert says(found, "B: Vaccination starts 2030 years") and says(found, "no price for male")
+def test_share_has_the_caps_and_the_refusals_of_optimise():
+    options = {"years": 10, "period": 5, "yearly_budget": 1e9, "max_coverage": 0.5}
+    found = hpv.share(COUNTRIES, **options, programme={"A": Programme.constant(female=0.3)})
+    np.testing.assert_allclose(found.coverage[:, :, 0], [[0.2] * 2, [0.5] * 2], atol=1e-6)
+    with pytest.raises(hpv.InputError, match="2030, but the model has no calendar"):
+        hpv.share(COUNTRIES, **options, programme={"B": Programme.constant(male=0.3, start=2030)})
+    with pytest.raises(hpv.InputError, match="no price for vaccinating male"):
+        hpv.share(COUNTRIES, **options, cost=lambda coverage: 1e3 * coverage["female"])
 
 
 def test_a_floor_beyond_reach_is_pointed_out():
@@ -73,21 +75,24 @@ def test_a_floor_beyond_reach_is_pointed_out():
     assert says(found, "B: The coverage of female stays up to 20% short of the floor")
 
 
-def test_a_front_gives_the_cautions_of_optimise():
-    found = hpv.front(
-        SIMPLE, years=[40, 58], period=10, prevalence_below=0.0005, minimise="cost",
-        cost=lambda coverage: 1e3 * coverage["female"], max_coverage=0.9,
-    )  # fmt: skip
-    assert says(found, "no price for male")
+def test_a_front_has_the_refusals_of_optimise():
+    with pytest.raises(hpv.InputError, match="no price for vaccinating male"):
+        hpv.front(
+            SIMPLE, years=[40, 58], period=10, prevalence_below=0.0005, minimise="cost",
+            cost=lambda coverage: 1e3 * coverage["female"], max_coverage=0.9,
+        )  # fmt: skip
 
 
-def test_overbooking_is_seen_under_a_supply_and_in_a_sweep():
+def test_overbooking_is_refused_under_a_supply_and_a_sweep_sees_who_cannot_be_reached():
     girls = hpv.vaccination(0.7, ages=9)
-    limited = hpv.simulate(MODEL, girls + hpv.vaccination(0.7, ages=9, supply=1e9), years=2)
-    assert says(limited, "comes to 140% of those who can be reached, if supplies last")
+    with pytest.raises(hpv.InputError, match="adds up to 140%"):
+        hpv.simulate(MODEL, girls + hpv.vaccination(0.7, ages=9, supply=1e9), years=2)
     options = {"years": 2, "outputs": "doses"}
-    swept = hpv.sweep(MODEL, {"coverage.female": [0.1, 0.6, 7]}, girls, **options)
-    assert says(swept, "In set 1, and maybe others: The coverage of vaccination at age 9")
+    # A swept coverage replaces the intervention, so it overbooks nobody.
+    swept = hpv.sweep(MODEL, {"coverage.female": [0.1, 0.6]}, girls, **options)
+    people = hpv.simulate(MODEL, years=2).outputs["population"][:2, 0, 9].sum()
+    np.testing.assert_allclose(swept.to_dataframe()["doses"], np.array([0.1, 0.6]) * people)
+    assert not swept.cautions()
     model = MODEL.replace(missed_share=0.1, missed_reach=0.0)
     assert says(hpv.sweep(model, {"missed_share": [0.5, 0.1]}, girls, **options), "In set 0")
     assert not hpv.sweep(model, {"missed_share": [0.2, 0.1]}, girls, **options).cautions()

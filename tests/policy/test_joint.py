@@ -109,7 +109,7 @@ def test_two_products_for_the_same_girls_share_them():
     anyway = hpv.vaccination(0.2, ages=9, start=2025, stop=2028)
     best = hpv.optimise(
         MODEL, years=50, period=50, minimise="dalys", choose=products(0.7, 0.5),
-        programme=anyway,
+        programme=anyway, lifetime=False,
     )  # fmt: skip
     # Each is raised to its own cap, the broader first: 50% in all, and then 70%.
     assert [best.coverage[name][0] for name in ("Cheap", "Broad")] == pytest.approx(

@@ -1,5 +1,6 @@
 """What a run is said to come to."""
 
+import itertools
 import math
 import re
 import warnings
@@ -16,7 +17,7 @@ from hpvjax.report.answer.plan import in_a_sentence
 from hpvjax.report.plots import draw, png
 from hpvjax.report.tables import shown_tables
 from hpvjax.report.terms import Milestone, Terms
-from hpvjax.scenario.drafting import draft_of
+from hpvjax.scenario.drafting import draft_of, section_of
 from hpvjax.scenario.misfit import misfit_of
 from hpvjax.scenario.steps import Runner
 from hpvjax.scenario.study import Study
@@ -97,9 +98,46 @@ def test_the_best_value_is_recommended_and_a_broken_target_is_said(answer):
     found, summary = answer(f"{TARGET}{RIVAL}willingness_to_pay = 1000")
     assert found.sentence.startswith("Vaccinate") and summary["economics"]["best"] == "Optimum"
     icer = summary["economics"]["strategies"]["Optimum"]["icer"]
-    assert f"less than {rough(icer)} for each infection averted" in found.doubts[0]
+    assert "for each infection averted: below" in found.doubts[0]
+    assert found.doubts[0].endswith(f"{rough(icer)}, Optimum.")
     found, _ = answer(f"{TARGET}{RIVAL}willingness_to_pay = 0.0001")
     assert "outside the targets" in found.label and "add no vaccination" in found.sentence.lower()
+
+
+def test_the_ladder_of_thresholds_is_whole(answer):
+    shares = {"Low": 0.05, "Middle": 0.3, "High": 0.6, "Top": 0.9}
+    text = "".join(f"[strategies.{n}]\ncoverage.female = {v}\n" for n, v in shares.items())
+    found, summary = answer(f"{text}[economics]\nyears = 58\nwillingness_to_pay = 1000")
+    rows = summary["economics"]["strategies"]
+    turns = [
+        rough((dear["extra_cost"] - cheap["extra_cost"]) / (dear["averted"] - cheap["averted"]))
+        for cheap, dear in itertools.pairwise(rows.values())
+    ]
+    assert found.doubts[0].partition(": ")[2] == (
+        "below {0}, No vaccination; from {0} to {1}, Low; from {1} to {2}, Middle; "
+        "from {2} to {3}, High; above {3}, Top."
+    ).format(*turns)
+
+
+def test_a_report_gives_one_year_of_elimination(tmp_path):
+    (tmp_path / "s.toml").write_text("""
+model = "lifecourse"
+parameters = { steps_per_year = 1, start_year = 2025, vaccine = "nonavalent" }
+uncertain.efficacy = { distribution = "beta", interval = [0.6, 0.99] }
+vaccination.coverage = { female = 0.9, male = 0.9 }
+simulate = { years = 100, members = 5, output = "standardised_incidence", threshold = 4 }
+""")
+    runner = Runner(Study(tmp_path / "s.toml"))
+    (step,) = runner.run()
+    found, section = draft_of(runner, [step]).answer, section_of(step, runner)
+    below = np.asarray(step.result.series("standardised_incidence")) <= 4
+    years = 2025 + below.argmax(axis=1)
+    assert below[:, -1].all() and np.ptp(years) > 1
+    (fact,) = [own for own in found.facts if "limination" in own.label]
+    assert fact.value == f"{np.median(years):.0f}"
+    others = [*section.lines, *(chart.title for chart in section.charts), *found.doubts]
+    dated = re.findall(r"(?:by|in) (2\d{3})", " ".join(own for own in others if " 4" in own))
+    assert set(dated) == {fact.value}
 
 
 def test_a_running_programme_is_not_counted_as_the_plans_gain(answer):

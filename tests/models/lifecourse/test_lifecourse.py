@@ -15,7 +15,7 @@ from hpvjax.models.lifecourse import dynamics, endemic, mixing
 
 YEARS, HISTORY = 40, 3
 # Every mechanism is on, and nothing is symmetric by accident.
-MODEL = Lifecourse(
+MODEL = Lifecourse.preset("uncalibrated").replace(
     history_years=HISTORY,
     routine_age=12,
     vaccine="nonavalent",
@@ -226,9 +226,9 @@ def test_data_that_the_model_cannot_predict_are_refused(selection, message):
         MODEL.measure(hpv.equilibrium(MODEL).outputs, [selection])
 
 
-def test_elimination_is_dated_in_the_chart():
+def test_elimination_is_dated_where_the_rate_crosses_its_level():
     run = simulate(MODEL.replace(invasion=0.012), girls=0.9, boys=0.9, campaign=0.9)
     years = float(run.time_to(4, "standardised_incidence"))
     assert 0 < years < YEARS
-    titles = {chart.name: chart.title for chart in run.charts()}
-    assert str(MODEL.start_year + int(np.ceil(years))) in titles["standardised_incidence"]
+    rate = run.series("standardised_incidence")
+    assert rate[int(years)] > 4 >= rate[int(years) + 1]

@@ -121,7 +121,9 @@ def test_a_user_s_history_is_followed_and_knows_what_it_does_not_use():
 
 
 def test_each_history_leaves_the_others_parameters_unused():
-    constant, duration, latency = (Lifecourse.preset(name).unused() for name in Lifecourse.presets)
+    constant, duration, latency = (
+        Lifecourse.preset(name).unused() for name in ("uncalibrated", "duration", "latency")
+    )
     assert duration - latency == {"latency", "reactivation"}
     assert duration - constant == {
         "clearance_f",
@@ -151,7 +153,8 @@ def test_elements_have_words_as_well_as_numbers():
     model = Lifecourse().replace(**{"progression[HPV18]": 0.5, "partner_rates[male,high,0]": 7})
     assert model.value("progression[1]") == 0.5 and model.partner_rates[1, 1, 0] == 7
     assert model.in_words("partner_rates[1,1,0]") == "partner_rates[male,high,age_17]"
-    assert model.elements(["cure[distant]", "cure"]) == ("cure[distant]", "cure[0]", "cure[1]")
+    stages = ("cure[distant]", "cure[local]", "cure[regional]")
+    assert model.elements(["cure[distant]", "cure"]) == stages
     assert Lifecourse.preset("duration").elements(["births"]) == ("births[female]", "births[male]")
     members = hpv.Ensemble.from_values(model, {"cure[0]": [0.5, 0.6]})
     assert members.replace(**{"cure[local]": 0.1})[1].cure[0] == 0.1

@@ -53,11 +53,13 @@ def test_groups_follow_the_catch_up_bands():
     assert Lifecourse(catch_up_ages=(12, 13, 19)).groups[2:4] == ("female_12", "female_13_18")
 
 
-def test_overlapping_groups_vaccinate_nobody_twice():
+def test_overlapping_groups_add_up_and_vaccinate_nobody_twice():
     model = Lifecourse(routine_age=12, catch_up_ages=(12, 13))
-    uptake = hpv.Uptake(np.array([0.6, 0, 0.5, 0]), np.array([0, 0.1, 0, 0]))
-    doses, cohorts = jax.jit(lambda m: (m.standing_doses(uptake), m.cohorts()))(model)
-    np.testing.assert_allclose(doses[::2], np.array([0.6, 0.2]) * cohorts[0])
+    standing = jax.jit(lambda m, uptake: (m.standing_doses(uptake), m.cohorts()))
+    for asked, given in ((0.3, 0.3), (0.5, 0.4)):
+        uptake = hpv.Uptake(np.array([0.6, 0, asked, 0]), np.array([0, 0.1, 0, 0]))
+        doses, cohorts = standing(model, uptake)
+        np.testing.assert_allclose(doses[::2], np.array([0.6, given]) * cohorts[0])
     men = np.asarray(people(model, 0))[1, 13:27]
     assert doses[1] == pytest.approx(men @ (np.exp(-0.1 * np.arange(14)) * (1 - np.exp(-0.1))))
 

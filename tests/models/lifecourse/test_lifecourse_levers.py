@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpvjax as hpv
+from hpvjax.core.calendar import in_time
 from hpvjax.core.demography import Population, Rates
 from hpvjax.models import Lifecourse
 
@@ -92,7 +93,7 @@ def test_a_run_carries_on_from_its_state_as_if_unbroken():
 
 def test_coverage_that_cannot_be_reached_is_cautioned():
     (caution,) = hpv.simulate(RICH, everything(0.5, 0.9, *[0] * 6), years=YEARS).cautions()
-    assert "age 9 in 2000 comes to 106%" in caution and "20% are hard to reach" in caution
+    assert "aged 9 in 2000 comes to 106%" in caution and "20% are hard to reach" in caution
 
 
 def test_interventions_equal_the_programmes_and_screening_that_say_the_same():
@@ -175,19 +176,23 @@ def test_strategies_are_priced_and_an_ensemble_may_vary_what_was_idle():
     cohort = float(PLAIN.cohorts()[0])
     found = hpv.cost_effectiveness(
         members, plans, years=YEARS, programme=history, discount=0, effect="infections",
-        cost=lambda coverage: 5 * cohort * coverage["female"],
+        cost=lambda coverage: 10 * cohort * coverage["female"], lifetime=False,
     )  # fmt: skip
     table = found.to_dataframe().set_index("strategy")
+    # The function prices the group's course of two doses.
     spent = 5 * 0.8 * cohort * np.exp(0.005 * np.arange(YEARS)).sum()
-    np.testing.assert_allclose(table["vaccination_cost"], [0, spent, spent, spent, 0], rtol=1e-6)
+    np.testing.assert_allclose(
+        table["vaccination_cost"], [0, spent, 2 * spent, spent, 0], rtol=1e-6
+    )
     brief, lifelong = found.to_xarray()["averted"].sel(strategy="By age").values
     assert 0 < brief < lifelong / 3 and found.averted["Better later"] == 0
-    assert (
-        table["care_cost"]["Screened"]
-        > table["care_cost"]["By age"] + 15 * 0.5 * 0.8 * cohort * YEARS
-    )
+    women = hpv.simulate(PLAIN, years=YEARS).outputs["population"][:-1, 0, 35].sum()
+    np.testing.assert_allclose(table["screening_cost"], [0, 0, 0, 15 * 0.5 * women, 0], rtol=0.01)
     assert found.per_thousand("infections")["Screened"] is None
-    assert any("prices only the vaccination of groups" in text for text in found.cautions())
+    with pytest.raises(hpv.InputError, match=r"two prices.* 5 in its intervention, and 2\.5 in"):
+        hpv.cost_effectiveness(
+            members, plans, years=YEARS, cost=lambda coverage: 5 * cohort * coverage["female"]
+        )
 
 
 def test_slopes_reach_coverage_at_none_and_the_length_of_protection():
@@ -246,7 +251,7 @@ def test_other_models_refuse_interventions(name, verb):
 def test_years_and_ramps_are_read_as_written():
     (ramp,) = hpv.screening({2023: 0.4, 2025: 0.8}, ages=35, stop=2030).parts
     np.testing.assert_allclose(
-        ramp.dated(2020).by_year(np.arange(2, 12)), [0, 0.4, 0.6, *[0.8] * 5, 0, 0]
+        in_time((ramp,), 2020)[0].by_year(np.arange(2, 12)), [0, 0.4, 0.6, *[0.8] * 5, 0, 0]
     )
     (ramp,) = hpv.treatment(0.9, start=1, ramp=3).parts
     np.testing.assert_allclose(ramp.by_year(np.arange(5)), [0, 0.3, 0.6, 0.9, 0.9])

@@ -45,10 +45,11 @@ def modelled(model, programme):
     exposure = np.zeros((STEPS, 2, 4, 2, 8))
     exposure[:, 0, 0] = EXPOSURE
     state = dynamics.steady(model, dynamics.conditions(model, None, STEPS), exposure)[0]
-    beginning, times = running.Beginning(state, exposure, None, True), tuple(range(YEARS + 1))
+    beginning, times = running.Beginning(state, exposure, (), True), tuple(range(YEARS + 1))
     _, run = running.follow(model, beginning, programme, np.arange(YEARS), times, STEPS)
     own = run.events.events[np.arange(YEARS), :, :, np.arange(YEARS)]
-    return own, running.report(model, programme, 0, run, times), mixing.partner_rates(model)[0, 0]
+    outputs, _ = running.report(model, programme, 0, run, times)
+    return own, outputs, mixing.partner_rates(model)[0, 0]
 
 
 class Women:
@@ -142,9 +143,9 @@ def test_a_cohort_under_every_lever_matches_its_individuals():
     events, outputs, partners = jax.device_get(modelled(MODEL, PROGRAMME))
     women = Women(np.random.default_rng(0))
     for age in range(9, 9 + YEARS):
-        usual = 0.3 * np.exp(-0.02 * max(age + 0.5 - 30, 0))
         reach = np.where(women.missed, REACH, 1) / (1 + MISSED * (REACH - 1))
-        treated = np.minimum(usual + (age >= 34) * (0.9 - usual) * reach, 1)
+        treated = np.minimum(0.3 + (age >= 34) * 0.6 * reach, 1)
+        treated = treated * np.exp(-0.02 * max(age + 0.5 - 30, 0))
         treated = treated * np.where(women.hiv > 0, 0.7, 1)
         if age in (9, 12):
             women.vaccinate(women.reached(0.6 if age == 9 else 0.3) & (women.doses == 0), age, 1, 1)

@@ -10,7 +10,9 @@ from hpvjax.models import Lifecourse
 from hpvjax.models.lifecourse.grid import TYPES, YOUNGEST
 from hpvjax.scenario.study import Study
 
-TRUTH = Lifecourse(steps_per_year=1, cin2_regression=0.35, invasion=0.02)
+TRUTH = Lifecourse.preset("uncalibrated").replace(
+    steps_per_year=1, cin2_regression=0.35, invasion=0.02
+)
 SEGI = np.array([12, 10, 9, 9, 8, 8, 6, 6, 6, 6, 5, 4, 4, 3, 2, 1, 0.5, 0.5]) / 100
 
 
@@ -77,7 +79,7 @@ def test_a_scenario_s_file_of_them_recovers_the_parameters(expected, tmp_path, q
     rows = [f"{s.quantity},{ages[s.band]},{s.type or 'all'},{x}" for s, x in expected[1].items()]
     (tmp_path / "data.csv").write_text("\n".join(["quantity,age,type,value", *rows]))
     (tmp_path / "scenario.toml").write_text(
-        'model = "lifecourse"\n[parameters]\nsteps_per_year = 1\n[calibrate]\n'
+        'model = "lifecourse"\npreset = "uncalibrated"\n[parameters]\nsteps_per_year = 1\n[calibrate]\n'
         'data = { file = "data.csv", cv = 0.05 }\nfit = ["cin2_regression", "invasion"]'
     )
     study = Study(tmp_path)

@@ -64,7 +64,9 @@ def test_care_and_screening_change_from_the_strategy_s_start():
         "Now": (hpv.Programme(), care),
         "Dated": (hpv.Programme(), {"screening_scale_up": 0.5, "screening_start": 9}),
     }
-    result = hpv.cost_effectiveness(MODEL, strategies, years=8, effect="deaths", discount=0)
+    result = hpv.cost_effectiveness(
+        MODEL, strategies, years=8, effect="deaths", discount=0, lifetime=False
+    )
     start = hpv.equilibrium(MODEL).state
     deaths = [
         hpv.simulate(model, years=8, initial=start).total("deaths")

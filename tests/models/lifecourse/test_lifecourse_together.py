@@ -43,7 +43,8 @@ def test_protection_ends_on_time_in_those_who_catch_hiv_after_their_dose():
 def treated(programme, model=HALF):
     """The share of diagnosed cancers that the programme adds in each year, from what it costs."""
     run = hpv.simulate(model.replace(cancer_cost=1), programme, years=12)
-    return np.diff(run.series("intervention_cost.cancer")) / np.diff(run.series("care_cost")), run
+    diagnosed = np.diff(run.series("care_cost")) / model.treatment_access
+    return np.diff(run.series("intervention_cost.cancer")) / diagnosed, run
 
 
 def test_a_ramp_of_treatment_that_stops_early_keeps_its_pace():
@@ -95,14 +96,21 @@ def test_a_further_dose_that_reaches_nobody_is_cautioned(first, further, idle):
     assert ["reaches nobody" in c for c in PLAIN.undelivered(programme)] == [True] * idle
 
 
-def test_what_is_overbooked_goes_to_the_earlier_intervention():
-    programme = hpv.vaccination(0.8, ages=9, price=20) + hpv.vaccination(0.9, ages=9, price=1)
-    programme += hpv.screening(0.8, ages=35, price=9) + hpv.screening(0.9, ages=35, price=1)
-    run = hpv.simulate(PLAIN.replace(delivery_cost=0), programme, years=1)
+def test_parts_for_the_same_people_pay_their_own_prices_and_may_not_overbook():
+    def girls(cheap):
+        return hpv.vaccination(0.8, ages=9, price=20) + hpv.vaccination(cheap, ages=9, price=1)
+
+    def women(cheap):
+        return hpv.screening(0.8, ages=35, price=9) + hpv.screening(cheap, ages=35, price=1)
+
+    run = hpv.simulate(PLAIN.replace(delivery_cost=0), girls(0.2) + women(0.2), years=1)
     people = run.outputs["population"][0, 0]
     expected = [2 * (0.8 * 20 + 0.2) * people[9], (0.8 * 9 + 0.2) * people[35]]
     np.testing.assert_allclose(run.outputs["intervention_cost"][-1, :2], expected)
-    assert len(run.cautions()) == 2
+    assert not run.cautions()
+    for overbooked, age in ((girls(0.9), 9), (women(0.9), 35)):
+        with pytest.raises(hpv.InputError, match=f"aged {age} adds up to 170% in 2000"):
+            hpv.simulate(PLAIN, overbooked, years=1)
 
 
 def test_calendar_years_are_read_wherever_a_time_is():
@@ -117,9 +125,9 @@ def test_calendar_years_are_read_wherever_a_time_is():
         np.testing.assert_allclose(by_calendar.outputs[name], values, err_msg=name)
 
 
-def test_a_model_with_no_calendar_says_that_it_has_none(guangxi):
-    run = hpv.simulate(guangxi, hpv.Programme.constant(female=0.8, start=2027), years=8)
-    assert "no calendar" in run.cautions()[0]
+def test_a_model_with_no_calendar_refuses_a_calendar_year(guangxi):
+    with pytest.raises(hpv.InputError, match="2027, but the model has no calendar"):
+        hpv.simulate(guangxi, hpv.Programme.constant(female=0.8, start=2027), years=8)
 
 
 def test_an_ensemble_s_cautions_are_those_of_any_member():
@@ -128,7 +136,8 @@ def test_an_ensemble_s_cautions_are_those_of_any_member():
         (caution,) = hpv.simulate(PLAIN.replace(missed_share=shares), programme, years=1).cautions()
         assert "30% are hard to reach" in caution
     members = hpv.Ensemble.from_models([PLAIN, PLAIN.replace(start_year=2010)])
-    assert "2000 and 2010" in hpv.simulate(members, programme, years=1).cautions()[0]
+    with pytest.raises(hpv.InputError, match="begin in 2000 and 2010"):
+        hpv.simulate(members, programme, years=1)
 
 
 @pytest.mark.parametrize("herd_effects", [True, False])
