@@ -79,7 +79,8 @@ def evolve(
     controls: PyTree,
     times: Sequence[float],
     reduce: Callable[[PyTree], PyTree],
-) -> tuple[PyTree, PyTree, PyTree]:
+    trend: PyTree | None = None,
+) -> tuple[PyTree, PyTree, PyTree, PyTree]:
     """Step every cohort through time. Second order in the step.
 
     Args:
@@ -93,10 +94,11 @@ def evolve(
         controls: One control for each step, on the first axis.
         times: When to report, from 0. Between steps, results are interpolated linearly.
         reduce: What to keep of the tallies by cell, such as their sum over age.
+        trend: That of a run which ended in `initial`, so that the two go on as one would.
 
     Returns:
         The observations and the running totals of the tallies, with `times` on the first axis,
-        and the state at the last time.
+        the state at the last time, and the hazards of the two steps before it, less its own.
     """
     steps = max(1, math.ceil(times[-1] / step - 1e-9))
     position = np.asarray(times) / step
@@ -120,9 +122,12 @@ def evolve(
 
     completed = jnp.asarray(np.append(np.ones(steps - 1), share[-1]), dtype=float)
     opening = hazards(initial)
-    (final, _, _), (seen, tallies) = jax.lax.scan(
-        advance, (initial, opening, opening), (controls, completed)
+    recent = [jax.tree.map(jnp.add, opening, own) for own in trend] if trend else [opening] * 2
+    (final, *recent), (seen, tallies) = jax.lax.scan(
+        advance, (initial, *recent), (controls, completed)
     )
+    closing = hazards(final)
+    trend = [jax.tree.map(jnp.subtract, own, closing) for own in recent]
 
     def at_times(first: Array, rest: Array) -> Array:
         path = jnp.concatenate([first[None], rest])
@@ -132,7 +137,8 @@ def evolve(
     def running(rates: Array) -> Array:
         return at_times(jnp.zeros_like(rates[0]), step * jnp.cumsum(rates, axis=0))
 
-    return jax.tree.map(at_times, observe(initial), seen), jax.tree.map(running, tallies), final
+    seen = jax.tree.map(at_times, observe(initial), seen)
+    return seen, jax.tree.map(running, tallies), final, trend
 
 
 def _prepend(entrants: PyTree, crossed: PyTree) -> PyTree:

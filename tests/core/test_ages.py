@@ -50,7 +50,7 @@ def test_the_march_matches_the_closed_form_of_constant_infection_and_clearance()
 
 def test_ageing_moves_a_cohort_without_smearing_it_and_reports_between_steps():
     times = (0.0, 1.2, 3.0)
-    seen, totals, final = evolve(
+    seen, totals, final, _ = evolve(
         GRID.step,
         lambda cell, state, hazards, control: (state, state),
         jnp.zeros(GRID.size),

@@ -20,7 +20,7 @@ from hpvjax.core.rounds import amounts_by_step, switch_times
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.supply import Rationed
-from hpvjax.core.timeline import in_two_legs
+from hpvjax.core.timeline import joined, split
 from hpvjax.core.uptake import Uptake
 from hpvjax.models.two_site import reporting
 from hpvjax.models.two_site.cohort import Cohort, Hazards, State, Tallies, product, rates, splitting
@@ -158,7 +158,7 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
             start = model.baseline(key)
             initial, status = start.state, start.status
         self._check_state(initial)
-        path = model._follow(programme, times, initial)
+        path, _ = model._follow(programme, times, initial)
         return path._replace(status=first_failure(status, path.status))
 
     def trajectory_after(
@@ -170,11 +170,15 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
         solver: Solver,
         key: PRNGKeyArray,
     ) -> Trajectory:
-        def resume(state: State, later: tuple[float, ...], vaccinated: bool) -> Trajectory:
-            model = self._within(solver)
-            return model._follow(programme, later, state, earlier if vaccinated else None)
-
-        return in_two_legs(self, earlier, at, programme, times, solver, key, resume)
+        model, earlier = self._within(solver), earlier._within(solver)
+        start, (until, later) = earlier.baseline(key), split(times, at)
+        if at <= times[0]:
+            path = model._follow(programme, later, start.state)[0]._replace(final_state=None)
+        else:
+            first, trend = earlier._follow(programme.only(earlier.groups), until, start.state)
+            second, _ = model._follow(programme, later, first.final_state, earlier, trend)
+            path = joined(earlier, first, self, second, at in times)
+        return path._replace(status=first_failure(start.status, path.status))
 
     def _within(self, solver: Solver) -> Self:
         """The model with enough substeps for the solver's step."""
@@ -187,8 +191,12 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
         times: tuple[float, ...],
         state: State,
         earlier: Self | None = None,
-    ) -> Trajectory:
-        """From `state`, whose vaccinees had `earlier`'s vaccine if that is given."""
+        trend: Any = None,
+    ) -> tuple[Trajectory, Any]:
+        """From `state`, whose vaccinees had `earlier`'s vaccine if that is given.
+
+        The trend of the hazards is handed on, or a change of nothing would avert something.
+        """
         cohort, by_age, grid = self._cohort(), ages(self), self.grid
         if earlier is not None:
             vaccine = (earlier.take_boys, earlier.hazard_reduction)
@@ -199,7 +207,7 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
             controls = self._roll(cohort, by_age).uptake_by_step(state, amounts)
         else:
             controls = amounts.among(self.cohorts()[None])
-        seen, totals, final = evolve(
+        seen, totals, final, trend = evolve(
             grid.step,
             cohort.cross,
             by_age.cells,
@@ -210,8 +218,9 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
             controls=controls,
             times=[time - times[0] for time in times],
             reduce=lambda tallies: self._counts(by_age, tallies),
+            trend=trend,
         )
-        return Trajectory(seen | totals, final, _soundness(final))
+        return Trajectory(seen | totals, final, _soundness(final)), trend
 
     def _roll(self, cohort: Cohort, by_age: Ages) -> Roll:
         return Roll(cohort, by_age.cells, lambda tallies: self._doses(by_age, tallies))
