@@ -41,8 +41,8 @@ QUESTION: dict[str, Any] = {
 
 def run(plans: int = PLANS) -> dict[str, Any]:
     warnings.simplefilter("ignore", hpv.HpvjaxWarning)
-    model, key, request = Study("one-dose").model, jax.random.key(0), Request(**QUESTION)
-    model = hpv.models.Lifecourse().replace(**model.values() | {"protection_years_one_dose": 100})
+    model = Study("one-dose").model.replace(protection_years_one_dose=100)
+    key, request = jax.random.key(0), Request(**QUESTION).dated(model)
     problem, caps = request.problem(Single.of(model), [YEARS], key), request.caps(Single.of(model))
     free, judge = request.variant(problem, YEARS), Judge.of(problem, problem.members, key)
     starts = [(free, guesses(problem, free, caps, 1))]

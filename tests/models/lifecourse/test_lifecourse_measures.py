@@ -79,7 +79,8 @@ def test_a_scenario_s_file_of_them_recovers_the_parameters(expected, tmp_path, q
     rows = [f"{s.quantity},{ages[s.band]},{s.type or 'all'},{x}" for s, x in expected[1].items()]
     (tmp_path / "data.csv").write_text("\n".join(["quantity,age,type,value", *rows]))
     (tmp_path / "scenario.toml").write_text(
-        'model = "lifecourse"\npreset = "uncalibrated"\n[parameters]\nsteps_per_year = 1\n[calibrate]\n'
+        'model = "lifecourse"\npreset = "uncalibrated"\n'
+        "[parameters]\nsteps_per_year = 1\n[calibrate]\n"
         'data = { file = "data.csv", cv = 0.05 }\nfit = ["cin2_regression", "invasion"]'
     )
     study = Study(tmp_path)
