@@ -51,7 +51,7 @@ def numerics(experiment: Experiment) -> None:
     errors = []
     for steps in STEPS:
         run = hpv.simulate(model.replace(steps_per_year=steps), programme, years=YEARS)
-        gaps = {n: np.abs(np.diff(run.series(n)) / np.diff(expected[n]) - 1).max() for n in TOTALS}
+        gaps = {name: worst_year(run.series(name), expected[name]) for name in TOTALS}
         note = f"order {np.log2(errors[-1] / gaps['cancers']):.2f}" if errors else ""
         errors.append(gaps["cancers"])
         experiment.compare(f"{steps} steps: worst yearly error in cancers", 0, errors[-1], note)
@@ -71,6 +71,12 @@ def numerics(experiment: Experiment) -> None:
     imbalance = np.abs(counted[0] / counted[1].transpose(2, 3, 0, 1) - 1).max()
     experiment.compare("Partnerships, women's count against men's", 0, imbalance)
     static(experiment, fitted)
+
+
+def worst_year(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """The largest relative error in what running totals add, of the years that add anything."""
+    ours, theirs = np.diff(ours), np.diff(theirs)
+    return np.abs(ours[theirs > 0] / theirs[theirs > 0] - 1).max()
 
 
 def static(experiment: Experiment, model: hpv.Model) -> None:
