@@ -31,7 +31,7 @@ def test_a_schedule_and_its_rivals_replay(case):
     schedule = hpv.optimise(
         model, years=YEARS, start=start, period=2, minimise="infections", programme=history,
         groups=[case.routine, case.other], yearly_budget=PRICE * people, cost=flat_price(model),
-        compare=rivals, starts=1, iterations=8,
+        compare=rivals, starts=1, iterations=8, lifetime=False,
     )  # fmt: skip
     assert schedule.feasible
 

@@ -148,7 +148,9 @@ def test_a_scenario_runs(released, name):
     run = hpv.run(scenario)
     steps = [step for step in ("optimise", "simulate", "economics", "sweep") if f"[{step}]" in text]
     assert run.succeeded and set(steps) <= run.summary.keys()
-    for figure in ("r0", "initial_prevalence", "doses"):
+    # With HIV there is no equilibrium, and so no R0.
+    assert (run.summary["simulate"]["r0"] is None) == (name == "hiv")
+    for figure in ("initial_prevalence", "doses", *["r0"] * (name != "hiv")):
         assert run.summary["simulate"][figure] == pytest.approx(
             stored["simulate"][figure], rel=1e-3
         )

@@ -190,18 +190,18 @@ def test_a_rival_keeps_its_name_its_early_doses_and_its_history_once(guangxi):
     assert "Best constant (built in)" in first.alternatives
 
 
-def test_a_failed_member_is_left_out(guangxi):
+def test_a_failed_member_is_refused_until_it_is_taken_out(guangxi):
     members = hpv.Ensemble.from_values(guangxi, {"beta_mf": [2.85, 1e200, 2.9]}, [1, 2, 1])
-    schedule = fewest(members, years=40, period=10)
-    assert schedule.feasible and "1 of 3 members failed" in repr(schedule)
-    assert "50% of the weight" in repr(schedule)
-    assert schedule.doses == pytest.approx(fewest(members.take([0, 2]), years=40, period=10).doses)
+    with pytest.raises(hpv.InputError, match="1 of 3 members failed"):
+        fewest(members, years=40, period=10)
+    schedule = fewest(members.take([0, 2]), years=40, period=10)
+    assert schedule.feasible and "failed" not in repr(schedule)
 
 
-def test_a_schedule_reports_no_coverage_beyond_a_full_cohort(guangxi):
+def test_the_cap_on_coverage_counts_what_happens_anyway(guangxi):
     schedule = hpv.optimise(
         guangxi, years=10, period=5, minimise="infections", groups=["female"], max_coverage=0.9,
         programme=hpv.Programme.constant(female=0.8, stop=5),
     )  # fmt: skip
-    np.testing.assert_allclose(schedule.coverage["female"], [0.2, 0.9])
-    assert ["female reaches 100%" in caution for caution in schedule.cautions()] == [True]
+    np.testing.assert_allclose(schedule.coverage["female"], [0.1, 0.9])
+    assert not schedule.cautions()
