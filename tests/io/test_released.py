@@ -157,8 +157,8 @@ def test_a_scenario_runs(released, name):
     if "economics" in steps:
         girls = "90% of girls" if name == "kenya" else "Girls"
         now, then = (own["economics"]["strategies"][girls] for own in (run.summary, stored))
-        # Care is now charged only for the women who are treated, which moves Kenya's total.
-        total = ["extra_cost"] * (name != "kenya")
+        # Care is now charged only for the women who are treated, and these two treat only some.
+        total = ["extra_cost"] * (name not in ("kenya", "hiv"))
         for figure in ("averted", "vaccination_cost", *total):
             assert now[figure] == pytest.approx(then[figure], rel=0.01)
 
