@@ -73,7 +73,9 @@ class Programmes:
                 table.model_copy(update={"vaccination": None}) if course else table, self._model
             )
             own = dated(self._model, written)
-            given += map(Given, own.parts, (is_calendar(float(p.edges[0])) for p in written.levers))
+            given += map(
+                Given, own.parts, (is_calendar(np.min(np.asarray(p.edges))) for p in written.levers)
+            )
             if table.carry_on:
                 own += self._carried_on(table, section, start_year)
             elif table.given("carry_on", *levers.KINDS) or not table.given():

@@ -136,7 +136,7 @@ FIT = 'calibrate = { data = "survey.csv", fit = "beta_mf"'
         ),
         (
             LIFECOURSE
-            + 'cost.price = 99\nvaccination = { coverage.male = 1, changes.vaccine = "nonavalent" }',
+            + 'cost.price = 99\nvaccination = { coverage.male = 1, changes.vaccine = "nonavalent"}',
             r"Set vaccine_prices\[nonavalent\]",
             ("cost.price", 'parameters."vaccine_prices[nonavalent]" = 80\ncost.price'),
         ),

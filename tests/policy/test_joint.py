@@ -76,8 +76,9 @@ def test_the_simplest_plan_is_within_one_per_cent_and_changes_less(best):
 
 
 @pytest.mark.parametrize("limit", LIMITS)
-def test_a_shadow_price_is_what_less_of_the_limit_loses(best, limit):
-    step = -0.01 * LIMITS[limit]
+def test_a_shadow_price_is_what_more_of_the_limit_buys(best, limit):
+    # Small, as the price holds only until another limit binds.
+    step = 0.001 * LIMITS[limit]
     gain = optimum(**{limit: LIMITS[limit] + step}).objective - best.objective
     assert best.shadow_prices[limit] * step == pytest.approx(
         gain, rel=0.1, abs=2e-5 * best.objective

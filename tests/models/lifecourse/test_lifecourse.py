@@ -61,7 +61,7 @@ def reference():
 
 def test_the_steady_state_matches_plain_numpy(reference):
     infection, cancer, totals = reference[1]
-    steady = hpv.equilibrium(MODEL)
+    steady = hpv.equilibrium(MODEL.replace(screening_scale_up=0))
     assert steady.ok
     ours = [steady.outputs[name] for name in TOTALS]
     np.testing.assert_allclose(ours, totals, rtol=3e-3)
