@@ -1,17 +1,17 @@
 """Each sex's rows in order of age, from one table or from a table for each sex."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import PurePath
 from typing import NamedTuple, TypeAlias
 
 from hpvjax.core.errors import InputError
-from hpvjax.data.tables import ages, cells
-from hpvjax.data.tables.bands import Span, age_bands, age_entry
-from hpvjax.data.tables.grid import Cell, Source
-from hpvjax.data.tables.table import DataTable, Record
+from hpvjax.data.tables import ages, cells, mentions, unread
+from hpvjax.data.tables.bands import Span, age_bands, age_entry, as_written, is_aged
+from hpvjax.data.tables.options import Options
+from hpvjax.data.tables.refusals import Refusal
+from hpvjax.data.tables.sources import FRAME, Source
+from hpvjax.data.tables.table import DataTable, Entry, Record
 
 SEXES = ("female", "male")
 PEOPLE = {"female": "women", "male": "men", "total": "both sexes together"}
@@ -27,68 +27,38 @@ class Series(NamedTuple):
     records: list[Record]
 
 
-def read_by_sex(
-    sources: Sources, read: Callable[[Source], tuple[DataTable, str]]
-) -> tuple[dict[str, Series], list[DataTable]]:
-    """The series of `female`, `male` and `total`, as far as they are given, and their tables.
-
-    `read` gives a table and the role that every row needs a value for.
-    """
-    return by_sex([(stated, *read(source)) for stated, source in labelled(sources)])
-
-
-def by_sex(
-    given: Sequence[tuple[str | None, DataTable, str]],
-) -> tuple[dict[str, Series], list[DataTable]]:
-    """As `read_by_sex`, for tables already read, each with any stated sex and its role."""
-    found: dict[str, Series] = {}
-    tables = [table for _, table, _ in given]
-    for stated, table, role in given:
-        for sex, series in _series(table, role, stated).items():
-            if sex == "total" and len(given) > 1 and not table.has("sex") and stated is None:
-                raise InputError(
-                    f"{table.name} does not say whose figures it holds. Name each file's sex, as"
-                    ' { female = "women.csv", male = "men.csv" }.'
-                )
-            if sex in found:
-                raise InputError(
-                    f"{found[sex].table.name} and {table.name} both have figures for"
-                    f" {PEOPLE[sex]}. Give one file for each sex."
-                )
-            found[sex] = series
-    if len(tables) == 2 and all(
-        tables[0].name == own.name != "The data frame" and not own.has("sex") for own in tables[1:]
-    ):
-        tables[0].note(f"{tables[0].name} is given for both sexes, so they are taken to be alike.")
-    return found, tables
-
-
-def by_year(
-    sources: Sources, read: Callable[[Source], tuple[DataTable, str]]
+def read_series(
+    sources: Sources, options: Options, read: Callable[[Source], DataTable], *, yearly: bool
 ) -> tuple[dict[float, dict[str, Series]], list[DataTable]]:
-    """As `read_by_sex`, for each year in order."""
-    tables: list[DataTable] = []
-    parts: dict[float, list[tuple[str | None, DataTable, str]]] = {}
-    for stated, source in labelled(sources):
-        table, role = read(source)
-        if not table.has("year"):
-            raise table.lacks("the year", "year")
-        tables.append(table)
-        records: dict[float, list[Record]] = {}
-        for record in table.records:
-            if (year := table.read(record["year"], cells.year)) is None or year % 1:
-                raise table.error(record["year"], "each row needs one whole year.")
-            records.setdefault(year, []).append(record)
-        # Each year looks only among its own rows for ages that were left out.
-        every: dict[Cell, list[Record]] = {}
-        for record in table.ages:
-            every.setdefault(record["year"].cell, []).append(record)
-        for year, own in records.items():
-            written = dict.fromkeys(record["year"].cell for record in own)
-            left = [record for cell in written for record in every[cell]]
-            part = dataclasses.replace(table, records=own, ages=left if left != own else own)
-            parts.setdefault(year, []).append((stated, part, role))
-    return {year: by_sex(parts[year])[0] for year in sorted(parts)}, tables
+    """The series of `female`, `male` and `total`, as far as they are given, for each year.
+
+    A table that is not `yearly` has one year, which is given as 0.
+    """
+    found: dict[float, dict[str, Series]] = {}
+    tables = []
+    given = _labelled(sources)
+    for stated, source in given:
+        tables.append(table := read(source))
+        if len(given) > 1 and not (stated or options.sex or table.has("sex") or yearly):
+            raise InputError(
+                f"{table.name} does not say whose figures it holds. Name each file's sex, as"
+                " female and male."
+            )
+        _label(
+            table,
+            stated or (options.sex and cells.sex(options.sex)),
+            filed=bool(stated),
+            yearly=yearly,
+        )
+        for (year, sex), series in _series(table, yearly).items():
+            if (other := found.setdefault(year, {}).setdefault(sex, series)) is not series:
+                raise InputError(
+                    f"{other.table.name} and {table.name} both have figures for {PEOPLE[sex]}"
+                    f"{f' in {year:g}' * yearly}. Give them once."
+                )
+    if len(tables) == 2 and tables[0].name == tables[1].name != FRAME:
+        tables[0].note("it is given for both sexes.")
+    return dict(sorted(found.items())), tables
 
 
 def stand_ins(found: dict[str, Series]) -> dict[str, str]:
@@ -96,19 +66,19 @@ def stand_ins(found: dict[str, Series]) -> dict[str, str]:
     table = next(iter(found.values())).table
     chosen = {sex: next(s for s in (sex, "total", *SEXES) if s in found) for sex in SEXES}
     if found.keys() == {"total"}:
-        table.note(f"{table.name} does not give the sexes apart, so they are taken to be alike.")
+        table.note("it does not give the sexes apart, so they are taken to be alike.")
         return chosen
     for sex, other in chosen.items():
         if other != sex:
             table.note(
-                f"{table.name} has no figures for {PEOPLE[sex]}, who are given those for"
+                f"it has no figures for {PEOPLE[sex]}, who are given those for"
                 f" {PEOPLE[other]}. To give a file for each sex, write file = {{ female ="
                 ' "women.csv", male = "men.csv" }, or pass such a dict.'
             )
     return chosen
 
 
-def labelled(sources: Sources) -> list[tuple[str | None, Source]]:
+def _labelled(sources: Sources) -> list[tuple[str | None, Source]]:
     if isinstance(sources, Mapping):
         if not sources or not all(cells.sex(str(sex)) for sex in sources):
             raise InputError(f"Name the files female and male, not {list(sources)}.")
@@ -118,94 +88,74 @@ def labelled(sources: Sources) -> list[tuple[str | None, Source]]:
     return [(None, sources)]  # type: ignore[list-item]
 
 
-def _series(table: DataTable, role: str, stated: str | None) -> dict[str, Series]:
-    if not (table.has("age") or table.has("age_from")):
-        raise table.lacks("age", "age")
-    sex_of = _sex_reader(table, role, stated)
-    if stated:
-        own = [record for record in table.records if sex_of(record) == stated]
-        if not own:
-            said = " and ".join(PEOPLE[sex] for sex in dict.fromkeys(map(sex_of, table.records)))
-            raise InputError(
-                f"{table.name} is given for {PEOPLE[stated]}, but its figures are for {said}."
-                " Check which file is which."
+def _label(table: DataTable, stated: str | None, *, filed: bool, yearly: bool) -> None:
+    """Give each record a sex and an age. `filed` says that the sex came with the file."""
+    options = table.options
+    if options.sex and not cells.sex(options.sex):
+        raise InputError(f"sex is {options.sex!r}. Give female, male or total.")
+    if table.has("sex"):
+        sexes = [mentions.sex_of(table, record) for record in table.records]
+        if stated and stated not in sexes:
+            theirs = " and ".join(PEOPLE[sex] for sex in dict.fromkeys(sexes))
+            problem = (
+                f"{table.name} is given for {PEOPLE[stated]}, but its figures are for {theirs}."
             )
-        table.records = own
-    _refuse_repeats(table, role, sex_of)
-    summed = [r for r in table.records if cells.means_all(age_entry(r).cell)]
-    if len(summed) < len(table.records):
-        table.leave_out(summed, "for all ages together")
-    _without_missing(table, role, sex_of)
-    grouped: dict[str, list[tuple[Span, Record]]] = {}
-    for span, record in zip(age_bands(table, sex_of, open_ended=True), table.records, strict=True):
-        grouped.setdefault(sex_of(record), []).append((span or (0.0, math.inf), record))
+            raise Refusal(problem, not filed and {"sex": None})
+        table.records = [r for r in table.records if stated in (cells.sex(r["sex"].cell), None)]
+    else:
+        unread.refuse_lookalike(table, "sex")
+        mentions.check_sex(table, stated)
+    if is_aged(table) and options.age:
+        raise Refusal(f"{table.name} has ages of its own.", {"age": None})
+    if not is_aged(table) and not options.age:
+        said = mentions.mention(table, mentions.AGES)
+        # One row for each year and sex could all be of one band.
+        banded = len(table.records) <= 3 * len(table.values("year")) and yearly
+        fix = banded and {"age": said.match.groups()[-1] if said else "15-49"}
+        raise table.lacks("age", "age", fixes=[fix])
+    for record in (*table.records, *table.passed):
+        row = record["value"].row
+        record.setdefault("sex", Entry(stated or "total", row, "sex"))
+        if options.age:
+            record["age"] = Entry(str(options.age), row, "age")
+
+
+def _series(table: DataTable, yearly: bool) -> dict[tuple[float, str], Series]:
+    if yearly and not table.has("year"):
+        raise table.lacks("the year", "year")
+
+    def key(record: Record) -> tuple[tuple[float, ...], str]:
+        years = cells.as_years(record["year"].cell) if yearly else (0,)
+        return years, cells.sex(record["sex"].cell) or ""
+
+    for record in table.records if yearly else ():
+        year, *more = table.read(record["year"], cells.years)
+        if more or year % 1 or not key(record)[0]:
+            raise table.error(record["year"], "each row needs one whole calendar year.")
+    table.without_missing("value")
+    # An empty year is left out, but an empty cell in a year that is read would be a lost band.
+    kept = {key(record)[0] for record in table.records}
+    for record in () if table.publisher or table.options.skip_missing else table.empty:
+        summed = key(record)[1] == "total" or cells.means_all(age_entry(record).cell)
+        chosen = yearly or not table.has("year") or record["year"].cell in table.values("year")
+        if key(record)[0] in kept and chosen and not summed:
+            table.number(record["value"])
+    unread.refuse_repeats(table, lambda record: (key(record), as_written(record)))
+    grouped: dict[tuple[float, str], list[tuple[Span, Record]]] = {}
+    for span, record in zip(age_bands(table, key, open_ended=True), table.records, strict=True):
+        (year,), sex = key(record)
+        grouped.setdefault((year, sex), []).append((span or (0.0, math.inf), record))
     for rows in grouped.values():
         rows.sort(key=lambda row: row[0])
-        for (before, earlier), (after, record) in itertools.pairwise(rows):
-            if before == after:
-                raise _repeated(table, role, earlier, record)
+        for (before, _), (after, record) in itertools.pairwise(rows):
             if before[1] != after[0]:
-                raise table.error(
-                    age_entry(record), f"ages {before[1]:g} to {after[0]:g} are missing. Add them."
-                )
+                problem = f"ages {before[1]:g} to {after[0]:g} are missing. Add them."
+                raise table.error(age_entry(record), problem)
         _note_lost_rows(table, rows)
     return {
-        sex: Series(table, [span for span, _ in rows], [record for _, record in rows])
-        for sex, rows in grouped.items()
+        own: Series(table, [span for span, _ in rows], [record for _, record in rows])
+        for own, rows in grouped.items()
     }
-
-
-def _sex_reader(table: DataTable, role: str, stated: str | None) -> Callable[[Record], str]:
-    if table.has("sex"):
-        for record in table.records:
-            table.sex(record["sex"])
-        # A row that was left out may have no sex that can be read, and is then in no series.
-        return lambda record: cells.sex(record["sex"].cell) or ""
-    said = cells.sex_named_in(table.records[0][role].heading) or cells.sex_named_in(table.title)
-    if said:
-        table.facts.append(f"The heading or title says that these are {PEOPLE[said]}")
-    elif stated and (named := cells.sex_named_in(PurePath(table.name).stem)) not in (None, stated):
-        table.note(f"{table.name} is read for {PEOPLE[stated]}, although its name says {named}.")
-    return lambda _: said or stated or "total"
-
-
-def _refuse_repeats(table: DataTable, role: str, sex_of: Callable[[Record], str]) -> None:
-    seen: dict[object, Record] = {}
-    for record in table.records:
-        age = age_entry(record).cell
-        key = (sex_of(record), ages.as_band(age) or age, record.get("age_to", (None,))[0])
-        if not cells.is_missing(age) and seen.setdefault(key, record) is not record:
-            raise _repeated(table, role, seen[key], record)
-
-
-def _repeated(table: DataTable, role: str, first: Record, second: Record) -> InputError:
-    keep = table.telling_apart(first, second)
-    years = sorted(table.values("year"))
-    span = f" The years run from {years[0]} to {years[-1]}." if len(years) > 1 else ""
-    fix = f"Choose one table, as {keep}.{span}" if keep else "Remove one, or choose rows with keep."
-    if first[role].row == second[role].row:
-        return table.error(second[role], f"this age is also under '{first[role].heading}'. {fix}")
-    return table.error(age_entry(second), f"this age is also in row {first[role].row}. {fix}")
-
-
-def _without_missing(table: DataTable, role: str, sex_of: Callable[[Record], str]) -> None:
-    """Only the youngest or oldest ages can be skipped, as any others would leave a gap."""
-
-    def age(record: Record) -> float | None:
-        band = ages.as_band(age_entry(record).cell)
-        return band and band.low
-
-    known: dict[str, list[float]] = {}
-    for record in table.records:
-        if not cells.is_missing(record[role].cell) and (low := age(record)) is not None:
-            known.setdefault(sex_of(record), []).append(low)
-
-    def inside(record: Record) -> bool:
-        low, own = age(record), known.get(sex_of(record))
-        return bool(low is not None and own and min(own) < low < max(own))
-
-    lacking = [record for record in table.records if cells.is_missing(record[role].cell)]
-    table.without_missing([role], [record for record in lacking if not inside(record)])
 
 
 def _note_lost_rows(table: DataTable, rows: list[tuple[Span, Record]]) -> None:
@@ -218,6 +168,6 @@ def _note_lost_rows(table: DataTable, rows: list[tuple[Span, Record]]) -> None:
         level = widths[i + 1] == widths[i - 1] or (widths[i + 1] == math.inf and low > 5)
         if lone and level and widths[i] > widths[i - 1]:
             table.note(
-                f"{table.name}, row {entry.row}: age {low:g} is read as {low:g} to {high:g}, which"
+                f"row {entry.row}: age {low:g} is read as {low:g} to {high:g}, which"
                 " is wider than its neighbours. If a row is missing there, add it."
             )

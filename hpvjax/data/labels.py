@@ -1,170 +1,158 @@
 """What each row of a table of observations is about."""
 
-import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
-from hpvjax.core.errors import InputError, match_name
-from hpvjax.data import periods
-from hpvjax.data.quantities import says_standardised
-from hpvjax.data.tables import cells
-from hpvjax.data.tables.bands import Span, age_bands
-from hpvjax.data.tables.cells import CellError
-from hpvjax.data.tables.grid import Cell
+from hpvjax.core.errors import InputError
+from hpvjax.data.quantities import CANCER, STANDARDISED, quantity_of
+from hpvjax.data.tables import ages, cells, mentions, unread
+from hpvjax.data.tables.bands import Span, age_bands, age_entry, as_written, is_aged
+from hpvjax.data.tables.refusals import Refusal
 from hpvjax.data.tables.table import DataTable, Entry, Record
-from hpvjax.inference.observations import COHORTS
+from hpvjax.inference.observations import COHORTS, SHARES
 
-LABEL_OPTIONS = ("sex", "group", "site", "type", "year")
-_SERIES = ("quantity", "measure", "metric", "status", *LABEL_OPTIONS)
+_GROUPS = ("status", "site", "group", "sex")
+_PARSERS: dict[str, Callable[[str], Any]] = {
+    "status": lambda cell: cells.group(cell, sexes=False),
+    "site": lambda cell: cells.group(cell, sexes=False),
+    "group": cells.group,
+    "sex": cells.group,
+    "type": cells.hpv_type,
+    "year": cells.years,
+    "age": ages.band,
+}
 
 
-def row_labels(
-    table: DataTable, quantities: list[str], stated: dict[str, Any]
-) -> list[dict[str, Any]]:
-    """Each record's quantity, group, type, year and band, from its cells or from `stated`."""
-    ignored = [
-        match_name("label to ignore", name, ("age", "type", "year"))
-        for name in stated.get("ignore", ())
-    ]
-    _refuse_contradictions(table, stated)
-    if table.has("sex"):
-        for record in table.records:
-            if cells.is_number(record["sex"].cell):
-                table.sex(record["sex"])
-    grouping = _grouping(table, stated)
+def row_labels(table: DataTable) -> list[dict[str, Any]]:
+    """Each record's quantity, group, type, year and band, from its cells or from the options."""
+    options = table.options
+    for record in table.records if table.has("sex") else ():
+        if cells.is_number(record["sex"].cell):
+            mentions.sex_of(table, record)
+    _add_stated(table)
+    grouping = _grouping(table)
 
-    def label(record: Record, role: str, parse: Any) -> Any:
-        if role in record:
-            return table.read(record[role], parse)
-        try:
-            return parse(str(stated[role])) if role in stated else None
-        except CellError as error:
-            raise InputError(f"{table.name}: {role} = {error}") from None
+    def series(record: Record, without: str = "age") -> Hashable:
+        roles = (role for role in _PARSERS if role in record and role not in ("age", without))
+        return quantity_of(record), *(_key(role, record[role].cell) for role in roles)
 
-    def group_of(record: Record) -> str | None:
-        return grouping and label(
-            record, grouping, lambda c: cells.group(c, sexes=grouping == "sex")
+    def identity(record: Record, without: str = "age") -> Hashable:
+        return series(record, without), as_written(record)
+
+    _leave_out_totals(table, grouping, identity)
+    samples = quantity_of(table.records[0]) not in CANCER
+    if repeats := unread.refuse_repeats(table, identity, samples=samples):
+        table.note(
+            f"{repeats:,} row(s) have the labels of an earlier one, and count as"
+            " separate samples of one population."
         )
-
-    years: dict[Cell, float] = {}
-
-    def year_of(record: Record) -> float | None:
-        if not (entry := record.get("year")):
-            return label(record, "year", cells.year)
-        if entry.cell not in years:
-            years[entry.cell] = periods.year_of(table, entry)
-        return years[entry.cell]
-
-    def of(record: Record) -> dict[str, Any]:
-        return {
-            "group": group_of(record),
-            "type": None if "type" in ignored else label(record, "type", cells.hpv_type),
-            "year": None if "year" in ignored else year_of(record),
-        }
-
-    def series(record: Record) -> Any:
-        labels = (cells.plain(record[role].cell) for role in _SERIES if role in record)
-        return (*labels, says_standardised(record))
-
-    if quantities[0] == "clearance":
-        spans: Any = [_duration(table, record) for record in table.records]
-    elif set(quantities) & set(COHORTS):
-        spans = [_follow_up(table, *row) for row in zip(table.records, quantities, strict=True)]
-    elif "age" in ignored:
-        spans = [None] * len(table.records)
+    if {quantity_of(record) for record in table.records} & {"clearance", *COHORTS}:
+        spans = [_follow_up(table, record) for record in table.records]
+    elif is_aged(table):
+        spans = age_bands(table, series)
     else:
-        spans = _spans(table, series)
-    youngest = stated.get("youngest", 0)
+        spans = [None] * len(table.records)
+    pooled, youngest = options.ignores("age"), options.youngest or 0
+    typed, dated = (table.has(role) and not options.ignores(role) for role in ("type", "year"))
+    found = []
     for record, span in zip(table.records, spans, strict=True):
         if span and span[1] <= youngest:
-            raise table.error(
-                record.get("age") or record["age_from"],
-                f"this band is below youngest = {youngest:g}. Drop the row.",
-            )
-    return [
-        of(r) | {"quantity": quantity, "band": span and (max(span[0], youngest), span[1])}
-        for r, quantity, span in zip(table.records, quantities, spans, strict=True)
-    ]
-
-
-def _spans(table: DataTable, series: Callable[[Record], Any]) -> list[Span | None]:
-    """Each record's band. `Age-standardized` stands where an age would, and means all ages."""
-
-    def aged(record: Record) -> Record:
-        return record | {"age": record["age"]._replace(cell="All ages")}
-
-    if not any(map(says_standardised, table.records)):
-        return age_bands(table, series)
-    renamed = [aged(r) if says_standardised(r) else r for r in table.records]
-    own = {id(new): series(old) for new, old in zip(renamed, table.records, strict=True)}
-    whole = dataclasses.replace(table, records=renamed)
-    return age_bands(whole, lambda record: own.get(id(record)) or series(record))
-
-
-def _refuse_contradictions(table: DataTable, stated: dict[str, Any]) -> None:
-    """A label that is stated for every row must be what any column for it says."""
-    parsers: dict[str, Callable[[Cell], Any]] = {"type": cells.hpv_type, "year": cells.year}
-    for role in filter(table.has, stated.keys() & {*LABEL_OPTIONS, "tested", "sd"}):
-        parse = parsers.get(role, cells.group)
-        try:
-            agree = {parse(cell) for cell in (*table.values(role), str(stated[role]))}
-        except CellError:
-            agree = set()
-        if len(agree) != 1 or role not in LABEL_OPTIONS:
-            raise InputError(
-                f"{table.name} has its own {role} column, so leave out {role} = {stated[role]!r}."
-                " To choose rows, use keep."
-            )
-
-
-def _grouping(table: DataTable, stated: dict[str, Any]) -> str | None:
-    """Which label is the model's group. A model has one, so only one may vary."""
-    given = [
-        role for role in ("status", "site", "group", "sex") if table.has(role) or role in stated
-    ]
-    varying = [
-        r
-        for r in given
-        if table.has(r) and len({cells.group(x[r].cell) for x in table.records}) > 1
-    ]
-    if len(varying) > 1:
-        first, second = (table.records[0][role].heading for role in varying[:2])
-        raise InputError(
-            f"{table.name} has rows by both '{first}' and '{second}', but a model has one kind of"
-            " group. Choose rows with keep."
+            entry = age_entry(record)
+            fix = {"drop": {"age": entry.cell}}
+            raise table.error(entry, f"this band is below youngest, {youngest:g}.", fix)
+        if span and quantity_of(record) in STANDARDISED:
+            problem = "a standardised rate is of all ages, but this is one band's."
+            raise table.error(age_entry(record), problem, {"quantity": None})
+        found.append(
+            {
+                "quantity": quantity_of(record),
+                "group": grouping and table.read(record[grouping], _PARSERS[grouping]),
+                "type": table.read(record["type"], cells.hpv_type) if typed else None,
+                "year": _year(table, record["year"]) if dated else None,
+                "band": None if pooled or not span else (max(span[0], youngest), span[1]),
+            }
         )
-    specific = [
-        r for r in given if not table.has(r) or cells.group(table.records[0][r].cell) != "total"
-    ]
-    return next(iter(varying + specific + given), None)
+    return found
 
 
-def _follow_up(table: DataTable, record: Record, quantity: str) -> Span | None:
-    if quantity not in COHORTS:
+def _key(role: str, cell: str) -> Hashable:
+    return cells.as_years(cell) or cell if role == "year" else _PARSERS[role](cell)
+
+
+def _year(table: DataTable, entry: Entry) -> float:
+    """A row's year, which is the middle one of a period."""
+    years = table.read(entry, cells.years)
+    middle = years[(len(years) - 1) // 2]
+    if len(years) > 1 and table.options.year is None:
+        table.note(f"{entry.cell} is fitted in the year {middle}.")
+    return middle if table.options.year is None else table.options.year
+
+
+def _add_stated(table: DataTable) -> None:
+    """A label that is stated for every row must be what the file says, if it says."""
+    for role, parse in _PARSERS.items():
+        if (stated := getattr(table.options, role, None)) is None:
+            continue
+        written = f"{stated:g}" if isinstance(stated, float) else str(stated)
+        own = table.read(Entry(written, table.records[0]["value"].row, role), parse)
+        for record in (*table.records, *table.passed):
+            record.setdefault(role, Entry(written, record["value"].row, role))
+        for record in table.records:
+            said = table.read(record[role], parse)
+            if said != own and not (role == "year" and math.floor(own[0]) in said):
+                problem = f"the file says '{record[role].cell}', against {role} = {written}."
+                fixes = {role: None}, {role: None, "keep": {role: stated}}
+                raise table.error(record[role], problem, *fixes)
+
+
+def _grouping(table: DataTable) -> str | None:
+    """Which label is the model's group. A model has one, so only one may vary."""
+    given = {r: set(map(_PARSERS[r], table.values(r))) for r in _GROUPS if table.has(r)}
+    varying = [role for role, own in given.items() if len(own) > 1]
+    if len(varying) > 1:
+        first, second = (table.records[0][role] for role in varying[:2])
+        raise Refusal(
+            f"{table.name} has rows by both '{first.heading}' and '{second.heading}', but a model"
+            " has one kind of group.",
+            *({"keep": {r: table.records[0][r].cell}} for r in varying[::-1]),
+        )
+    specific = [role for role, own in given.items() if own != {"total"} and own != {"all"}]
+    return next(iter([*varying, *specific, *given]), None)
+
+
+def _leave_out_totals(
+    table: DataTable, grouping: str | None, identity: Callable[[Record, str], Hashable]
+) -> None:
+    """A row that is called a total would count its parts twice."""
+    shares = quantity_of(table.records[0]) in SHARES
+    for role in filter(None, (grouping, "type" if shares and table.has("type") else None)):
+        totals = {id(r) for r in table.records if _is_total(r[role].cell, role)}
+        parts: dict[Hashable, set[str]] = {}
+        for record in table.records if totals else ():
+            if id(record) not in totals:
+                parts.setdefault(identity(record, role), set()).add(record[role].cell)
+        # Everyone's cervical cancers are women's, so there one part is enough.
+        fewest = 1 if quantity_of(table.records[0]) in CANCER else 2
+        summed = [r for r in table.records if id(r) in totals]
+        summed = [r for r in summed if len(parts.get(identity(r, role), ())) >= fewest]
+        table.leave_out(summed, "as the total of other rows")
+
+
+def _is_total(cell: str, role: str) -> bool:
+    return cells.means_all(cell) or (role in ("sex", "group") and cells.sex(cell) == "total")
+
+
+def _follow_up(table: DataTable, record: Record) -> Span | None:
+    if (quantity := quantity_of(record)) not in ("clearance", *COHORTS):
         raise InputError(
             f"{table.name} has both {quantity} and findings of cohorts, whose 'from' and 'to' are"
             " not ages. Put them in separate files."
         )
-    untimed = "age_to" not in record or cells.is_missing(record["age_to"].cell)
-    return None if quantity == "late_diagnosis" and untimed else _duration(table, record)
-
-
-def _duration(table: DataTable, record: Record) -> tuple[float, float]:
-    if "age_from" not in record or "age_to" not in record:
-        raise InputError(
-            f"{table.name}: times of follow-up need columns 'from' and 'to', in years."
-        )
-
-    def years(entry: Entry) -> float:
-        return table.read(
-            entry,
-            lambda cell: cells.number(
-                cell, min(cells.decimal_marks(cell), key=".,".index, default=".")
-            ),
-        )
-
-    end = record["age_to"]
-    return years(record["age_from"]), (
-        math.inf if cells.is_missing(end.cell) or cells.plain(end.cell) == "inf" else years(end)
-    )
+    end = record.get("age_to")
+    endless = end is None or cells.is_missing(end.cell) or cells.plain(end.cell) == "inf"
+    if quantity == "late_diagnosis" and endless:
+        return None
+    if end is None or "age_from" not in record:
+        raise table.lacks("the years of follow-up", "to" if end is None else "from")
+    return table.number(record["age_from"]), math.inf if endless else table.number(end)

@@ -1,9 +1,11 @@
 """The data files that a scenario names, read and checked against its model."""
 
+import contextlib
 import dataclasses
 import hashlib
 import inspect
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from hpvjax.data.demography import (
 )
 from hpvjax.data.hiv import hiv_with_tables
 from hpvjax.data.observations import observations_with_table
+from hpvjax.data.tables.refusals import Advice
 from hpvjax.data.tables.table import DataTable
 from hpvjax.data.tables.text import find_file
 from hpvjax.inference.observations import Observations
@@ -58,7 +61,9 @@ class Files:
     def with_hiv(self, model: Any, section: sections.Hiv) -> Model:
         if not hasattr(model, "with_hiv"):
             raise InputError(f"The {model.name} model has no HIV. Use the lifecourse model.")
-        return model.with_hiv(*(self._read_by_sex(hiv_with_tables, file) for _, file in section))
+        return model.with_hiv(
+            *(self._read_by_sex(hiv_with_tables, file, quantity=key) for key, file in section)
+        )
 
     def coverage(self, file: sections.CoverageFile, start_year: float | None) -> Coverage:
         found: Coverage = self._read(coverage_with_table, file, start_year=start_year)
@@ -94,9 +99,7 @@ class Files:
                 try:
                     measure((selection,))
                 except InputError as own:
-                    raise InputError(
-                        f"{table.name}, row {next(iter(record.values())).row}: {own}"
-                    ) from None
+                    raise InputError(f"{table.name}, row {record['value'].row}: {own}") from None
             raise InputError(f"{table.name}: {error}") from None
         return data
 
@@ -108,12 +111,16 @@ class Files:
                 "Give one file here. Only demography and HIV may have a file for each sex."
             )
         path = find_file(file.file, self.folder)
-        value, table = reader(path, **defaults | file.given("file", "vaccination"))
+        with _in_toml(file):
+            value, table = reader(path, **defaults | file.given("file", "vaccination"))
         self._record(file.file, table, value)
         return value
 
     def _read_by_sex(
-        self, reader: Callable[..., tuple[Any, list[DataTable]]], file: sections.File | None
+        self,
+        reader: Callable[..., tuple[Any, list[DataTable]]],
+        file: sections.File | None,
+        **fixed: Any,
     ) -> Any:
         if file is None:
             return None
@@ -121,7 +128,8 @@ class Files:
         names = list(given.values() if isinstance(given, dict) else given)
         paths = [find_file(name, self.folder) for name in names]
         source = dict(zip(given, paths, strict=True)) if isinstance(given, dict) else paths
-        value, tables = reader(source, **file.given("file"))
+        with _in_toml(file):
+            value, tables = reader(source, **fixed, **file.given("file"))
         for name, table in zip(names, tables, strict=True):
             self._record(name, table, value if table is tables[-1] else None)
         return value
@@ -130,3 +138,15 @@ class Files:
         with find_file(name, self.folder).open("rb") as stream:
             digest = hashlib.file_digest(stream, "sha256").hexdigest()
         self.readings.append(Reading(name, digest, table, value))
+
+
+@contextlib.contextmanager
+def _in_toml(file: sections.File) -> Iterator[None]:
+    """Spell a reader's advice as a scenario does."""
+    try:
+        yield
+    except Advice as advice:
+        bare = isinstance(file.file, str) and not file.given("file") and "`" in advice.toml
+        name = json.dumps(file.file, ensure_ascii=False)
+        where = f" Options go beside the file's name, as {{ file = {name}, ... }}." * bare
+        raise InputError(advice.toml + where) from None

@@ -31,6 +31,7 @@ class File(Section):
     columns: dict[str, str] | None = None
     keep: dict[str, Any] | None = None
     drop: dict[str, Any] | None = None
+    ignore: Several[str] | None = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -53,11 +54,20 @@ class CoverageFile(File):
     routine_age: int | None = None
 
 
+class LifeTableFile(File):
+    quantity: str | None = None
+    sex: str | None = None
+    per: float | None = None
+
+
 class PopulationFile(File):
+    sex: str | None = None
     scale: float | None = None
 
 
 class HivFile(File):
+    sex: str | None = None
+    age: str | None = None
     per: float | None = None
 
 
@@ -147,12 +157,15 @@ class DataFile(File):
     tested: Annotated[float, Field(gt=0)] | None = None
     sd: float | None = None
     cv: float | None = None
-    ignore: Several[str] | None = None
+    age: str | None = None
+    years: float | None = None
+    per: float | None = None
+    scale: float | None = None
     vaccination: Several[Vaccination] | None = None
 
 
 class Demography(Section):
-    life_table: Annotated[File, Named] | None = None
+    life_table: Annotated[LifeTableFile, Named] | None = None
     population: Annotated[PopulationFile, Named] | None = None
     projection: Annotated[PopulationFile, Named] | None = None
 

@@ -96,7 +96,7 @@ def test_who_unicef_coverage(guangxi):
         0.01,
         0,
     ]
-    with pytest.raises(hpv.InputError, match="Choose one, as country"):
+    with pytest.raises(hpv.InputError, match="more than one country"):
         hpv.read_coverage(path)
 
 

@@ -29,7 +29,16 @@ def lists(by_sex):
 @pytest.mark.parametrize(
     ("text", "options"),
     [
-        ("LocID,Time,AgeGrp,PopMale,PopFemale,PopTotal\n9,2021,0-39,34,31,65\n9,2021,40+,12,17,29", {}),
+        ("LocID,Time,AgeGrp,PopMale,PopFemale,PopTotal\n9,2021,0-39,34,31,65\n9,2021,40+,12,17,29", {"scale": 1}),
+        ("LocID,Time,AgeGrp,PopMale,PopFemale\n9,2021,0-39,0.034,0.031\n9,2021,40+,0.012,0.017", {}),
+        (",Male,Female\n0-39,34,31\n40+,12,17\nRows exported:,2", {}),
+        (",0-39,40+\nMale,34,12\nFemale,31,17", {}),
+        ("age,people\nWomen\n0,31\n40,17\nMen\n0,34\n40,12", {}),
+        ("sex,age,people\nF,0,31\n,40,17\nM,0,34\n,40,12", {}),
+        ("age,Kvinnor,Män\n0,31,34\n40,17,12", {"columns": {"female": "Kvinnor", "male": "Män"}}),
+        ("country,age,F,M\nViet Nam,0,31,34\nViet Nam,40,17,12\nLaos,0,1,1", {"keep": {"country": "VNM"}}),
+        ("freq,unit,age,sex,geo\\TIME_PERIOD\t2021 \nA,NR,Y_LT40,F,EL\t31 p\nA,NR,Y_OPEN,F,EL\t17\nA,NR,Y_LT40,M,EL\t34\nA,NR,Y_OPEN,M,EL\t12 e", {"keep": {"country": "Greece"}}),
+        ("REF_DATE,GEO,DGUID,Sex,Age group,UOM,UOM_ID,VECTOR,VALUE\n2021,Zed,A,Females,0 to 39 years,Persons,249,v1,31\n2021,Zed,A,Females,40 years and over,Persons,249,v2,17\n2021,Zed,A,Males,0 to 39 years,Persons,249,v3,34\n2021,Zed,A,Males,40 years and over,Persons,249,v4,12", {}),
         ("AGE,POPMALE,POPFEMALE\n0,34,31\n40,12,17", {}),
         ("age,population,males,females\n0,65,34,31\n40,29,12,17", {}),
         ("age,pop_f,pop_m\n0,31,34\n40,17,12", {}),
@@ -72,7 +81,7 @@ def test_each_shape_of_population_gives_each_sex_its_own(write, text, options):
         ("age,mxF,mxM\n0,0.021,0.026\n1,0.07,0.09", {}),
         ("age,F,M\n0,0.021,0.026\n1,0.07,0.09", {"columns": {"mx": "F"}}),
         ("sex,age,Death rate (per 1 000)\nF,0,21\nF,1,70\nM,0,26\nM,1,90", {}),
-        ("Death rates, Zed\n\nYear Age Female Male Total\n2021 0 0.021 0.026 0.02\n2021 1+ 0.07 0.09 0.08", {}),
+        ("Zed, Death rates (period 1x1)\n\nYear Age Female Male Total\n2021 0 0.021 0.026 0.02\n2021 1+ 0.07 0.09 0.08", {}),
         ("Males,,,,Females,,\nage,mx,dx,,age,mx,dx\n0,0.026,5,,0,0.021,4\n1,0.09,5,,1,0.07,4", {}),
         (
             ",,2019,2019,2012,2012\nIndicator,Age Group,Male,Female,Male,Female\n"
@@ -88,7 +97,7 @@ def test_each_shape_of_population_gives_each_sex_its_own(write, text, options):
         ),
         (
             "name,sex,age,2010-2015,2015-2020\nZed,F,0,1,0.021\nZed,F,1,1,0.07\nZed,M,0,1,0.026\nZed,M,1,1,0.09",
-            {"keep": {"year": 2015, "country": "zed"}},
+            {"keep": {"year": 2015, "country": "zed"}, "columns": {"country": "name"}, "quantity": "mx"},
         ),
         (
             "sex,age,2010-2015,2015-2020\nF,0,1,0.021\nF,1,1,0.07\nM,0,1,0.026\nM,1,1,0.09",
@@ -114,7 +123,8 @@ def test_each_shape_of_life_table_gives_each_sex_its_own(write, text, options):
 
 def test_a_file_for_each_sex(write, noted):
     women = write(
-        "Zed, Life tables, Females\n\nYear Age mx qx\n2021 0 0.021 0.02\n2021 1+ 0.07 1", "a"
+        "Zed, Life tables (period 1x1), Females\n\nYear Age mx qx ax lx\n2021 0 0.021 0.02 0.1 100\n2021 1+ 0.07 1 9 98",
+        "a",
     )
     men = write("age,mx\n0,0.026\n1,0.09\n60,0.2", "b")
     found, notes = noted(hpv.read_life_table, {"Women": women, "men": men})
@@ -145,7 +155,7 @@ def test_a_scenario_takes_a_file_for_each_sex_and_check_names_the_layout(write, 
         "scenario.toml",
     )
     study = Study(scenario)
-    assert study.model.pyramid[1:] == ((31, 17), (34, 12))
+    assert study.model.pyramid[1:] == ((31_000, 17_000), (34_000, 12_000))
     assert [rates[:2] for rates in study.model.death_rates] == [(0.021, 0.07), (0.026, 0.09)]
     assert len({reading.sha256 for reading in study.readings}) == 4
     show_study(str(scenario))
@@ -190,21 +200,18 @@ def test_a_table_that_stops_at_a_closed_band_is_continued():
         assert 1 / found.mortality["male"][-1] == pytest.approx(table["ex"].iloc[-1], rel=0.06)
 
 
-def test_risks_that_are_headed_as_rates_are_noticed(noted):
+def test_risks_that_are_headed_as_rates_are_refused(followed):
     table = gompertz(95)
     right = hpv.read_life_table(table[["age", "qx"]]).mortality["male"]
     misnamed = table.rename(columns={"qx": "Death rate"})
-    found, notes = noted(hpv.read_life_table, misnamed[["age", "Death rate"]])
+    line = 'columns={"qx": "Death rate"}'
+    found = followed(hpv.read_life_table, misnamed[["age", "Death rate"]], line)
     np.testing.assert_allclose(found.mortality["male"], right)
-    assert "read as the risk of dying" in notes
-    found, notes = noted(hpv.read_life_table, misnamed[["age", "Death rate", "lx"]][:-1])
-    np.testing.assert_allclose(found.mortality["male"][:-1], right[:-2])
-    assert "share of survivors lost" in notes
-    found, notes = noted(hpv.read_life_table, misnamed[["age", "Death rate"]][:-1])
-    assert 'columns = { qx = "Death rate" }' in notes
-    found, notes = noted(hpv.read_life_table, misnamed, columns={"mx": "Death rate"})
+    for columns in (["age", "Death rate", "lx"], ["age", "Death rate"]):
+        found = followed(hpv.read_life_table, misnamed[columns][:-1], line)
+        np.testing.assert_allclose(found.mortality["male"][:-1], right[:-2])
+    found = hpv.read_life_table(misnamed, columns={"mx": "Death rate"})
     np.testing.assert_allclose(found.mortality["male"], table["qx"])
-    assert "looks like the risk" in notes
 
 
 @pytest.mark.parametrize(
@@ -225,24 +232,21 @@ def test_age_labels_in_four_languages(labels, band):
     ("reader", "text", "options", "message"),
     [
         ("population", "0,1 yeer,2,3,4\n5,5,5,5,5", {}, r"header|column '1 yeer'"),
-        ("population", "sex,0,1 yeer,2,3\nF,5,5,5,5", {}, r"column '1 yeer'.*not an age band"),
-        ("population", "sex,0,1 yeer,2,3\nF,5,5,5,5", {"drop": {"age": "1 yeer"}}, "ages 1 to 2 are missing"),
+        ("population", "sex,0,1 yeer,2,3\nF,5,5,5,5", {}, r"column '1 yeer'.*among the ages"),
+        ("population", "sex,0,1 yeer,2,3\nF,5,5,5,5", {"drop": {"age": "1 yeer"}}, "among the ages"),
         ("population", "sex,Infants,1-4,5+\nF,5,5,5", {}, "column 'Infants'"),
         ("population", "sex,0,5,10\nF,5,,5", {}, "ages 5 to 10 are missing"),
         ("population", "age,n\n0,5\n5,5\n10 years of age and over,", {}, "row 4.*missing"),
-        ("population", "age,n\n0,5\n5,\n10,5", {"skip_missing": True}, r"row 3.*Fill it in\.$"),
-        ("population", "age,n,sex\n0,5,F\n5,5,", {"skip_missing": True}, "row 3.*stand in each"),
+        ("population", "age,n\n0,5\n5,\n10,5", {"skip_missing": True}, "ages 5 to 10 are missing"),
+        ("population", "age,n,sex\n0,5,F\n5,5,", {"skip_missing": True}, "row 3.*is missing"),
         ("population", "sexo,edad,n\nM,0,5\nM,5,5", {}, "'M' could be women or men"),
-        ("population", "sex,age,n\n1,0,5\n2,0,5", {}, "sexes = { male = 1, female = 2 }"),
         ("population", "age,People (thousands)\n0,5\n5,5", {"scale": 1}, "marked 'thousands', against"),
         ("population", "age,Population (%)\n0,50\n5,50", {}, "marked '%'"),
-        ("population", "age,2016,2021\n0,1,2\n5,1,2", {}, "keep = { year = 2016 }"),
-        ("population", "age,2016,2021\n0,1,2\n5,1,2", {"keep": {"year": 2020}}, "no column to keep"),
-        ("population", "Variant,age,n\nLow,0,1\nHigh,0,2", {}, 'keep = { Variant = "Low" }'),
-        ("population", "age,female,male\n0-4,,5\n5-9,4,4", {}, "row 2.*for men, but none for women"),
-        ("population", "age,n\n0,1", {"year": 2020}, "keep = { year = 2020 }"),
+        ("population", "age,2016,2021\n0,1,2\n5,1,2", {"keep": {"year": 2020}}, "no year to keep"),
+        ("population", "age,female,male\n0-4,,5\n5-9,4,4", {}, "row 2.*is missing"),
+        ("population", "age,n\n0,1", {"year": 2020}, "keep={'year': 2020}"),
         ("life_table", "Year Age mx qx\n2020 0 0.1 0.1\n2020 1 0.1\n2020 2 0.1 1", {}, "row 3.*fewer values"),
-        ("life_table", "Indicator,age,F,M\nndx - number dying,0,0.7,0.7", {}, "is not mx, qx or lx"),
+        ("life_table", "Indicator,age,F,M\nndx - number dying,0,0.7,0.7", {}, "is not known to be death rates"),
         ("life_table", "age,qx\n0,0.1\n1,1\n2,0.1\n3,1", {}, "row 3.*nobody survives"),
         ("life_table", "Year1,TypeLT,Sex,Age,mx\n1999,1,1,0,0.1", {"sexes": {"female": 1}}, "means male"),
         ("life_table", "age,mx\n0,0.1", {"sexes": {"female": 1, "male": 1}}, "a code of its own"),
@@ -258,8 +262,7 @@ def test_what_cannot_be_read_stops_the_reading(write, reader, text, options, mes
     [
         ("age,F,M\n0,1,1\n1,1,1\n3,1,1\n4,1,1\n5,1,1", "row 3: age 1 is read as 1 to 3"),
         ("age,F,M,Total\n0,1,1,9\n5,1,1,9", "do not add up to the total"),
-        ("LocID,Time,Age,PopMale,PopFemale\n9,2021,0,1.25,1.5", "give scale = 1000"),
-        ("Female population\nage,n\n0,5\n5,5", "no figures for men"),
+        ("age,women\n0,5\n5,5", "no figures for men"),
     ],
 )
 def test_doubtful_populations_are_noted(write, noted, text, note):

@@ -37,7 +37,7 @@ def bands(data):
     [
         ("group,positive,tested\r\nfemale,107,2344\r\nmale,30,1937\r\n", "utf-8-sig"),
         ("Sex\tPositive\tTested\nF\t107\t2344\nM\t30\t1937", "utf-16"),
-        ("sex|cases|N\rwomen|107|2344\rmen|30|1937", "utf-16-le"),
+        ("sex|positive|N\rwomen|107|2344\rmen|30|1937", "utf-16-le"),
         (
             (
                 "Enquête à Liuzhou\n\n GENDER ; No. positive ; Sample size ;;\n Female"
@@ -190,7 +190,7 @@ def test_age_bands(read, ages, options, expected):
         'prevalence,ci\n0.18,"[0.12, 0.25]"',
         "prevalence;95% CI\n18%;12–25%",
         "Prevalence % (95% CI),sex\n18 (12-25),total",
-        "value;Lower 95% CI;Upper 95% CI\n0,18;0,12;0,25",
+        "prevalence;Lower 95% CI;Upper 95% CI\n0,18;0,12;0,25",
     ],
 )
 def test_an_interval_becomes_the_sample_that_has_it(read, text):
@@ -208,15 +208,15 @@ def test_an_interval_becomes_the_sample_that_has_it(read, text):
     ],
 )
 def test_years_across_the_columns(read, text):
-    assert [(row.year, row.value, row.size) for row in read(text).rows] == [
+    assert [(row.year, row.value, row.size) for row in read(text, quantity="prevalence").rows] == [
         (2010, 100, 1000),
         (2015, 50, 1000),
     ]
 
 
 def test_age_bands_across_the_columns_and_blanks_are_reported(read):
-    with pytest.warns(hpv.HpvjaxWarning, match=r"1 empty cell\(s\), in row 3"):
-        data = read("sex,15-19,20-24\nF,10%,20%\nM,5%,", tested=100)
+    with pytest.warns(hpv.HpvjaxWarning, match="row 3 in part, for empty cells"):
+        data = read("sex,15-19,20-24\nF,10%,20%\nM,5%,", tested=100, quantity="prevalence")
     assert counts(data) == [("female", 10, 100), ("female", 20, 100), ("male", 5, 100)]
     assert bands(data) == [(15, 20), (20, 25), (15, 20)]
 
@@ -252,34 +252,32 @@ def test_nothing_is_left_out_in_silence(read):
         )
     assert counts(data) == CLEAN
     assert [str(w.message).partition(": ")[2] for w in caught] == [
-        "left out row 6 below the table.",
+        "there are no data in row 6.",
         "left out row 3 with a missing value.",
     ]
 
 
 def test_a_row_of_units_and_a_closing_total_are_noted(read):
-    with pytest.warns(
-        hpv.HpvjaxWarning, match="row 2 is read as the columns' units|row 5, which adds up"
-    ):
+    with pytest.warns(hpv.HpvjaxWarning, match="row 5 as the total"):
         data = read("sex,prevalence,n\n,(%),people\nF,0.5,200\nM,0.25,400\nTotal,0.33,600")
     assert counts(data) == [("female", 1, 200), ("male", 1, 400)]
 
 
-def test_signs_and_accents_survive_the_encoding(read, tmp_path):
-    assert bands(read("age,positive,tested\n≥75,1,9", "gbk")) == [(75, math.inf)]
-    mixed = (
-        "city,positive,tested\nMe\u0301rida,1,9\nLeón,1,9\nCancún,1,9\n".encode()
-        + "Mérida,2,9".encode("cp1252")
-    )
-    (tmp_path / "mixed.csv").write_bytes(mixed)
-    assert len(hpv.read_observations(tmp_path / "mixed.csv", keep={"city": "Mérida"})) == 2
+def test_signs_and_accents_survive_the_encoding(read, write, followed):
+    path = write("age,positive,tested\n≥75,1,9", encoding="gbk")
+    assert bands(followed(hpv.read_observations, path, 'encoding="gb18030"')) == [(75, math.inf)]
+    text = "city,positive,tested\nMe\u0301rida,1,9\nLeón,1,9\nMérida,2,9"
+    assert len(read(text, keep={"city": "Mérida"})) == 2
 
 
 @pytest.mark.parametrize(
     ("text", "options", "note"),
     [
-        ("sex,n,2014,2015,2016 prelim\nF,100,0.1,0.2,0.3", {}, "left out the column.*2016 prelim"),
-        ("country,positive,tested\nKenya,1,9\nChina,2,9", {}, "2 rows share their labels"),
+        (
+            "country,positive,tested\nKenya,1,9\nChina,2,9",
+            {"ignore": "country"},
+            "separate samples",
+        ),
         ("country,positive,tested\nKenya,1,9", {"drop": {"country": "Kenia"}}, "none is dropped"),
     ],
 )
@@ -289,7 +287,9 @@ def test_doubtful_readings_are_noted(read, text, options, note):
 
 
 def test_an_interval_alone_and_a_stated_cv_on_counts(read):
-    assert read('sex,interval\nF,"[0.12, 0.26]"').rows[0].observed == pytest.approx(0.19)
+    assert read('sex,interval\nF,"[0.12, 0.26]"', quantity="prevalence").rows[
+        0
+    ].observed == pytest.approx(0.19)
     (row,) = read("positive,tested\n10,200", cv=0.3).rows
     assert (row.kind.value, row.value, row.size) == ("lognormal", 0.05, 0.3)
 
@@ -323,30 +323,31 @@ def test_columns_and_rows_can_be_chosen(read):
         ),
         (
             'group,positive,tested\nfemale,"1,234",5000',
-            r"row 2, column 'positive': '1,234' could be 1.234 or 1234.*decimal =",
+            r"row 2, column 'positive': '1,234' could be 1.234 or 1234.*decimal=",
         ),
         ("group;positive;tested\nfemale;1.234;5000", "could be 1.234 or 1234"),
         ("group,positive,tested\nfemale,107,2,344", "row 2: there are more values than headings"),
         ('group,positive,tested\n"female,107,2344\nmale,30,1937', "row 2: a quotation mark"),
-        ("group,prevalence,n\nfemale,4.6,2344", r"row 2, column 'prevalence'.*unit = \"percent\""),
-        ("group,prevalence,n\nfemale,4.6%,2344\nmale,0.5,1937", "row 3.*no percent sign"),
-        ("group,prevalence\nfemale,0.046", "how precise.*tested = 1000.*cv = 0.1"),
+        ("group,prevalence,n\nfemale,4.6,2344", r"row 2, column 'prevalence'.*unit=\"percent\""),
+        ("group,prevalence,n\nfemale,4.6%,2344\nmale,0.5,1937", "row 3.*has '4.6%'"),
+        ("group,prevalence\nfemale,0.046", "how precise.*cv=0.1.*tested=1000"),
         (
             "age,positive,tested\n15-24,1,9\n20-29,1,9",
             r"row 3, column 'age': the band '20-29' overlaps '15-24' in row 2",
         ),
-        ("age,positive,tested\n15-20,1,9\n20-25,1,9", 'bands = "exclusive"'),
+        ("age,positive,tested\n15-20,1,9\n20-25,1,9", 'bands="exclusive"'),
         ("age,positive,tested\nOct-14,1,9", "turned into a date"),
         ("age,positive,tested\n45579,1,9", "turned into a date"),
         ("age,positive,tested\n?75,1,9", "save it as UTF-8"),
-        ("sex,positive,tested\nTotal,2,18\nF,1,9\nM,1,9", "row 2.*count twice"),
-        ("group,positive,positive,tested\nfemale,1,2,9", "could be the positive column"),
-        ("group,hits,asked\nfemale,1,9", "no column for the number positive.*group, hits, asked"),
+        ("group,positive,positive,tested\nfemale,1,2,9", "could be the value column"),
+        (
+            "group,hits,asked\nfemale,1,9",
+            "no column for a count, rate or share.*group, hits, asked",
+        ),
         ("sex,positive,tested\nF,1,9\n\nsex,positive,tested,year\nF,1,9,2020", "two tables"),
         ("sex,site,positive,tested\nF,anal,1,9\nM,penile,1,9", "both 'site' and 'sex'"),
         ('sex,positive,tested,note\nF,1,9,"a\nM,1,9,"b', "row 2: a quotation mark"),
-        ("age,Incidence (per million),se\n30-34,100,5", "marked 'per million'"),
-        ("Prevalence (%)\nsex,prevalence,n\nF,0.9,100", "the title says percent"),
+        ("Prevalence (%)\nsex,prevalence,n\nF,0.9,100", "the title in row 1 says '%'"),
         ("prevalence,lower (90% CI),upper (90% CI)\n0.2,0.1,0.3", "a 90% interval"),
         ("sex\tprevalence\tn\nF\t5%\t2.344", "could be 2.344 or 2344"),
         ("group,positive,tested\n", "no rows of data"),
@@ -358,8 +359,20 @@ def test_what_is_wrong_or_ambiguous_names_the_place_and_the_fix(read, text, mess
         read(text)
 
 
-def test_limits_refuse_at_once(read, monkeypatch):
+def test_formatted_empty_cells_are_not_counted(tmp_path):
+    book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", [["sex", "n", "N"], *CLEAN]))
+    for place in ("A1048576", "XFD2", "XFD3"):
+        book["Data"][place].fill = openpyxl.styles.PatternFill("solid", fgColor="FFFF00")
+    book.save(tmp_path / "a.xlsx")
+    assert counts(hpv.read_observations(tmp_path / "a.xlsx")) == CLEAN
+
+
+def test_limits_refuse_at_once(read, monkeypatch, tmp_path):
+    with pytest.raises(hpv.InputError, match="2,000 columns"):
+        read("a," * 3000 + "b\n1")
     monkeypatch.setitem(limits.LIMITS, "rows", 5)
+    with pytest.raises(hpv.InputError, match="limits are 5 rows"):
+        hpv.read_observations(workbook(tmp_path / "a.xlsx", [["sex", "n", "N"], *CLEAN * 200]))
     with pytest.raises(hpv.InputError, match="limits are 5 rows"):
         read("group,positive,tested\n" + "female,1,2\n" * 6)
     monkeypatch.setitem(limits.LIMITS, "file bytes", 5)

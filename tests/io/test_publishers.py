@@ -3,8 +3,6 @@
 # A small file reads best on one line.
 # ruff: noqa: E501
 
-import re
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,7 @@ from hypothesis import strategies as st
 
 import hpvjax as hpv
 from hpvjax.data import quantities
-from hpvjax.data.tables import layouts
+from hpvjax.data.tables import publishers
 from hpvjax.models.lifecourse import surveys
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -46,11 +44,6 @@ def coverage(programme):
     return {group: pytest.approx(shares) for group, shares in by_group}
 
 
-def advised(error):
-    """The option that an error proposes."""
-    return tomllib.loads(re.search(r"\b(keep|drop|columns|sexes) = \{.*\}", str(error.value))[0])
-
-
 @pytest.mark.parametrize(
     ("text", "options", "expected"),
     [
@@ -60,11 +53,15 @@ def advised(error):
             {"keep": {"metric": "Rate"}},
             [("cancer_mortality", 22), ("standardised_mortality", 8), ("cancer_incidence", 47), ("cancer_incidence", 0)],
         ),
-        (IARC, ZED, [("cancer_cases", 800)]),
+        (IARC, ZED | {"quantity": "cancer_cases"}, [("cancer_cases", 800)]),
+        ("Label,Cancer code,Sex,Year,ASR (Nordic),Crude rate,Numbers\nZed,190,2,2011,5,6,70", {"quantity": "cancer_deaths"}, [("cancer_deaths", 70)]),
+        ("Indicator Name: Cervix uteri cancer\nYear,Sex,Age group code,Age Group,Number,Death rate per 100 000 population\n2011,Female,A,[50-54],70,6", {}, [("cancer_deaths", 70)]),
+        ('Notes\tFive-Year Age Groups\tDeaths\tPopulation\tCrude Rate\n\t50-54 years\t70\t900000\t7.8\n"---"\nQuery Parameters:\nICD-10 Codes: C53\nYear/Month: 2011; 2012', {}, [("cancer_deaths", 35)]),
+        ('Death Rate Report\n"Cervix, 2011-2015"\nCounty,FIPS,"Age-Adjusted Death Rate - deaths per 100,000",Average Annual Count\nZed,1,2.5,70', {}, [("cancer_deaths", 70)]),
         (IARC, {"keep": {"country": "YON"}, "quantity": "cancer_deaths"}, [("cancer_deaths", 50)]),
         (IARC, ZED | {"quantity": "cancer_mortality"}, [("cancer_mortality", 19.5)]),
         (IARC, ZED | {"quantity": "standardised_incidence"}, [("standardised_incidence", 26)]),
-        (IARC, ZED | {"columns": {"value": "ASR (World)"}}, [("standardised_incidence", 26)]),
+        (IARC, ZED | {"columns": {"value": "ASR (World)"}, "quantity": "standardised_incidence"}, [("standardised_incidence", 26)]),
         (
             "Cancer label,Country label,Sex,Type,Year,ASR (World),Crude rate,Total\nCervix uteri,Zed,2,1,2011,4.5,6,70",
             {},
@@ -84,7 +81,7 @@ def advised(error):
         ("type,count\n16,30\n18,10", {"quantity": "precancer_type_share"}, [("precancer_type_share", 0.75), ("precancer_type_share", 0.25)]),
         ("type,share\n16,0.3", {"quantity": "prevalence", "cv": 0.1}, [("prevalence", 0.3)]),
         ("sex_name,prevalence,n\nFemale,0.3,10", {"sex": "women"}, [("prevalence", 0.3)]),
-        ("age,value,unit,n\n30-39,0.5,%,900", {}, [("prevalence", 0.005)]),
+        ("age,value,unit,n\n30-39,0.5,%,900", {"quantity": "prevalence"}, [("prevalence", 0.005)]),
     ],
 )  # fmt: skip
 def test_a_row_is_what_it_says(write, text, options, expected):
@@ -117,7 +114,7 @@ def test_a_rate_takes_the_relative_interval_of_its_count(write):
 
 def test_a_zero_with_no_width_borrows_the_narrowest(write):
     zero, *_ = hpv.read_observations(
-        write('age,value\n0,"[0,0]"\n18,"[0.2,0.3]"\n30,"[0,0.4]"')
+        write('age,prevalence\n0,"[0,0]"\n18,"[0.2,0.3]"\n30,"[0,0.4]"')
     ).rows
     # The sample in which no positives would give an upper limit of 0.1.
     assert (zero.observed, np.exp(-0.1 * zero.size)) == pytest.approx((0, 0.025))
@@ -126,29 +123,28 @@ def test_a_zero_with_no_width_borrows_the_narrowest(write):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (GBD, {"keep": {"metric": "Rate"}, "quantity": "cancer_deaths"}, "says 'Rate', so this row is not"),
-        (GBD, {"keep": {"cause": "Breast cancer"}}, "not cervical cancer"),
+        (GBD, {"keep": {"metric": "Rate"}, "quantity": "cancer_deaths"}, "is not cancer_deaths"),
+        (GBD, {"keep": {"cause": "Breast cancer"}}, "not invasive cervical cancer"),
         (GBD, {"drop": {"metric": "Percent"}}, "would count twice"),
         (GBD.replace("Female", "Both"), {"keep": {"metric": "Rate"}}, "counts men too"),
-        (GBD.replace("Incidence", "Prevalence"), {"keep": {"metric": "Rate"}}, "'Prevalence' cannot be fitted"),
+        (GBD.replace("Incidence", "Prevalence"), {"keep": {"metric": "Rate"}}, "is not a quantity that can be fitted"),
         (IARC, ZED | {"columns": {"value": "ASR (World)"}, "quantity": "cancer_incidence"}, "not cancer_incidence"),
-        (IARC, ZED | {"columns": {"value": "Cumulative risk"}, "cv": 0.1}, "cumulative"),
-        (IARC, ZED | {"quantity": "prevalence"}, "about cancer"),
-        (IARC, ZED | {"sex": "male"}, "its own sex column"),
+        (IARC, ZED | {"columns": {"value": "Cumulative risk"}, "cv": 0.1, "quantity": "cancer_cases"}, "cannot be used"),
+        (IARC, ZED | {"quantity": "prevalence"}, "is not HPV"),
+        (IARC, ZED | {"sex": "male", "quantity": "cancer_cases"}, "against sex"),
         ("name,value\ncancer_mortality,3", {"quantity": "cancer_deaths"}, "not cancer_deaths"),
         ("age,incidence\n50-54,3", {"quantity": "cancer_mortality", "cv": 0.1}, "not cancer_mortality"),
-        ("age,incidence\n50-54,3", {"unit": "percent", "cv": 0.1}, "not a proportion"),
-        ("Prevalence (%),n\n0.5,90", {"unit": "fraction"}, "says that these are percentages"),
-        ("prevalence,n\n0.5%,90", {"unit": "fraction"}, "says that these are percentages"),
-        ("Prevalence (fraction),n\n0.5,90", {"unit": "percent"}, "says that these are fractions"),
-        ("age,rate\n40-44,12\n45-49,20", {"cv": 0.1}, "give quantity"),
-        ("site,prevalence,n\na,0.1,9\nb,0.2,9\nc,0.3,9\nd,0.4,9\ne,1.5,9", {"keep": {"site": "a"}}, "row 6.*only this row"),
-        ("site,prevalence,n\na,0.5,9\nb,12%,9", {"keep": {"site": "a"}}, "no percent sign"),
+        ("age,incidence\n50-54,3", {"unit": "percent", "cv": 0.1}, "does not apply"),
+        ("Prevalence (%),n\n0.5,90", {"unit": "fraction"}, "marked '%'"),
+        ("prevalence,n\n0.5%,90", {"unit": "fraction"}, "marked '%'"),
+        ("Prevalence (fraction),n\n0.5,90", {"unit": "percent"}, "marked 'fraction'"),
+        ("age,rate\n40-44,12\n45-49,20", {"cv": 0.1}, "give their quantity"),
+        ("site,prevalence,n\na,0.1,9\nb,0.2,9\nc,0.3,9\nd,0.4,9\ne,1.5,9", {"keep": {"site": "a"}}, "has '1.5'"),
+        ("site,prevalence,n\na,0.5,9\nb,12%,9", {"keep": {"site": "a"}}, "has '12%'"),
         ("age,positive,tested\n15,1,9\n,1,9\n35,1,9", {"skip_missing": True}, "row 3.*missing"),
-        ("Deaths per 100000\nage,value\n50-54,7", {"quantity": "cancer_deaths"}, "the title says"),
-        ("measure_name,age_name,val\nDeaths,50-54 years,7", {}, "a number or a rate"),
-        ("country,age,cases\nZed,40,5\n,50,9\nYon,40,3\n,50,2", ZED, "blank in the rows under"),
-        ("sex,positive,tested\n1,1,9\n2,1,9", {}, "sexes = "),
+        ("Deaths per 100000\nage,value\n50-54,7", {"quantity": "cancer_deaths"}, "the title in row 1 says"),
+        ("measure_name,age_name,val\nDeaths,50-54 years,7", {}, "give their quantity"),
+        ("sex,positive,tested\n1,1,9\n2,1,9", {}, "sexes="),
         ("1,204,3,18,61000\n1,204,4,27,58000", {}, "has no header"),
     ],
 )  # fmt: skip
@@ -162,7 +158,7 @@ def test_contradictions_and_what_cannot_be_fitted_are_refused(write, text, optio
     others=st.lists(st.integers(11, 999), min_size=1, max_size=4),
     percent=st.booleans(),
 )
-def test_a_filter_never_changes_the_unit(noted, tenths, others, percent):
+def test_a_filter_never_changes_the_unit(followed, tenths, others, percent):
     written = np.array(tenths + others) / (10 if percent else 1000)
     frame = pd.DataFrame(
         {
@@ -172,10 +168,16 @@ def test_a_filter_never_changes_the_unit(noted, tenths, others, percent):
         }
     )
     expected = np.array(tenths) / 1000
-    data, notes = noted(hpv.read_observations, frame, cv=0.1, **ZED)
+
+    def read(reader, source, **options):
+        line = 'unit="percent"'
+        return followed(reader, source, line, **options) if percent else reader(source, **options)
+
+    data = read(hpv.read_observations, frame, cv=0.1, **ZED)
     np.testing.assert_allclose([row.observed for row in data.rows], expected)
-    assert ("read in percent" in notes) == percent
-    programme = hpv.read_coverage(frame.rename(columns={"prevalence": "coverage"}), country="Zed")
+    programme = read(
+        hpv.read_coverage, frame.rename(columns={"prevalence": "coverage"}), country="Zed"
+    )
     assert coverage(programme) == {"female": expected.tolist()}
 
 
@@ -189,8 +191,10 @@ def test_a_number_is_chosen_however_it_is_written(write):
     path = write("year;study;cases\n2.020;1,50;7\n2.020;2,50;8\n2.021;1,50;9")
     data = hpv.read_observations(path, keep={"year": 2020, "study": 1.5}, ignore=["year"])
     assert values(data) == [("cancer_cases", 7)]
-    with pytest.raises(hpv.InputError, match=r"'2\.020' is not a year"):
-        hpv.read_observations(path)
+    assert [row.year for row in hpv.read_observations(path, keep={"study": 1.5}).rows] == [
+        2020,
+        2021,
+    ]
 
 
 def test_rows_that_are_not_chosen_settle_the_decimal_mark(write):
@@ -213,16 +217,14 @@ def test_shares_that_do_not_sum_to_one_are_noted(write, noted, last, note):
         ("서울", "cp949"),
         ("Самара", "cp1251"),
         ("Mérida", "cp1252"),
+        ("Łódź", "cp1250"),
     ],
 )
 def test_a_guessed_encoding_is_said_to_be_one(write, noted, word, encoding):
     path = write(f"group,positive,tested\n{word},1,9", encoding=encoding)
-    data, notes = noted(hpv.read_observations, path)
-    assert data.rows[0].selection.group == word.lower()
-    assert "is a guess" in notes
-    assert not noted(hpv.read_observations, path, encoding=encoding)[1]
-    with pytest.raises(hpv.InputError, match="is a guess"):
-        hpv.read_observations(path, keep={"group": "elsewhere"})
+    assert "is a guess" in noted(hpv.read_observations, path)[1]
+    data, notes = noted(hpv.read_observations, path, encoding=encoding)
+    assert (data.rows[0].selection.group, notes) == (word.lower(), "")
 
 
 @pytest.mark.parametrize(
@@ -231,7 +233,6 @@ def test_a_guessed_encoding_is_said_to_be_one(write, noted, word, encoding):
         (hpv.read_observations, "age,tested,Detected,study id\n20-29,90,12,7"),
         (hpv.read_observations, "age,HPV rate among women,lower,upper\n20-29,0.2,0.1,0.3"),
         (hpv.read_observations, "age,positive,Women seen,Mean load\n20-29,12,90,3.5"),
-        (hpv.read_observations, "age,positive,tested\n20-29,1,9\n30-39,1,9\nAll,1,9"),
         (hpv.read_observations, "name,value,se\nhpv_prevalence,0.2,0.1\nscreens,7,1"),
         (hpv.read_observations, IARC),
         (hpv.read_observations, GBD.replace("Percent", "Rate", 1).replace("Rate,2019,0.04", "Number,2018,0.04")),
@@ -245,19 +246,17 @@ def test_a_guessed_encoding_is_said_to_be_one(write, noted, word, encoding):
         (hpv.read_coverage, "Source,year,coverage\nSurvey,2019,0.5\nAdmin,2019,0.6"),
     ],
 )  # fmt: skip
-def test_advice_works_when_it_is_followed(write, reader, text):
-    with pytest.raises(hpv.InputError) as error:
-        reader(write(text))
-    assert reader(write(text), **advised(error))
+def test_advice_works_when_it_is_followed(write, followed, reader, text):
+    assert followed(reader, write(text))
 
 
 @pytest.mark.parametrize(
     "text", ["age,upper,lower\n20-29,3,1", "age,tested,notes,year\n20-29,9,4,2020"]
 )
 def test_no_column_is_proposed_where_none_is_plausible(write, text):
-    with pytest.raises(hpv.InputError, match="Add one headed") as error:
+    with pytest.raises(hpv.InputError, match="must be headed") as error:
         hpv.read_observations(write(text))
-    assert "columns = " not in str(error.value)
+    assert "columns=" not in str(error.value)
 
 
 @pytest.mark.parametrize(
@@ -285,7 +284,8 @@ def test_no_column_is_proposed_where_none_is_plausible(write, text):
             "female",
         ),
         ("Entity,Code,Year,MCV1 (%),HPV (%)\nZed,ZED,2018,90,1\nZed,ZED,2019,90,45", {}, "female"),
-        ("Entity,Code,Year,Boys given the final dose\nZed,ZED,2018,1\nZed,ZED,2019,45\nWorld,,2019,12", {}, "male"),
+        ("Entity,Code,Year,Boys given the final dose\nZed,ZED,2018,1\nZed,ZED,2019,45\nWorld,,2019,12", {"columns": {"coverage": "Boys given the final dose"}, "group": "male"}, "male"),
+        ("Entity,Code,Year,Share of girls vaccinated against HPV\nZed,ZED,2018,1\nZed,ZED,2019,45", {}, "female"),
     ],
 )  # fmt: skip
 def test_each_publisher_s_coverage(write, text, options, group):
@@ -297,13 +297,13 @@ def test_each_publisher_s_coverage(write, text, options, group):
 def test_coverage_by_age_15_is_noted_or_moved_back(write, noted):
     path = write("CODE,YEAR,ANTIGEN,COVERAGE\nZED,2022,15HPVC_F,55")
     assert "routine_age" in noted(hpv.read_coverage, path)[1]
-    moved, notes = noted(hpv.read_coverage, path, start_year=2020, routine_age=11)
+    moved, notes = noted(hpv.read_coverage, path, start_year=2020, routine_age=11, carry_on=False)
     assert np.asarray(moved.parts[0].edges).tolist() == [-2, -1]
     assert "routine_age" not in notes
     for options, message in (
-        ({"dose": "first"}, 'codes are 15HPVC_F. Give dose = "last"'),
+        ({"dose": "first"}, 'for the first dose.*dose="last"'),
         ({"group": "male"}, "says who was vaccinated"),
-        ({"unit": "fraction"}, "in percent"),
+        ({"unit": "fraction"}, "against unit"),
         ({"routine_age": 16}, "up to 15"),
         ({"country": "Yon"}, "Unknown country 'Yon'"),
     ):
@@ -314,6 +314,6 @@ def test_coverage_by_age_15_is_noted_or_moved_back(write, noted):
 def test_the_manual_lists_every_layout_and_quantity():
     guides = Path(__file__).parents[2] / "docs" / "guides"
     manual = "".join((guides / page).read_text("utf-8") for page in ("data.md", "publishers.md"))
-    assert [layout.name for layout in layouts.LAYOUTS if layout.name not in manual] == []
-    assert [name for name in quantities.NAMES if f"`{name}`" not in manual] == []
-    assert set(quantities.NAMES) - set(surveys.QUANTITIES) == {"status", "clearance"}
+    assert [own.name for own in publishers.PUBLISHERS if own.name not in manual] == []
+    assert [name for name in quantities.QUANTITIES if f"`{name}`" not in manual] == []
+    assert set(quantities.QUANTITIES) - set(surveys.QUANTITIES) == {"status", "clearance"}

@@ -67,6 +67,12 @@ def _spellings() -> dict[str, Name]:
     return found
 
 
+def code_of(text: str) -> str | None:
+    """The ISO code of the country that `text` names, if it names one."""
+    name = _spellings().get(_plain(text))
+    return name and name.code
+
+
 def find(text: str) -> Name:
     """The country that `text` names. A near miss is only suggested, as Niger is not Nigeria."""
     plain, known = _plain(text), _spellings()

@@ -1,15 +1,12 @@
 """Reading one cell: numbers, years and labels, as people write them."""
 
-import datetime
 import functools
 import math
 import re
 import unicodedata
 
-from hpvjax.data.tables.grid import Cell
-
-MISSING = frozenset(
-    {"", "na", "n/a", "nan", "null", "none", "-", "–", "—", ".", "..", "...", "…", "#n/a"}
+_MISSING = re.compile(
+    r"|n[./]?a\.?|nan|null|none|[-–—:…*]|\.{1,3}|#n/a|not applicable|suppressed|unreliable"
 )
 _GROUPED = r"[1-9]\d{0,2}(?:X\d{2,3})*X\d{3}"
 _NUMBERS = {
@@ -19,162 +16,136 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
-_EXACT = re.compile(r"\d\.\d{15}e[+-]\d+%")
-_SPACES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "’": " ", "−": "-"})
-_SEXES = {
-    "female": (
-        "f female females woman women w girl girls fem fmle sexfmle femme femmes fille filles"
-        " feminin feminine sexefeminin mujer mujeres nina ninas femenino femenina mulher mulheres"
-        " menina meninas feminino feminina"
-    ),
-    "male": (
-        "m male males man men boy boys mle sexmle homme hommes garcon garcons masculin masculine"
-        " sexemasculin hombre hombres varon varones masculino masculina homem homens"
-    ),
-    "total": (
-        "total all both bothsexes bothsexescombined btsx sexbtsx overall persons everyone ensemble"
-        " tous deuxsexes lesdeuxsexes ambos ambossexos ambosossexos todos"
-    ),
+_SPACES = str.maketrans({"'": " ", "’": " ", "−": "-"})
+SEXES = {
+    "female": "f female females woman women w girl girls fem fmle sexfmle femme femmes fille filles"
+    " feminin feminine sexefeminin mujer mujeres nina ninas femenino femenina mulher mulheres"
+    " menina meninas feminino feminina frauen weiblich weibliches madchen",
+    "male": "m male males man men boy boys mle sexmle homme hommes garcon garcons masculin"
+    " masculine sexemasculin hombre hombres varon varones masculino masculina homem homens manner"
+    " mannlich mannliches jungen",
+    "total": "t total all both bothsexes bothsexescombined btsx sexbtsx overall persons everyone"
+    " ensemble tous deuxsexes lesdeuxsexes ambos ambossexos ambosossexos todos insgesamt"
+    " malesandfemales femalesandmales",
 }
-_SEX_OF = {word: sex for sex, words in _SEXES.items() for word in words.split()}
+_SEX_OF = {word: sex for sex, words in SEXES.items() for word in words.split()}
 _SITES = {"penis": "penile", "anus": "anal", "bothsites": "both"}
-_ALL_WORDS = (
-    "total all any allages overall alltypes anytype anyhpv hpv ensemble tous tousages touslesages"
-    " todos todas todaslasedades todasasidades"
+_ALL = re.compile(
+    "total|all(ages|types|years)?|any(type|hpv)?|overall|hpv|ensemble|tous(les)?(ages)?|tod[oa]s"
+    "|todaslasedades|todasasidades|insgesamt"
 )
-_ALL = frozenset(_ALL_WORDS.split())
-GROUPED_YEAR = re.compile(r"(?:1[.,\s]9|2[.,\s][01])\d\d")
-"""A year that a spreadsheet has written as it would a count, such as `2.020`."""
-_PERIOD = re.compile(r"((?:1[89]|2[01])\d\d) ?[-–—_/] ?((?:1[89]|2[01])\d\d)")
+YEAR = r"(?:1[89]|2[01])\d\d"
+_PERIOD = re.compile(rf"({YEAR}) ?([-–—_/]|to|a|au|al) ?({YEAR}|\d\d)")
+MONTH = r"(?:jan|ene|fe[bv]|ma[ryi]|a[pbv]r|ju[nli]|a[ugo][gou]|se[pt]|o[cku]t|nov|d[ei][cz])[a-z]*"
+_DAY = rf"(?:\d\d?(?:st|nd|rd|th)?|de|{MONTH})"
+_DATE = re.compile(
+    rf"(?:({YEAR})(?:[-/. ]+{_DAY}){{2}}|(?:{_DAY}[-/., ]+){{1,3}}({YEAR})|({YEAR})[01]\d[0-3]\d)"
+    r"(?:[t, ]+\d\d?:\d\d.*)?"
+)
 
 
 class CellError(ValueError):
     """What is wrong with a cell and how to fix it. The table adds where it is."""
 
 
-def text(cell: Cell) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-
-
-@functools.lru_cache(maxsize=65_536)
-def plain(cell: Cell) -> str:
-    """Letters and digits only, in lower case and without accents."""
-    return "".join(c for c in unicodedata.normalize("NFKD", text(cell)).casefold() if c.isalnum())
-
-
-def unaccented(cell: Cell) -> str:
+def unaccented(cell: str) -> str:
     """In lower case and without accents, but with its spaces and signs."""
-    letters = unicodedata.normalize("NFKD", text(cell).lower())
+    letters = unicodedata.normalize("NFKD", cell.casefold())
     return "".join(c for c in letters if not unicodedata.combining(c))
 
 
-def means_all(cell: Cell) -> bool:
-    return plain(cell) in _ALL
+@functools.lru_cache(maxsize=65_536)
+def plain(cell: str) -> str:
+    """Letters and digits only, in lower case and without accents."""
+    return "".join(filter(str.isalnum, unaccented(cell)))
 
 
-def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in MISSING
+@functools.lru_cache(maxsize=4096)
+def means_all(cell: str) -> bool:
+    return bool(_ALL.fullmatch(plain(cell)))
+
+
+@functools.lru_cache(maxsize=65_536)
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell.lower()))
 
 
 def _bare(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell.translate(_SPACES)).removesuffix("%").strip()
 
 
-def is_exact(cell: Cell) -> bool:
-    """Whether `cell` is a workbook's own percentage, which has no locale."""
-    return isinstance(cell, str) and bool(_EXACT.fullmatch(cell))
-
-
 @functools.lru_cache(maxsize=65_536)
-def decimal_marks(cell: Cell) -> frozenset[str]:
-    """The decimal marks under which `cell` is a number."""
-    if not isinstance(cell, str) or cell.isdigit():
-        return frozenset(".,")
+def readings(cell: str) -> dict[str, float]:
+    """The number in `cell` under each decimal mark that makes it one, ignoring a percent sign."""
     bare = _bare(cell)
-    return frozenset(mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(bare))
+    found = {
+        mark: float(bare.replace(" ", "").replace(other, "").replace(",", "."))
+        for mark, other in (".,", ",.")
+        if _NUMBERS[mark].fullmatch(bare)
+    }
+    return {mark: value for mark, value in found.items() if math.isfinite(value)}
 
 
-def is_number(cell: Cell) -> bool:
-    return not isinstance(cell, datetime.date) and bool(decimal_marks(cell))
+def is_number(cell: str) -> bool:
+    return bool(readings(cell))
 
 
-@functools.lru_cache(maxsize=65_536)
-def number(cell: Cell, decimal: str) -> float:
-    """The number in `cell`, ignoring any percent sign."""
-    if isinstance(cell, float) and math.isfinite(cell):
-        return cell
-    if isinstance(cell, datetime.date):
-        raise CellError(
-            f"{cell:%Y-%m-%d} is a date. Format the column as numbers, and type the value again."
-        )
-    bare = _bare(text(cell))
-    if is_exact(cell):
-        return float(bare)
-    if not _NUMBERS[decimal].fullmatch(bare):
-        other = (
-            " Other numbers in the file use another decimal mark: use one throughout."
-            if decimal_marks(cell)
-            else ""
-        )
-        raise CellError(
-            f"'{text(cell)}' is not a number.{other or ' Correct it, or drop the row.'}"
-        )
-    value = float(
-        bare.replace(" ", "").replace("," if decimal == "." else ".", "").replace(",", ".")
-    )
-    if not math.isfinite(value):
-        raise CellError(f"'{text(cell)}' is too large. Correct it.")
-    return value
+def is_figure(cell: str) -> bool:
+    """Whether `cell` is a number, or some such as `4.6 (3.8-5.5)`, `107/2344` or `<0.1`."""
+    return is_number(cell) or bool(re.fullmatch(r"[<>\[(]?\d[\d\s.,;%/()\[\]–-]*", cell))
 
 
-def interval_ends(cell: Cell) -> tuple[str, str]:
+def interval_ends(cell: str) -> tuple[str, str]:
     """The two ends of `[0.12, 0.25]`, `(0,12; 0,25)` or `12–25%`, as text."""
-    inner = text(cell).strip("[]() ")
+    inner = cell.strip("[]() ")
     for separator in (";", r",\s+", r"\s*(?:–|—|(?<![eE])-|\bto\b)\s*", ",", r"\s+"):
         ends = [end.strip() for end in re.split(separator, inner)]
-        if len(ends) == 2 and all(map(decimal_marks, ends)):
+        if len(ends) == 2 and all(map(is_number, ends)):
             return ends[0] + "%" * (ends[1].endswith("%") and not ends[0].endswith("%")), ends[1]
-    raise CellError(f"'{text(cell)}' is not an interval. Write it as [0.12, 0.25].")
+    raise CellError(f"'{cell}' is not an interval. Write it as [0.12, 0.25].")
 
 
-def year(cell: Cell) -> float:
-    if isinstance(cell, datetime.date):
-        return cell.year + (cell.timetuple().tm_yday - 1) / 365.25
-    grouped = isinstance(cell, str) and (
-        GROUPED_YEAR.fullmatch(cell) or re.fullmatch(r"[12],\d{3}", cell)
-    )
-    if grouped or not re.fullmatch(r"-?\d{1,4}([.,]\d+)?", text(cell)):
-        raise CellError(f"'{text(cell)}' is not a year. Write one year, as 2014.")
-    return float(text(cell).replace(",", "."))
+@functools.lru_cache(maxsize=4096)
+def as_years(cell: str) -> tuple[float, ...]:
+    """The calendar years of a year, a date, a period or a list. `2019/20` is one year."""
+    written = re.sub(r"^fy ?|[*†]+$| ?\(provisional\)", "", unaccented(cell)).strip()
+    if match := _PERIOD.fullmatch(written):
+        first, last = int(match[1]), int(match[3])
+        if last < 100:
+            last = first + (last - first) % 100
+        if first <= last < first + 50:
+            return tuple(range(first, last + (match[2] != "/" or last != first + 1)))
+    elif match := _DATE.fullmatch(written):
+        return (int(match[match.lastindex or 0]),)
+    elif re.fullmatch(rf"{YEAR}(; ?{YEAR})+", written):
+        return tuple(map(int, written.split(";")))
+    return tuple({x for x in readings(written).values() if 1800 <= x < 2200 and "%" not in cell})
 
 
-def period(cell: Cell) -> range | None:
-    """The years of a period. The UN's `2015-2020` stops short of 2020; `2017-2019` has three."""
-    if not (match := _PERIOD.fullmatch(text(cell))):
-        return None
-    first, last = map(int, match.groups())
-    return range(first, last + (last == first or (last - first) % 5 != 0))
+@functools.lru_cache(maxsize=4096)
+def years(cell: str) -> tuple[float, ...]:
+    """As `as_years`, or a small number of years from the start of a programme."""
+    found = as_years(cell) or tuple(x for x in readings(cell).values() if abs(x) < 1800)[:1]
+    if re.fullmatch(r"[34]\d{4}(\.\d+)?", cell):
+        raise CellError(f"'{cell}' looks like a spreadsheet's number for a date. Write its year.")
+    if not found or "%" in cell:
+        raise CellError(f"'{cell}' is not a year. Write one year, as 2014.")
+    return found
 
 
-def sex_named_in(words: str) -> str | None:
-    """The one sex that a title or a long heading speaks of, if it speaks of just one."""
-    long = (word for word in re.findall("[a-z]+", unaccented(words)) if word[3:] or word == "men")
-    named = set(map(sex, long)) & {"female", "male"}
-    return named.pop() if len(named) == 1 else None
-
-
-def sex(cell: Cell) -> str | None:
+def sex(cell: str) -> str | None:
     """`female`, `male` or `total`, or `None` for anything else."""
     return _SEX_OF.get(plain(cell))
 
 
-def group(cell: Cell, *, sexes: bool = True) -> str:
+@functools.lru_cache(maxsize=4096)
+def group(cell: str, *, sexes: bool = True) -> str:
     """A sex, site or other group in the spelling that models use."""
     # Without a column of sexes, "both" means both sites.
     known = sex(cell) if sexes or plain(cell) != "both" else None
-    return known or _SITES.get(plain(cell)) or "_".join(text(cell).lower().split())
+    return known or _SITES.get(plain(cell)) or "_".join(cell.lower().split())
 
 
-def hpv_type(cell: Cell) -> str | None:
+def hpv_type(cell: str) -> str | None:
     """A type or group of types, or `None` for any type."""
-    return None if means_all(cell) else re.sub(r"^(hpv|type)[ -]*", "", text(cell).lower())
+    return None if means_all(cell) else re.sub(r"^(hpv|type)[ -]*|\.0$", "", cell.lower())

@@ -1,175 +1,149 @@
-"""The rows of a text file, whatever separates their values."""
+"""The cells of a text file, whatever separates them."""
 
 import csv
-import functools
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
 
 from hpvjax.core.errors import InputError
-from hpvjax.data.tables import cells
-from hpvjax.data.tables.grid import HEADER_ROWS, Grid, Match, Score, Shortlist, as_cells
-from hpvjax.data.tables.text import Decoded
+from hpvjax.data.tables.sheets import (
+    HEAD,
+    MOST_COLUMNS,
+    Row,
+    Rows,
+    Score,
+    Sheet,
+    check_shape,
+    numbered,
+)
 
 SPACES = " "
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 # Single spaces part the values, or only wider gaps where a label has a space in it.
-_SPACED = (re.compile(r'"[^"]*"|\S+'), re.compile(r"\S+(?: \S+)*"))
-_PREAMBLE = re.compile(r'(?:[ \t,;]*\n|[ \t]*"?#.*\n)*')
-_SAMPLE, _PIECE, _LARGE = 200_000, 2**18, 2**20
+_GAPS = (re.compile(r"[ \t]+"), re.compile(r"[ \t]{2,}|\t"))
+_COMMENTS = re.compile(r"(?:[ \t,;]*\n|[ \t]*#.*\n)*")
+# Eurostat joins the labels with commas and the years with tabs, under `sex,geo\TIME_PERIOD`.
+_JOINED_LABELS = re.compile(r"[\w,]+\\time\w*\s*\t", re.IGNORECASE)
+_SAMPLE, LONG = 200_000, 2**18
 
 
-def delimited_grid(name: str, decoded: Decoded, score: Score) -> Grid:
-    text = decoded.text
-    if not text or text.isspace():
+def delimited_sheet(name: str, text: str, encoding: str, score: Score) -> Sheet:
+    # Empty rows may run on to a spreadsheet's last. Most files have none, and need no copy.
+    if not text[-3:-1].strip(" \t\n,;") and not (text := text.rstrip(" \t\n,;")):
         raise InputError(f"{name} is empty. It needs a header row, and a row for each value.")
-    # Comments are parsed line by line, so that a quotation mark in one does no harm.
-    preamble = _PREAMBLE.match(text)[0]  # type: ignore[index]
-    comments, body = preamble.split("\n")[:-1], text[len(preamble) :]
-    sample = "\n".join([*(line.replace('"', "") for line in comments[-1:]), body[:_SAMPLE]])
-    plausible = {separator: _plausibility(sample, separator, score) for separator in _SEPARATORS}
-    separator = max(plausible, key=plausible.__getitem__)
-    spaced = {pattern: _spaced_score(sample, pattern, score) for pattern in _SPACED}
-    pattern = max(spaced, key=spaced.__getitem__)
-    if spaced[pattern][0] > plausible[separator][0]:
-        scan = functools.partial(_spaced_rows, text.split("\n"), pattern)
-        separator, words, shortlist = SPACES, "spaces", None
-    else:
-        data = body.encode()
-        scan = functools.partial(_rows, name, comments, data, separator)
-        shortlist = functools.partial(_shortlist, data, len(comments), separator)
-        words = _SEPARATORS[separator]
-    doubt = (
-        f"{name} does not state its encoding, and {decoded.encoding} is a guess. If its words look"
-        ' wrong, save it as UTF-8 or give encoding, such as "cp1252", "gbk" or "cp949".'
-    )
-    form = f"{decoded.encoding} text separated by {words}"
-    return Grid(name, scan, form, separator, doubt * decoded.guessed, shortlist)
+    # A lone quotation mark in a comment would take in the table.
+    if '"' in (comments := _COMMENTS.match(text)[0]):  # type: ignore[index]
+        text = comments.replace('"', "") + text[len(comments) :]
+    if _JOINED_LABELS.match(text):
+        text = text.replace(",", "\t")
+    sample = text[:_SAMPLE]
+    fits = {separator: _fit(_head(sample, separator), score) for separator in _SEPARATORS}
+    separator = max(fits, key=fits.__getitem__)
+    words = _SEPARATORS[separator]
+    if fits[separator][1] < 2:
+        spaced = {gap: _fit(_even(_head(_tabbed(sample, gap), "\t")), score) for gap in _GAPS}
+        gap = max(spaced, key=spaced.__getitem__)
+        if spaced[gap][1] >= 2 and spaced[gap] > fits[separator]:
+            text, separator, words = _tabbed(text, gap), SPACES, "spaces"
+    form, data = f"{encoding} text separated by {words}", text.encode()
+    if len(data) > LONG:
+        return _LongText(name, form, data, separator)
+    return Sheet(name, form, _parsed(name, data, separator), separator)
 
 
-def _rows(name: str, comments: list[str], body: bytes, separator: str) -> Iterator[list[str]]:
-    def unclosed(number: int) -> InputError:
-        return InputError(
-            f'{name}, row {len(comments) + number}: a quotation mark (") is not closed. Close or'
-            " remove it."
-        )
-
-    for line in comments:
-        yield next(csv.reader([line[:10_000]], delimiter=separator), [])
-    lines = io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="\n")
-    # Only a quotation that is never closed takes in this last, empty line.
-    ending = io.StringIO("\n")
-    reader = csv.reader(itertools.chain(lines, ending), delimiter=separator, skipinitialspace=True)
-    number = breaks = 0
-    try:
-        for number, row in enumerate(reader, 1):
-            if reader.line_num != number + breaks:
-                breaks = reader.line_num - number
-                # A whole row inside one cell means that two stray marks have paired up.
-                most = max(len(row) - 1, 2)
-                if ending.tell() or any(
-                    "\n" in cell and cell.count(separator) >= most for cell in row
-                ):
-                    raise unclosed(number)
-            yield row
-    except csv.Error:
-        raise unclosed(number + 1) from None
-
-
-def _shortlist(
-    body: bytes, comments: int, separator: str, skip: int, width: int, matches: Sequence[Match]
-) -> Shortlist | None:
-    """Has pandas read only the columns that choose, as Python is slow over a million rows.
-
-    Gives `None` unless each row is one line, and leaves any irregular line on the list.
-    """
-    if len(body) < _LARGE or not matches or skip <= comments:
-        return None
-    starts, separators = _lines(body, separator)
-    first = skip - comments
-    if first >= len(separators) or body.count(b'"', 0, starts[first]) % 2:
-        return None
-    stream = io.BytesIO(body)
-    stream.seek(starts[first])
-    import pandas as pd
-
-    try:
-        frame = pd.read_csv(
-            stream, sep=separator, header=None, names=range(width), index_col=False,
-            usecols={column for columns, _ in matches for column in columns}, dtype="category",
-            na_filter=False, skip_blank_lines=False, skipinitialspace=separator != "\t",
-        )  # fmt: skip
-    except ValueError:
-        return None
-    above = body[: starts[first]].decode().split("\n")[:-1]
-    if (
-        len(frame) != len(separators) - first
-        or len(list(csv.reader(above, delimiter=separator))) != first
-    ):
-        return None
-    wanted = np.ones(len(frame), bool)
-    for columns, verdicts in matches:
-        found = np.zeros_like(wanted)
-        for column in columns:
-            values = frame[column].array
-            met = np.unique(values.codes[wanted])
-            found |= np.isin(values.codes, [i for i in met if verdicts[values.categories[i]]])
-        wanted &= found
-    # An empty row has nothing but its separators and its line end, and is not counted.
-    doubtful = (separators[first:] != width - 1) | (np.diff(starts)[first:] <= width)
-    chosen = (first + np.flatnonzero(wanted | doubtful)).tolist()
-    lines = (body[starts[i] : starts[i + 1]].decode() for i in chosen)
-    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    return zip((comments + i + 1 for i in chosen), rows, strict=False), len(frame) - len(chosen)
-
-
-def _lines(
-    body: bytes, separator: str
-) -> tuple[Int[np.ndarray, " lines+1"], Int[np.ndarray, " lines"]]:
-    """Where each line starts and the last ends, and how many separators each has."""
-    data = np.frombuffer(body, np.uint8)
-    ends, before, total = [], [], 0
-    # In pieces that fit the processor's cache.
-    for start in range(0, data.size, _PIECE):
-        piece = data[start : start + _PIECE]
-        marks, breaks = np.flatnonzero(piece == ord(separator)), np.flatnonzero(piece == ord("\n"))
-        ends.append(start + breaks + 1)
-        before.append(total + np.searchsorted(marks, breaks))
-        total += marks.size
-    if not body.endswith(b"\n"):
-        ends.append(np.array([data.size]))
-        before.append(np.array([total]))
-    return np.concatenate([[0], *ends]), np.diff(np.concatenate([[0], *before]))
-
-
-def _plausibility(text: str, separator: str, score: Score) -> tuple[int, int]:
+def _head(text: str, separator: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        rows = list(map(as_cells, itertools.islice(reader, HEADER_ROWS)))
+        rows = [row[: MOST_COLUMNS + 1] for row in itertools.islice(reader, HEAD)]
+        return [row for _, row in numbered(range(HEAD), rows)]
     except csv.Error:
-        return 0, 0
-    widths = sorted(len(row) for row in rows if row) or [0]
-    return max(map(score, rows), default=0), widths[len(widths) // 2]
+        return []
 
 
-def _spaced_rows(lines: list[str], pattern: re.Pattern[str]) -> Iterator[list[str]]:
-    for line in lines:
-        values = [value.strip('"') for value in pattern.findall(line)]
-        # NumPy writes its header as a comment.
-        yield [f"#{values[1]}", *values[2:]] if values[1:] and values[0] == "#" else values
+def _fit(rows: list[Row], score: Score) -> tuple[int, int]:
+    """How well the rows have a header, and how many cells most of them have."""
+    widths = sorted(map(len, rows)) or [0]
+    return max(score(rows), 0), widths[len(widths) // 2]
 
 
-def _spaced_score(text: str, pattern: re.Pattern[str], score: Score) -> tuple[int, int]:
-    """The best score of a line as long as the row of numbers below it, and how high it stands."""
-    rows = list(filter(None, _spaced_rows(text.split("\n")[:HEADER_ROWS], pattern)))
+def _tabbed(text: str, gap: re.Pattern[str]) -> str:
+    return "\n".join(gap.sub("\t", line.strip().removeprefix("# ")) for line in text.split("\n"))
 
-    def heads(index: int) -> bool:
-        row, below = rows[index], rows[index + 1]
-        parted = any(value[-1:] in _SEPARATORS for value in below)
-        return len(row) == len(below) > 1 and not parted and any(map(cells.is_number, below))
 
-    return max(((score(rows[i]), -i) for i in range(len(rows) - 1) if heads(i)), default=(0, 0))
+def _even(rows: list[Row]) -> list[Row]:
+    """The rows of the commonest length. The words of a title are no header."""
+    widths = [len(row) for row in reversed(rows)]
+    return [row for row in rows if len(row) == max(widths, key=widths.count)]
+
+
+def _parsed(name: str, data: bytes, separator: str, start: int = 0, **how: Any) -> Any:
+    import pandas as pd
+
+    separator = separator.replace(SPACES, "\t")
+    if not how:
+        # A spreadsheet saves its formatted empty cells too.
+        lines = [line.rstrip(separator.encode()) for line in data.split(b"\n")]
+        data, width = b"\n".join(lines), 1 + max(line.count(separator.encode()) for line in lines)
+        check_shape(name, 0, width)
+        # A cell with a line break in it spreads its row over several lines.
+        width = max(width, *map(len, _head(data[:_SAMPLE].decode(errors="ignore"), separator)), 1)
+        how = {"names": range(width), "dtype": object}
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    try:
+        frame = pd.read_csv(
+            stream, sep=separator, header=None, index_col=False, na_filter=False,
+            skip_blank_lines=False, skipinitialspace=separator != "\t", **how,
+        )  # fmt: skip
+    except ValueError as error:
+        row = re.search(r"starting at row (\d+)", str(error))
+        raise _unclosed(name, int(row[1])) if row else InputError(f"{name}: {error}") from None
+    if "usecols" not in how and len(frame) < data.count(b"\n") + (data[-1:] != b"\n"):
+        # A whole row inside one cell means that two stray marks have paired up.
+        most = max(frame.shape[1] - 1, 2)
+        for index, row in enumerate(frame.to_numpy(object).tolist()):
+            if any("\n" in str(cell) and cell.count(separator) >= most for cell in row):
+                raise _unclosed(name, index)
+    return frame
+
+
+def _unclosed(name: str, index: int) -> InputError:
+    return InputError(
+        f'{name}, row {index + 1}: a quotation mark (") is not closed. Close or remove it.'
+    )
+
+
+class _LongText(Sheet):
+    """Parses only the columns and rows that are asked for, as making text of all is slow."""
+
+    def __init__(self, name: str, form: str, data: bytes, separator: str) -> None:
+        signs = np.frombuffer(data, np.uint8)
+        ends, quotes = (np.flatnonzero(signs == ord(sign)) for sign in '\n"')
+        if quotes.size % 2:
+            raise _unclosed(name, int(np.searchsorted(ends, quotes[-1])))
+        ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
+        self._data, self._starts = (
+            data,
+            np.concatenate([[0], ends[ends < len(data) - 1] + 1, [len(data)]]),
+        )
+        super().__init__(name, form, self._starts[1:], separator)
+
+    def rows(self, indices: Sequence[int]) -> Rows:
+        chosen = np.asarray(indices, int)
+        pieces = zip(self._starts[chosen].tolist(), self._starts[chosen + 1].tolist(), strict=True)
+        frame = _parsed(self.name, b"".join(self._data[a:b] for a, b in pieces), self.separator)
+        return numbered(indices, frame.to_numpy(object).tolist())
+
+    def columns(self, indices: Iterable[int], start: int) -> Any:
+        # With the header's row, so that pandas sees how many columns there are.
+        frame = _parsed(
+            self.name, self._data, self.separator, self._starts[start - 1],
+            usecols=(wanted := sorted(set(indices))), names=range(wanted[-1] + 1), dtype="category",
+        )[1:]  # fmt: skip
+        if len(frame) != self.size - start:
+            raise InputError(f'{self.name} has a stray quotation mark ("). Remove it.')
+        return frame

@@ -1,147 +1,140 @@
-"""A record for each value of a table, whether its labels run down the rows or across the top."""
+"""A record for each number that is read, whether its labels run down the rows or across the top."""
 
-from collections.abc import Sequence
-from typing import Any
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from hpvjax.core.errors import InputError
-from hpvjax.data.tables import advice, ages, cells, headers
-from hpvjax.data.tables.across import across
-from hpvjax.data.tables.columns import Columns, Spread, Wanted
-from hpvjax.data.tables.filters import Filter
-from hpvjax.data.tables.grid import Rows
-from hpvjax.data.tables.table import Entry, Record, row_list
+from hpvjax.data.tables import cells, unread
+from hpvjax.data.tables.headings import LABELS, Meaning
+from hpvjax.data.tables.table import DataTable, Entry, Record, row_list
+
+Slot = Callable[[Meaning, Meaning], str | None]
+"""The role of a number that goes with a value, such as `tested`, from both their meanings."""
+_TOTALS = {"sex": "total", "age": "all", "year": "all", "type": "all"}
 
 
-def long_form(
-    name: str,
-    columns: Columns,
-    wanted: Wanted,
-    rows: Rows,
-    every_age: Rows,
-    filters: Sequence[Filter],
-    notes: list[str],
-) -> tuple[list[Record], list[Record]]:
-    """The records, and the same with any that are blank or were left out by age."""
-    if not columns.spread:
-        found = _down(columns, rows)
-        return found, found if len(every_age) == len(rows) else _down(columns, every_age)
-    spread, dropped = columns.spread, dict[int, str]()
-    unread = _unread(columns, wanted, rows)
-    for chosen in filters:
-        kind = str(chosen.role)
-        spread = {i: c for i, c in spread.items() if chosen[c.labels[kind]] == chosen.keeping}
-        dropped |= {i: title for i, title in unread.items() if chosen[title] != chosen.keeping}
-        notes += chosen.report(name)
-    _check_unread(name, columns, [t for i, t in unread.items() if i not in dropped], notes)
-    found, blank = _across(name, columns, spread, rows, wanted)
-    if not found:
-        kinds = " and ".join(next(iter(columns.spread.values())).labels)
-        raise InputError(f"{name} has no values under its {kinds} columns.")
-    if blank:
-        notes.append(
-            f"{name}: left out {len(blank):,} empty cell(s), in {row_list(sorted(set(blank)))}."
-        )
-    if not blank and len(every_age) == len(rows) and all(f.role != "age" for f in filters):
-        return found, found
-    labels = [_labels(column.labels, columns.titles[i]) for i, column in columns.spread.items()]
-    if "age" in labels[0]:
-        labels += [own | _labels({"age": t}, t) for t in dropped.values() for own in labels]
-    return found, [record | own for record in _down(columns, every_age) for own in labels]
-
-
-def _labels(labels: dict[str, Any], title: str, row: int = 0) -> Record:
-    return {kind: Entry(label, row, title) for kind, label in labels.items()}
-
-
-def _down(columns: Columns, rows: Rows) -> list[Record]:
-    places = [(role, i, columns.titles[i]) for role, i in columns.places.items()]
-    found = [{role: Entry(row[i], n, title) for role, i, title in places} for n, row in rows]
-    for role in columns.codes.keys() & columns.places.keys():
-        for record in found:
-            cell, row, title = record[role]
-            record[role] = Entry(columns.decoded(role, cell), row, title)
+def prefer(kinds: Iterable[Entry], *tests: Callable[[Meaning], object]) -> list[Entry]:
+    """Those that pass each test in turn, as long as any do."""
+    found = list(kinds)
+    for test in tests:
+        found = [own for own in found if test(own.meaning)] or found
     return found
 
 
-def _across(
-    name: str, columns: Columns, spread: Spread, rows: Rows, wanted: Wanted
-) -> tuple[list[Record], list[int]]:
-    """The records, and the row of each empty cell."""
-    merged: dict[Any, Record] = {}
-    blank = []
-    down = _down(columns, rows)
-    parts = [_part(record, wanted) for record in down]
-    joining = bool({"tested", "low", "high", "sd"} & set(parts))
-    for record, told, (n, row) in zip(down, parts, rows, strict=True):
-        partial = told is not None
-        telling = {role: record[role] for role in ("quantity", "measure") if role in record}
-        shared = {role: e for role, e in record.items() if not (partial and role in telling)}
-        for i, (labels, role) in spread.items():
-            title = columns.titles[i]
-            if cells.is_missing(row[i]):
-                blank.append(n)
-                continue
-            own = [cells.sex(label) or label for label in labels.values()]
-            identity = (tuple(e.cell for e in shared.values()) if partial and joining else n, *own)
-            target = merged.setdefault(identity, shared | _labels(labels, title, n))
-            if (slot := role or told or "value") in target:
-                raise InputError(
-                    f"{name}, row {n}, column '{title}': this value is given twice, also in row"
-                    f" {target[slot].row} under '{target[slot].heading}'. Remove one."
-                )
-            target[slot] = Entry(row[i], n, title)
-            # The label of the value itself still says what is measured, as `deaths` does.
-            if partial and slot in ("positive", "value"):
-                target["measure"] = telling.get("measure") or telling["quantity"]
-    every = {role: None for record in merged.values() for role in record}
-    return [
-        {role: r.get(role) or list(r.values())[-1]._replace(cell="") for role in every}
-        for r in merged.values()
-    ], blank
+def usable(
+    table: DataTable, test: Callable[[Meaning], object], what: str, *keys: str
+) -> list[Entry]:
+    """The kinds of number that could be `what`, or those of them that the user named."""
+    if not (kinds := [own for own in table.kinds if test(own.meaning)]):
+        raise unread.nothing_usable(table, what, keys)
+    named = [own for own in kinds if table.columns[own.column].rank == 0]
+    if len(named) == 1 and (one := named[0].meaning).sex:
+        # What is said of one sex's column holds for the other's.
+        others = [own for own in kinds if own.meaning.sex not in (None, one.sex)]
+        alike = [own for own in others if own.meaning.thing in (None, one.thing)]
+        alike = [own for own in alike if own.meaning.year == one.year]
+        named += [own._replace(meaning=one.but(sex=own.meaning.sex)) for own in alike]
+    return named or kinds
 
 
-def _part(record: Record, wanted: Wanted) -> str | None:
-    """Which number a row says that it holds, as `tested` under a heading such as `measure`."""
-    said = (record[key].cell for key in ("quantity", "measure") if key in record)
-    told = next(filter(None, (headers.role_of(cell, wanted.roles) for cell in said)), None)
-    parts = ("positive", "tested", "low", "high", "sd", *["value"] * ("measure" in record))
-    return told if told in parts and "metric" not in record else None
+def select(table: DataTable, kinds: Sequence[Entry], slot: Slot | None = None) -> None:
+    """Make the table's records, one for each number of these kinds."""
+    kinds = _with_totals(_without_copies(table, kinds))
+    unread.refuse_among(table, kinds)
+    plans = [{"value": own} | (_companions(table, own, slot) if slot else {}) for own in kinds]
+    _gather(table, plans)
+    table.used = {own.column for plan in plans for own in plan.values()}
+    said = {own.said for plan in plans for own in plan.values()}
+    if others := [n for n, own in table.said.items() if own not in said]:
+        tell = table.fact if table.publisher else table.note
+        tell(f"left out {row_list(others)}, of other quantities.")
+    titles = [table.columns[i].title for i in sorted(table.used)]
+    table.fact(f"Numbers: {', '.join(titles[:12])}{' and others' * (len(titles) > 12)}")
+    _choose(table, across=len({kind.column for kind in kinds}) > 1)
+    unread.refuse_unused(table)
+    if not table.options.ignores("country"):
+        table.choose_one("country")
 
 
-def _unread(columns: Columns, wanted: Wanted, rows: Rows) -> dict[int, str]:
-    """Columns of numbers among those across, whose headings were not understood."""
-    labels = [column.labels for column in columns.spread.values()]
-    first = min(columns.spread)
-    if "age" in labels[0]:
-        youngest = min(
-            (band.low for own in labels if (band := ages.as_band(own["age"]))), default=0
-        )
-        first -= youngest > 0 and not advice.is_label(columns.titles[first - 1])
-    elif wanted.by_sex and {"female", "male"} <= {cells.sex(own.get("sex", "")) for own in labels}:
-        return {}
+def _gather(table: DataTable, plans: Sequence[Record]) -> None:
+    """A plan has the kind of each number. One of another row is found by the rows' labels."""
+    flags = re.compile(table.publisher.flags) if table.publisher and table.publisher.flags else None
+    keys = {n: tuple(own.cell for own in labels.values()) for n, labels in table.labels.items()}
+    rows = {(keys[n], table.said[n]): n for n in reversed(keys)}
+    described: dict[tuple[str, ...], list[Record]] = {}
+    for plan in plans:
+        described.setdefault(plan["value"].said, []).append(plan)
+    headed = [role for role in LABELS if any(getattr(p["value"].meaning, role) for p in plans)]
 
-    def understood(title: str) -> bool:
-        found = across(title, wanted.roles)
-        summed = found and "age" in labels[0] and "age" not in found.labels
-        # `Deaths 2019` beside `Cases 2019` is another quantity, and no lost year.
-        return bool(cells.means_all(title) or summed or found in columns.spread.values())
+    def entry(kind: Entry, n: int) -> Entry:
+        row = n if kind.said == table.said[n] else rows.get((keys[n], kind.said))
+        cell = table.rows[row][kind.column] if row else ""
+        return Entry(flags.sub("", cell) if flags else cell, row or n, *kind[2:])
 
-    return {
-        i: title
-        for i, title in columns.unused().items()
-        if i >= first and not understood(title) and any(cells.is_number(r[i]) for _, r in rows)
-    }
+    for n, labels in table.labels.items():
+        for plan in described.get(table.said[n], ()):
+            record, value = {role: entry(kind, n) for role, kind in plan.items()}, plan["value"]
+            if "tested" in plan and (sex := plan["tested"].meaning.sex):
+                record["sex"] = Entry(sex, n, plan["tested"].heading)
+            record |= {r: Entry(getattr(value.meaning, r), n, value.heading) for r in headed}
+            sexes = {cells.sex(own["sex"].cell) for own in (record, labels) if "sex" in own}
+            if sexes == {"female", "male"}:
+                fix = {"keep": {"sex": record["sex"].cell}}
+                raise table.error(record["sex"], "its row is of the other sex.", fix)
+            table.records.append(record | labels)
 
 
-def _check_unread(name: str, columns: Columns, unread: list[str], notes: list[str]) -> None:
-    if unread and "age" in next(iter(columns.spread.values())).labels:
-        listed = ", ".join(f'"{title}"' for title in unread)
-        raise InputError(
-            f"{name}, column '{unread[0]}': it stands among the ages, but is not an age band."
-            f" Write it as 15-19, <25 or 75+, or leave it out, as drop = {{ age = [{listed}] }}."
-        )
-    if unread:
-        notes.append(
-            f"{name}: left out the column(s) {', '.join(unread)}, whose headings were not"
-            " understood."
-        )
+def _without_copies(table: DataTable, kinds: Sequence[Entry]) -> list[Entry]:
+    found: dict[Hashable, Entry] = {}
+    for kind in sorted(kinds, key=lambda own: table.columns[own.column].rank):
+        unread.refuse_rival(table, found.setdefault((kind.meaning, kind.said), kind), kind, "value")
+    return sorted(found.values(), key=lambda own: own.column)
+
+
+def _with_totals(kinds: list[Entry]) -> list[Entry]:
+    """Beside columns for each sex or age, one with no such label is their total."""
+    for role, total in _TOTALS.items():
+        if any(getattr(own.meaning, role) for own in kinds):
+            kinds = [own.meant(**{role: getattr(own.meaning, role) or total}) for own in kinds]
+    return [own for own in kinds if own.meaning.year != "all"]
+
+
+def _companions(table: DataTable, kind: Entry, slot: Slot) -> Record:
+    """For each role, the nearest kind of number whose labels do not differ from the value's."""
+    found: dict[str, list[tuple[tuple[int, ...], Entry]]] = {}
+    for other in table.kinds:
+        if other[4:] != kind[4:] and (role := slot(kind.meaning, other.meaning)):
+            pairs = [(getattr(kind.meaning, r), getattr(other.meaning, r)) for r in LABELS]
+            if not any(a and b and a != b for a, b in pairs):
+                rank, unlike = table.columns[other.column].rank, sum(a != b for a, b in pairs)
+                found.setdefault(role, []).append(((other.said != kind.said, rank, unlike), other))
+    for role, own in found.items():
+        own.sort(key=lambda pair: pair[0])
+        if own[1:] and own[0][0] == own[1][0] and own[0][1].said == own[1][1].said:
+            unread.refuse_rival(table, own[0][1], own[1][1], role)
+    return {role: own[0][1] for role, own in found.items()}
+
+
+def _choose(table: DataTable, across: bool) -> None:
+    """Leave out what the user chose by age or by heading, empty cells, and unlabelled totals."""
+    for own in table.late:
+        if not table.has(role := own.role or ""):
+            raise table.lacks(f"the {role}", role)
+        table.passed += [record for record in table.records if not own.passes(record[role].cell)]
+        table.records = [record for record in table.records if own.passes(record[role].cell)]
+        table.notes += own.report(table.name)
+        if not table.records:
+            raise InputError(f"{table.name} has no rows of data left.")
+    if across:
+        table.empty = [r for r in table.records if cells.is_missing(r["value"].cell)]
+        table.leave_out(table.empty, "in part, for empty cells")
+
+    def is_total(n: int) -> bool:
+        labels = table.labels[n]
+        if "year" in labels and cells.means_all(labels["year"].cell):
+            return True
+        blank = any(not own.cell for role, own in labels.items() if role in (*LABELS, "country"))
+        return blank and "total" in map(cells.plain, table.rows[n])
+
+    if len(totals := set(filter(is_total, table.labels))) < len(table.labels):
+        table.leave_out([r for r in table.records if r["value"].row in totals], "as a total")

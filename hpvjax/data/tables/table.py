@@ -1,323 +1,208 @@
-"""A user's table once it is found: its values, and where each came from."""
+"""A user's table once it is found: its numbers, their labels, and where each came from."""
 
-import dataclasses
-import numbers
+import functools
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from hpvjax.core.errors import HpvjaxWarning, InputError, match_name, unknown
-from hpvjax.data.tables import advice, cells
+from hpvjax.core.errors import HpvjaxWarning, InputError
+from hpvjax.data.tables import cells
 from hpvjax.data.tables.cells import CellError
-from hpvjax.data.tables.grid import Cell
-from hpvjax.data.tables.layouts import Layout
+from hpvjax.data.tables.choosing import Filter, as_option, choose_one_of
+from hpvjax.data.tables.columns import ADDED, TESTS, Column
+from hpvjax.data.tables.delimited import SPACES
+from hpvjax.data.tables.headings import Meaning
+from hpvjax.data.tables.options import Options
+from hpvjax.data.tables.publishers import Publisher
+from hpvjax.data.tables.refusals import Fix, Refusal
+from hpvjax.data.tables.sheets import Row, Sheet, as_cell
 
 T = TypeVar("T")
-_SERIES = ("country", "iso", "year", "indicator", "vaccine")
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Form:
-    """What a file may not say about itself. Every reader takes these options.
-
-    Attributes:
-        columns: Which heading holds what, as `{"tested": "Sample size"}`.
-        keep: Only rows with these values, as `{"country": "Mexico"}`; a list allows several.
-        drop: Rows to leave out, in the same way.
-        sheet: The workbook's sheet.
-        encoding: The text's encoding, if it is detected wrongly.
-        decimal: The decimal mark, `"."` or `","`.
-        unit: `"percent"` or `"fraction"`, for proportions that have no percent sign.
-        bands: `"inclusive"` if `15-19` takes in age 19, or `"exclusive"` if `15-20` stops at 20.
-        skip_missing: Leave out rows whose value is missing, with a note, instead of refusing.
-        sexes: The code of each sex, as `{"female": 2, "male": 1}`, and perhaps of the `total`.
-    """
-
-    columns: Mapping[str, str] | None = None
-    keep: Mapping[str, Any] | None = None
-    drop: Mapping[str, Any] | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    unit: str | None = None
-    bands: str = "inclusive"
-    skip_missing: bool = False
-    sexes: Mapping[str, str | int] | None = None
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Form":
-        known = [field.name for field in dataclasses.fields(cls)]
-        for name in options.keys() - set(known):
-            if name in ("country", "year"):
-                chosen = advice.option("keep", options.get("keep"), {name: options[name]})
-                raise InputError(f"Choose the {name} with keep, as {chosen}.")
-            raise unknown("option", name, known)
-        choices = {
-            "decimal": (".", ","),
-            "unit": ("percent", "fraction"),
-            "bands": ("inclusive", "exclusive"),
-        }
-        given: dict[str, Any] = {
-            name: value for name, value in options.items() if value is not None
-        }
-        given |= {n: match_name(n, given[n], valid) for n, valid in choices.items() if n in given}
-        if "sexes" in given:
-            given["sexes"] = _codes(given["sexes"])
-        return cls(**given)
-
-
-def _codes(sexes: Any) -> dict[str, Any]:
-    if isinstance(sexes, Mapping):
-        codes = {cells.sex(str(sex)): code for sex, code in sexes.items()}
-        plain = all(isinstance(code, str | numbers.Real) for code in codes.values())
-        if plain and None not in codes and len(set(map(str, codes.values()))) == len(sexes):
-            return {str(sex): code for sex, code in codes.items()}
-    raise InputError(
-        f"sexes is {sexes!r}. Give each sex a code of its own, as {{ female = 2, male = 1 }}."
-    )
 
 
 class Entry(NamedTuple):
-    """A cell, with the row and the heading that it stands under."""
+    """A cell, with its place. A number also has what its heading and its row say of it."""
 
-    cell: Cell
+    cell: str
     row: int
     heading: str
+    meaning: Meaning = Meaning()
+    column: int = -1
+    said: tuple[str, ...] = ()
+    """The cells that describe its row, such as an indicator and a unit."""
+
+    def meant(self, **changes: Any) -> "Entry":
+        return self._replace(meaning=self.meaning.but(**changes))
 
 
 Record = dict[str, Entry]
+"""A `value`, with its labels and the numbers that go with it, by role."""
 
 
-@dataclasses.dataclass(kw_only=True)
+class Words(NamedTuple):
+    """Text that is not exact, so it may cause a refusal but decides nothing."""
+
+    text: str
+    place: str
+    firm: bool = False
+    """It is in the rows themselves, so it is surely about their numbers."""
+
+
 class DataTable:
-    """A table's rows as records by role, in long form."""
-
-    name: str
-    form: Form
-    layout: Layout | None
-    records: list[Record]
-    ages: list[Record]
-    """The records before any were left out by age, as a lone age ends where the next begins."""
-    headings: list[str]
-    spare: dict[str, dict[int, Cell]]
-    """The cells of each column that is not used, by row."""
-    whole: Callable[[str, Sequence[Record], Sequence[str]], Iterator[Entry]]
-    """`whole(role, like, alike)`: the different entries of a role in all the file, before any
-    filter, in the rows that share their `alike` roles with one of the records `like`."""
-    title: str
-    """The text above the header."""
-    separator: str | None
-    doubt: str
-    """What to add to an error about words, if the encoding is a guess."""
-    facts: list[str]
-    """How the file was read."""
-    notes: list[str]
-    """What was left out or assumed, which the user must be told."""
-    decimal: str = "."
-    skippable: set[Entry] = dataclasses.field(default_factory=set)
-    """The missing values that `skip_missing` would get past."""
+    def __init__(
+        self, sheet: Sheet, start: int, options: Options, publisher: Publisher | None,
+        columns: list[Column],
+    ) -> None:  # fmt: skip
+        self.sheet, self.name, self.options = sheet, sheet.name, options
+        self.publisher, self.columns = publisher, columns
+        self.start = start  # The index of the first row under the header.
+        self.rows: dict[int, Row] = {}  # Those that are chosen, by number, as they are written.
+        self.labels: dict[int, Record] = {}
+        self.said: dict[int, tuple[str, ...]] = {}
+        self.kinds: list[Entry] = []  # The first number of each column under each description.
+        self.used: set[int] = set()  # The columns whose numbers are read.
+        self.late: list[Filter] = []  # Those by age or by heading, which apply to records.
+        self.words: list[Words] = []
+        self.facts: list[str] = []  # How the file was read.
+        self.notes: list[str] = []  # What was left out or assumed, which the user must be told.
+        self.records: list[Record] = []
+        self.passed: list[Record] = []  # Those left out, at which a lone age still ends.
+        self.empty: list[Record] = []  # Those left out as empty cells, among years or ages.
 
     def has(self, role: str) -> bool:
         return role in self.records[0]
 
-    def names(self, *roles: str) -> bool:
-        """Whether the user named the column of one of these roles."""
-        return any(role.strip().lower() in roles for role in self.form.columns or ())
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def fact(self, text: str) -> None:
-        if text not in self.facts:
-            self.facts.append(text)
-
     def values(self, role: str) -> list[str]:
         """The different cells of a role, in order."""
         written = dict.fromkeys(record[role].cell for record in self.records if role in record)
-        spaced = (" ".join(cells.text(cell).split()) for cell in written)
-        return list({text.casefold(): text for text in spaced}.values())
+        return list({" ".join(cell.casefold().split()): cell for cell in written}.values())
 
-    def error(self, entry: Entry, problem: str) -> InputError:
-        foreign = not f"{entry.heading}{cells.text(entry.cell)}".isascii()
-        doubt = f" {self.doubt}" * bool(self.doubt and foreign)
-        return InputError(
-            f"{self.name}, row {entry.row}, column '{entry.heading}': {problem}{doubt}"
+    def note(self, text: str) -> None:
+        if (text := f"{self.name}: {text}") not in self.notes:
+            self.notes.append(text)
+
+    def fact(self, text: str) -> None:
+        if (text := text[0].upper() + text[1:].removesuffix(".")) not in self.facts:
+            self.facts.append(text)
+
+    def error(self, entry: Entry, problem: str, *fixes: object) -> Refusal:
+        return Refusal(f"{self.name}, row {entry.row}, column '{entry.heading}': {problem}", *fixes)
+
+    def refusal(self, column: Column, problem: str, *fixes: object) -> Refusal:
+        return Refusal(f"{self.name}, column '{column.title}': {problem}", *fixes)
+
+    def lacks(self, what: str, *keys: str, fixes: Sequence[object] = ()) -> Refusal:
+        """A refusal that proposes each column that could be one of `keys`."""
+        named = [
+            {"columns": {key: own.title}}
+            for key in keys
+            for own in self.columns
+            if own.meaning is None and any(map(TESTS.get(key, cells.is_figure), self.held(own)))
+            if key not in ("positive", "tested") or all(map(_is_whole, self.held(own)))
+        ]
+        titles = ", ".join(own.title for own in self.columns)
+        problem = (
+            f"{self.name} has no column for {what}. Its columns are: {titles}. One of them must"
+            f" be headed, or named in columns, as {' or '.join(keys)}."
         )
+        return Refusal(problem, *named, *fixes)
 
-    def lacks(self, what: str, *roles: str) -> InputError:
-        """An error that proposes a column for the first of `roles` that has a plausible one."""
-        spare = {heading: column.values() for heading, column in self.spare.items()}
-        found = [(role, advice.plausible(role, spare)) for role in roles]
-        role, likely = next((pair for pair in found if pair[1]), (roles[0], []))
-        fix = f"Add one headed '{role}', or name yours in columns."
-        if len(likely) == 1:
-            named = advice.option("columns", self.form.columns, {role: likely[0]})
-            fix = f"If '{likely[0]}' is that column, say so, as {named}."
-        elif likely:
-            fix = f"It may be {' or '.join(map(repr, likely[:5]))}: name it in columns, as {role}."
-        return InputError(
-            f"{self.name} has no column for {what}. Its columns are: {', '.join(self.headings)}."
-            f" {fix} {self.doubt}".strip()
-        )
+    def choose_one(self, role: str) -> None:
+        if len(found := self.values(role)) > 1:
+            raise choose_one_of(self.name, role, found)
 
-    def keeping(self, *entries: Entry, **roles: Any) -> str:
-        """The `keep` option that adds these cells to those already chosen."""
-        more = {entry.heading: entry.cell for entry in entries} | roles
-        return advice.option("keep", self.form.keep, more)
+    def held(self, column: Column) -> list[str]:
+        """The different cells of a column, in the rows that are chosen."""
+        found = dict.fromkeys(row[column.index] for row in self.rows.values())
+        return [cell for cell in found if not cells.is_missing(cell)]
 
-    def telling_apart(self, first: Record, second: Record, besides: str = "") -> str | None:
-        """The `keep` option that takes `first` and not `second`, if they differ in a label."""
-        labels = [role for role in _SERIES if role in first and role != besides]
-        if "country" in labels and "iso" in labels:
-            labels.remove("iso")
-        varying = {
-            role: first[role].cell
-            for role in labels
-            if first[role].cell != second[role].cell or len(self.values(role)) > 1
-        }
-        if any(first[role].cell != second[role].cell for role in varying):
-            return self.keeping(**varying)
-        rows = [next(iter(record.values())).row for record in (first, second)]
-        # The likeliest label is one in words, and then one with few values.
-        differing = sorted(
-            (cells.is_number(column[rows[0]]), len(set(column.values())), i, heading)
-            for i, (heading, column) in enumerate(self.spare.items())
-            if column[rows[0]] != column[rows[1]]
-            and (advice.is_label(heading) or not cells.is_number(column[rows[0]]))
-        )
-        if not differing:
-            return None
-        heading = differing[0][-1]
-        return self.keeping(Entry(self.spare[heading][rows[0]], rows[0], heading))
+    def keeping(self, column: Column, row: int) -> Fix:
+        return {"keep": {column.title: as_option(self.rows[row][column.index])}}
 
-    def read(self, entry: Entry, parse: Callable[[Cell], T]) -> T:
+    def whole_column(self, entry: Entry) -> list[str]:
+        """The different cells of an entry's kind in all the file, before any row is chosen."""
+        stored = [own.index for own in self.columns if own.describes and own.rank != ADDED]
+        frame = self.sheet.columns([entry.column, *stored], self.start).drop_duplicates()
+        own = self.rows[entry.row]
+        return [
+            as_cell(cell)
+            for cell, *said in frame[[entry.column, *stored]].to_numpy(object).tolist()
+            if all(as_cell(x) in (own[i], "") for x, i in zip(said, stored, strict=True))
+        ]
+
+    def read(self, entry: Entry, parse: Callable[[str], T]) -> T:
         if cells.is_missing(entry.cell):
-            fix = (
-                ", or set skip_missing = true."
-                if entry in self.skippable
-                else ". A label that holds for several rows must stand in each of them."
-            )
-            raise self.error(entry, f"the value is missing. Fill it in{fix}")
+            skip = entry.column >= 0 and {"skip_missing": True}
+            raise self.error(entry, "the value is missing. Fill it in.", skip)
         try:
             return parse(entry.cell)
         except CellError as error:
             raise self.error(entry, str(error)) from None
 
-    def sex(self, entry: Entry) -> str:
-        """`female`, `male` or `total`."""
-        if found := self.read(entry, cells.sex):
-            return found
-        fix = "Write female, male or total, or leave the row out with drop."
-        codes = sorted(code for code in self.values("sex") if code and not cells.sex(code))
-        if len(codes[0]) <= 2 and len(codes) <= 3:
-            # Most publishers follow ISO 5218, but not all, so the user must look.
-            usual = {"1": "male", "2": "female"}
-            others = iter(
-                sex for sex in ("female", "male", "total") if sex not in map(usual.get, codes)
-            )
-            meanings = {usual.get(code) or next(others): code for code in codes}
-            example = advice.option("sexes", None, meanings)
-            fix = f"Look up which code is which, and say so, such as {example}."
-        raise self.error(entry, f"'{cells.text(entry.cell)}' is not a sex. {fix}")
-
     def number(self, entry: Entry) -> float:
-        if isinstance(entry.cell, str) and entry.cell.endswith("%"):
-            raise self.error(
-                entry, f"'{entry.cell}' is a percentage, but a plain number belongs here."
-            )
-        return self.figure(entry)
-
-    def figure(self, entry: Entry) -> float:
         """The number in a cell, whether or not it has a percent sign."""
-        if cells.is_missing(entry.cell) and entry not in self.skippable:
-            raise self.error(entry, "the value is missing. Fill it in.")
-        return self.read(entry, lambda cell: cells.number(cell, self.decimal))
+        if not (readings := self.read(entry, cells.readings)):
+            raise self.error(entry, f"'{entry.cell}' is not a number. Correct it, or drop the row.")
+        if len(set(readings.values())) == 1:
+            return next(iter(readings.values()))
+        if mark := self.options.decimal or self._mark or self._mark_elsewhere(entry):
+            return readings[mark]
+        low, high = sorted(readings, key=readings.__getitem__)
+        problem = f"'{entry.cell}' could be {readings[low]:g} or {readings[high]:.0f}."
+        raise self.error(entry, problem, {"decimal": high}, {"decimal": low})
 
-    def without_missing(self, roles: Iterable[str], among: Sequence[Record] | None = None) -> None:
-        """Leave out the rows that lack one of these values, if the user allowed it."""
-        needed = [role for role in roles if self.has(role)]
-        lacking = [
-            record
-            for record in (self.records if among is None else among)
-            if any(cells.is_missing(record[role].cell) for role in needed)
-        ]
-        if self.form.skip_missing:
-            self.leave_out(lacking, "with a missing value")
-        else:
-            self.skippable |= {entry for record in lacking for entry in record.values()}
+    @functools.cached_property
+    def _mark(self) -> str | None:
+        numbers = [own for own in self.columns if own.is_numbers or own.meaning is None]
+        marks = {_decimal_mark(self.held(own)) for own in numbers} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def _mark_elsewhere(self, entry: Entry) -> str | None:
+        # A point is a decimal point, unless the separator leaves room for decimal commas.
+        if "." in entry.cell and self.sheet.separator in (",", "", SPACES):
+            return "."
+        self._mark = _decimal_mark(self.whole_column(entry)) if entry.column >= 0 else None
+        return self._mark
 
     def leave_out(self, records: Sequence[Record], why: str) -> None:
         if records:
             gone = set(map(id, records))
-            rows = dict.fromkeys(next(iter(record.values())).row for record in records)
-            self.notes.append(f"{self.name}: left out {row_list(list(rows))} {why}.")
+            rows = list(dict.fromkeys(record["value"].row for record in records))
+            self.note(f"left out {row_list(rows)} {why}.")
             self.records = [record for record in self.records if id(record) not in gone]
+            self.passed += records
         if not self.records:
             raise InputError(f"{self.name} has no rows left once those {why} are left out.")
 
-    def interpret(self, numeric: Iterable[str], build: Callable[[], T]) -> T:
-        """`build()` under the file's decimal mark. `1,234` passes if only one reading works."""
-        roles = [role for role in numeric if any(role in record for record in self.records)]
-        entries = [r[role] for role in roles for r in self.records if role in r]
-        marks = [
-            (entry, cells.decimal_marks(entry.cell))
-            for entry in entries
-            if not cells.is_exact(entry.cell)
-        ]
-        certain = [next(iter(allowed)) for _, allowed in marks if len(allowed) == 1]
-        unclear = [
-            e
-            for e, allowed in marks
-            if len(allowed) == 2
-            and re.search("[.,]", cells.text(e.cell))
-            and isinstance(e.cell, str)
-        ]
-        chose = self.form.keep or self.form.drop or self.has("country")
-        if unclear and not certain and chose and self.separator not in (",", None):
-            certain = self._marks_elsewhere(roles)
-        if self.form.decimal or certain or not unclear:
-            self.decimal = self.form.decimal or (max(".,", key=certain.count) if certain else ".")
-            return build()
-        readings, failures, facts, notes = {}, [], self.facts, self.notes
-        for self.decimal in ".,":
-            self.facts, self.notes = list(facts), list(notes)
-            try:
-                readings[self.decimal] = build(), self.facts, self.notes
-            except InputError as error:
-                failures.append(error)
-        # A point is a decimal point, unless the separator leaves room for decimal commas.
-        written = cells.text(unclear[0].cell)
-        pointed = "." in written and (
-            self.separator in (",", None) or (self.separator != ";" and written.endswith("%"))
-        )
-        if not readings or (pointed and "." not in readings):
-            raise failures[-1 if self.separator == ";" else 0]
-        if len(readings) == 2 and not pointed:
-            low, high = sorted(cells.number(unclear[0].cell, mark) for mark in ".,")
-            raise self.error(
-                unclear[0],
-                f"'{unclear[0].cell}' could be {low:g} or {high:.0f}. Say which mark is the"
-                ' decimal: decimal = "." or decimal = ",".',
-            )
-        self.decimal = next(iter(readings))
-        built, self.facts, self.notes = readings[self.decimal]
-        if not pointed:
-            self.fact(
-                f"'{unclear[0].cell}' is {cells.number(unclear[0].cell, self.decimal):g}: the other"
-                " reading is impossible"
-            )
-        return built
-
-    def _marks_elsewhere(self, roles: Sequence[str]) -> list[str]:
-        """The decimal mark, if a row that was not chosen shows it."""
-        entries = (entry for role in roles for entry in self.whole(role, (), ()))
-        marks = (cells.decimal_marks(entry.cell) for entry in entries)
-        return list(next((allowed for allowed in marks if len(allowed) == 1), ()))
+    def without_missing(self, *roles: str) -> None:
+        """Leave out the rows that lack one of these numbers, if the user allowed it."""
+        if self.options.skip_missing:
+            lacking = [
+                record
+                for record in self.records
+                if any(cells.is_missing(record[role].cell) for role in roles if role in record)
+            ]
+            self.leave_out(lacking, "with a missing value")
 
 
-def tell(*tables: DataTable) -> None:
+def _is_whole(cell: str) -> bool:
+    return any(x.is_integer() for x in cells.readings(cell).values())
+
+
+def _decimal_mark(written: Iterable[str]) -> str | None:
+    """The mark of the numbers that can be read in only one way, if they agree."""
+    written = list(written)
+    marks = {next(iter(own)) for own in map(cells.readings, written) if len(own) == 1}
+    if not marks and any(cell.isdecimal() and int(cell) for cell in written):
+        # Beside 987, 1,200 has a separator of thousands: decimals would be 1,2 or 987,000.
+        marks = {
+            "." if "," in cell else "," for cell in written if re.fullmatch(r"\d+[.,]\d\d0", cell)
+        }
+    return marks.pop() if len(marks) == 1 else None
+
+
+def tell(*tables: Any) -> None:
     """Warn a reader's caller of whatever was left out or assumed."""
     for note in dict.fromkeys(note for table in tables for note in table.notes):
         warnings.warn(note, HpvjaxWarning, stacklevel=3)

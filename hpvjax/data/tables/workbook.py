@@ -4,72 +4,84 @@ import io
 import itertools
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Any
 
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.limits import LIMITS
-from hpvjax.data.tables.grid import HEADER_ROWS, Cell, Grid, Score, as_cell, check_shape
+from hpvjax.data.tables.refusals import Refusal
+from hpvjax.data.tables.sheets import HEAD, Row, Score, Sheet, as_cell, check_shape
 
 _UNPACKED_FACTOR = 10
+_TABLE_SCORE = 3
 
 
-def workbook_grid(name: str, data: bytes, score: Score, sheet: str | None) -> Grid:
+def workbook_sheet(name: str, data: bytes, score: Score, sheet: str | None) -> Sheet:
     import openpyxl
+    import pandas as pd
 
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > _UNPACKED_FACTOR * LIMITS["file bytes"]:
-            raise InputError(
-                f"{name} unpacks to {unpacked / 1e6:,.0f} MB. Keep only the rows that you need."
-            )
-        with warnings.catch_warnings():
-            # About styles and extensions, which are not read.
-            warnings.simplefilter("ignore", UserWarning)
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            title = _chosen_sheet(name, book, score, sheet)
-            rows = list(itertools.islice(_sheet_rows(book[title]), LIMITS["rows"] + HEADER_ROWS))
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError):
-        raise InputError(
-            f"{name} is damaged, or is not an .xlsx workbook. Save it again."
-        ) from None
-    width = max(map(len, rows), default=0)
-    check_shape(name, len(rows) - 1, width)
-    padded = [row + [""] * (width - len(row)) for row in rows]
-    return Grid(name, lambda: iter(padded), f"sheet '{title}' of a workbook")
+    unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    if unpacked > _UNPACKED_FACTOR * LIMITS["file bytes"]:
+        raise InputError(f"{name} unpacks to {unpacked / 1e6:,.0f} MB. Keep only what you need.")
+    # The warnings are about styles and extensions, which are not read.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        title = _chosen(name, book, score, sheet)
+        check_shape(name, _rows_at_least(book[title]) - HEAD, 1)
+        rows = dict(_filled_rows(name, book[title]))
+    width = max(map(len, rows.values()), default=0)
+    padded = [row + [""] * (width - len(row)) for row in rows.values()]
+    frame = pd.DataFrame(padded, list(rows), dtype=object).reindex(range(max(rows, default=0) + 1))
+    return Sheet(name, f"sheet '{title}' of a workbook", frame)
 
 
-def _chosen_sheet(name: str, book: Any, score: Score, sheet: str | None) -> str:
+def _chosen(name: str, book: Any, score: Score, sheet: str | None) -> str:
     titles = [page.title for page in book.worksheets]
-    if sheet is not None:
-        return match_name(f"sheet of {name}", sheet, titles)
+    if sheet is not None or len(titles) == 1:
+        return match_name(f"sheet of {name}", sheet or titles[0], titles)
     scores = {
-        t: max(map(score, itertools.islice(_sheet_rows(book[t]), HEADER_ROWS)), default=0)
-        for t in titles
+        title: score([row for _, row in itertools.islice(_filled_rows(name, book[title]), HEAD)])
+        for title in titles
     }
-    tables = [title for title in titles if scores[title] >= 2]
-    if len(tables) > 1:
-        raise InputError(
-            f"{name} has tables on several sheets: {', '.join(tables)}. Say which, as sheet ="
-            f' "{tables[0]}".'
+    if len(tables := [title for title in titles if scores[title] >= _TABLE_SCORE]) > 1:
+        raise Refusal(
+            f"{name} has tables on several sheets: {', '.join(tables)}.",
+            *({"sheet": title} for title in tables[:4]),
         )
     return max(titles, key=scores.__getitem__)
 
 
-def _sheet_rows(page: Any) -> Iterable[list[Cell]]:
-    # Some programs record a wrong size, which would cut the table short.
-    page.reset_dimensions()
-    for row in page.iter_rows():
-        cells = list(map(_sheet_cell, row))
-        while cells and cells[-1] == "":
-            cells.pop()
-        yield cells
+def _rows_at_least(page: Any) -> int:
+    """Counted without parsing, so that a sheet that is too long is refused at once."""
+    with page._get_source() as source:
+        pieces = iter(lambda: source.read(2**22), b"")
+        return sum(x.count(b"</v></c></row>") + x.count(b"</is></c></row>") for x in pieces)
 
 
-def _sheet_cell(cell: Any) -> Cell:
-    value = as_cell(cell.value)
-    # A cell shown as 4.6% holds 0.046, whatever its column's heading says.
-    form = (cell.number_format or "").replace('"%"', "").replace("\\%", "")
-    return f"{100 * value:.15e}%" if isinstance(value, float) and "%" in form else value
+def _filled_rows(name: str, page: Any) -> Iterator[tuple[int, Row]]:
+    """Only the cells that hold something: `iter_rows` would pad each row to its last colour."""
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book, count = page.parent, 0
+    with page._get_source() as source:
+        parser = WorkSheetParser(
+            source, page._shared_strings, data_only=True, epoch=book.epoch,
+            date_formats=book._date_formats,
+        )  # fmt: skip
+        for number, stored in parser.parse():
+            filled = {c["column"] - 1: text for c in stored if (text := _shown(page, c))}
+            if filled:
+                check_shape(name, count, max(filled) + 1)
+                count += 1
+                yield number - 1, [filled.get(i, "") for i in range(max(filled) + 1)]
+
+
+def _shown(page: Any, stored: dict[str, Any]) -> str:
+    """A cell that is shown as 4.6% holds 0.046, whatever its column's heading says."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+
+    if isinstance(value := stored["value"], int | float):
+        form = ReadOnlyCell(page, **stored).number_format or ""
+        if "%" in form.replace('"%"', "").replace("\\%", ""):
+            return as_cell(float(f"{100 * value:.15g}")) + "%"
+    return as_cell(value)
