@@ -57,8 +57,8 @@ def read_coverage(
         group: Who was vaccinated, if the file does not say. `female` by default.
         carry_on: Keep the last year's coverage for ever, instead of stopping. It must be
             given, true or false, if the file ends before `start_year`.
-        routine_age: The model's age of vaccination. WHO's coverage by age 15 is moved back to the
-            year in which each cohort was that old.
+        routine_age: The model's age of vaccination. WHO's coverage by age 15 needs it, and is
+            moved back to the year in which each cohort was that old.
         **form: The options of every file.
 
     Returns:
@@ -218,11 +218,11 @@ def _years_earlier(table: DataTable) -> int:
     by_15 = table.records[0]["value"].meaning.cohort or mentions.mention(table, _BY_15)
     if age is None:
         if by_15:
-            table.note(
-                "it gives coverage by age 15, which is read as that of the year in which"
-                " a cohort turned 15. It was vaccinated earlier: to move it back, give the model's"
-                " routine_age, such as 9."
+            problem = (
+                f"{table.name} gives coverage by age 15, not by the year of vaccination."
+                " Say at what age they were vaccinated."
             )
+            raise Refusal(problem, {"routine_age": 9})
         return 0
     if not by_15:
         raise Refusal(f"{table.name} is not coverage by age 15.", {"routine_age": None})

@@ -267,7 +267,7 @@ def test_no_column_is_proposed_where_none_is_plausible(write, text):
         (
             "GROUP,CODE,NAME,YEAR,ANTIGEN,COVERAGE\nCOUNTRIES,ZED,Zed,2019,15HPVC_F,45\nCOUNTRIES,ZED,Zed,2018,15HPVC_F,1\n"
             "COUNTRIES,ZED,Zed,2017,15HPVC_F,\nExported: 2025-01-01,,,,,",
-            {},
+            {"routine_age": 15},
             "female",
         ),
         ("CODE,YEAR,ANTIGEN,COVERAGE\nZED,2018,HPV_FEM,1\nZED,2019,HPV_FEM,45\nZED,2019,HPV_FEM1,80", {}, "female"),
@@ -294,13 +294,13 @@ def test_each_publisher_s_coverage(write, text, options, group):
     assert np.asarray(found.parts[0].edges).tolist() == [0, 1, 2]
 
 
-def test_coverage_by_age_15_is_noted_or_moved_back(write, noted):
+def test_coverage_by_age_15_is_moved_back_to_a_stated_age(write, noted):
     path = write("CODE,YEAR,ANTIGEN,COVERAGE\nZED,2022,15HPVC_F,55")
-    assert "routine_age" in noted(hpv.read_coverage, path)[1]
     moved, notes = noted(hpv.read_coverage, path, start_year=2020, routine_age=11, carry_on=False)
     assert np.asarray(moved.parts[0].edges).tolist() == [-2, -1]
     assert "routine_age" not in notes
     for options, message in (
+        ({}, "by age 15.*routine_age=9"),
         ({"dose": "first"}, 'for the first dose.*dose="last"'),
         ({"group": "male"}, "says who was vaccinated"),
         ({"unit": "fraction"}, "against unit"),

@@ -18,8 +18,10 @@ OTHER_INFECTIONS = (
 )
 OTHER_CANCERS = (
     r"\b(breast|sein|mama|brust\w*|lung|poumon|pulmon|liver|stomach|colon|colorect\w+|bowel|ovar\w+"
-    r"|corpus|uterine body|endometri\w+|prostate|vulva\w*|vagina\w*|anus|anal|penis|penile|skin"
+    r"|corpus|uterine body|endometri\w+|prostate|vulv\w+|vagina\w*|anus|anal|penis|penile|skin"
     r"|oropharyn\w+|thyroid|kaposi|melanoma|leuka?emia|lymphoma|o?esophag\w+|pancrea\w+|kidney"
+    r"|womb|brain|gastric|rect(um|al)|oral cavity|head and neck|laryn\w+|nasopharyn\w+"
+    r"|testi(s|cular)|renal|myeloma|sarcoma|mesothelioma|gallbladder|hodgkin"
     r"|bladder|all (causes?|sites|cancers)|toutes causes|todas (las|as) causas|c(?!53)\d\d)\b"
 )
 DEATHS = r"death|\bdeces\b|muert[eo]|\bmort(e|es|s|os)\b|\bdied\b|obito|defunc|mortali|sterbe|todes"
