@@ -1,8 +1,9 @@
 """Prior distributions for `calibrate`. A prior is cut off at its parameter's bounds."""
 
 import abc
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Float
 from scipy import special
 
 from hpvjax.core.errors import InputError
+from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.numerics.precision import Scalar
 
@@ -181,6 +183,24 @@ class Gamma(Prior):
             1e12,
         )
         return cls(shape, special.gammaincinv(shape, tail) / low)
+
+
+def written_prior(model: Model, name: str, table: Mapping[str, Any]) -> Prior:
+    """A prior as a scenario gives it."""
+    given = dict(table)
+    kinds = {k.__name__.lower(): k for k in (Normal, LogNormal, Uniform, Beta, Gamma)}
+    kind: Any = kinds[word := given.pop("distribution")]
+    own, declared = [field.name for field in dataclasses.fields(kind)], model.spec(name).range
+    if given.keys() == set(own):
+        return kind(**given)
+    if "interval" not in given or given.keys() - {"interval", "probability"}:
+        raise InputError(
+            f"{name}: a {word} prior takes {' and '.join(own)}, or interval = [low, high]."
+        )
+    interval = declared if given["interval"] == "range" else given["interval"]
+    if interval is None:
+        raise InputError(f"{name} has no published range. Give interval = [low, high].")
+    return kind.from_interval(*interval, given.get("probability", 0.95))
 
 
 def _check_inside(kind: type, low: float, high: float, limit: float) -> None:

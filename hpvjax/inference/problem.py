@@ -54,6 +54,12 @@ class Scale(eqx.Module):
             has_low & has_high, both, jnp.where(has_low, z, jnp.where(has_high, -z, 0))
         )
 
+    def log_widths(self) -> Vector:
+        """The constant that `log_slope` leaves out."""
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        plain = jnp.where(has_low | has_high, 1.0, self.unit)
+        return jnp.log(jnp.where(has_low & has_high, self.high - self.low, plain))
+
     def to_natural(self, z: np.ndarray) -> np.ndarray:
         """`natural` on the host, for any leading axes."""
         low, high, unit, kind = self._host()
@@ -188,6 +194,10 @@ class Problem(eqx.Module):
     def as_posterior(self) -> "Problem":
         """The loss as the posterior's density on the fitted scale, flat where there is no prior."""
         return eqx.tree_at(lambda p: p.with_slope, self, np.ones(len(self.names), bool))
+
+    def log_widths(self) -> Scalar:
+        """The constant that the posterior's Jacobian leaves out."""
+        return jnp.sum(self.scale.log_widths())
 
     def widened(self, dispersion: float) -> "Problem":
         """As a quasi-likelihood: the data vary so many times more than sampling explains."""

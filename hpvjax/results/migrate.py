@@ -27,7 +27,7 @@ def migrated(
     age, history, strategies = found["values"].get("routine_age"), found["history"], {}
     for name, own in scenario.get("strategies", {}).items():
         given: Any = next((own for key, own in changes.items() if key.lower() == name.lower()), {})
-        strategies[name] = _joined(history, _written(own, given.get("routine_age", age), given))
+        strategies[name] = _joined(history, written(own, given.get("routine_age", age), given))
     chosen = plan_name(summary, scenario, strategies)
     plan = found["programme"] if chosen is None else strategies.get(chosen, history)
     return found | {"programme": plan, "strategies": strategies, "cost": scenario.get("cost")}
@@ -36,7 +36,7 @@ def migrated(
 def _recovered(
     summary: Mapping[str, Any], scenario: Mapping[str, Any], tables: Mapping[str, Any]
 ) -> Record:
-    history = _written(scenario.get("history", []))
+    history = written(scenario.get("history", []))
     return {
         "model": summary["model"],
         "own_class": None if summary["model"] in models.NAMES else "YourModel",
@@ -74,7 +74,7 @@ def _joined(history: Any, added: Any) -> Any:
     return next((own for own in (history, added) if isinstance(own, str)), None) or history + added
 
 
-def _written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any = None) -> Any:
+def written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any = None) -> Any:
     programme = Programme()
     for table in tables:
         if "data" in table:
@@ -103,9 +103,9 @@ def _programme(summary: Mapping[str, Any], scenario: Mapping[str, Any], history:
     elif "allocate" in summary:
         added = parts_of(Programme.constant(coverage=summary["allocate"]["coverage"]))
     elif "vaccination" in scenario or summary["model"] not in models.NAMES:
-        added = _written(scenario.get("vaccination", []))
+        added = written(scenario.get("vaccination", []))
     else:
-        added = _written([models.named(summary["model"]).presets[summary["preset"]].vaccination])
+        added = written([models.named(summary["model"]).presets[summary["preset"]].vaccination])
     return _joined(history, added)
 
 

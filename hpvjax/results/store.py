@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from hpvjax.core.model import Model
     from hpvjax.core.prices import Cost
     from hpvjax.core.programme import Programme
+    from hpvjax.inference.fit.problem import FitProblem
+    from hpvjax.inference.observations import Observations
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -132,6 +134,30 @@ class Run:
 
         with self._restoring("cost"):
             return self._record["cost"] and Cost(**self._record["cost"])
+
+    @functools.cached_property
+    def observations(self) -> "Observations":
+        """The rows that the run was calibrated to, each under the vaccination that applied to it.
+
+        Raises:
+            InputError: If the run has no calibration, or its tables do not settle the rows.
+        """
+        from hpvjax.results.fitted import observations_of
+
+        with self._restoring("observations"):
+            return observations_of(self)
+
+    def fit_problem(self) -> "FitProblem":
+        """The run's calibration as `hpvjax.fit_problem` gives it, starting at the estimates.
+
+        Raises:
+            InputError: As `observations` does, or if the model no longer predicts what it fitted.
+        """
+        from hpvjax.results.fitted import problem_of
+
+        model, data = self.model, self.observations
+        with self._restoring("problem"):
+            return problem_of(self, model, data)
 
     @functools.cached_property
     def _record(self) -> dict[str, Json]:

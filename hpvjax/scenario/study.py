@@ -1,7 +1,6 @@
 """A scenario with its files read and its keys checked, ready to run."""
 
 import contextlib
-import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,7 +20,7 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.core.wording import number
 from hpvjax.inference import priors
-from hpvjax.inference.fit.verb import fitted_names
+from hpvjax.inference.fit.setup import fitted_names
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
 from hpvjax.inference.problem import entry_for
@@ -213,7 +212,7 @@ class Study:
         """The priors of `[uncertain]`, for whatever `[parameters]` does not set."""
         given, model = self.scenario, self.model
         found = {
-            element: _prior(model, name, spec)
+            element: priors.written_prior(model, name, spec.given())
             for name, spec in given.uncertain.items()
             for element in model.elements([name])
         }
@@ -318,7 +317,8 @@ class Study:
                 raise InputError(f"{key} does not go with this method of calibration. Remove it.")
         with self.blaming("calibrate.priors"):
             self.priors = {
-                name: _prior(self.model, name, spec) for name, spec in section.priors.items()
+                name: priors.written_prior(self.model, name, spec.given())
+                for name, spec in section.priors.items()
             }
             self._note_far_starts()
         with self.blaming("calibrate.structures"):
@@ -376,21 +376,3 @@ def _shipped(name: str | None) -> type[Model]:
         return models.named(name)
     except InputError as error:
         raise InputError(f"{error} {own}") from None
-
-
-def _prior(model: Model, name: str, spec: sections.Prior) -> priors.Prior:
-    kinds = {kind.lower(): getattr(priors, kind) for kind in priors.__all__}
-    kind, given = kinds[spec.distribution], spec.given("distribution")
-    own = [field.name for field in dataclasses.fields(kind)]
-    declared = model.spec(name).range
-    if given.keys() == set(own):
-        return kind(**given)
-    if "interval" not in given or given.keys() - {"interval", "probability"}:
-        raise InputError(
-            f"{name}: a {spec.distribution} prior takes {' and '.join(own)}, or interval = [low,"
-            " high]."
-        )
-    interval = declared if spec.interval == "range" else spec.interval
-    if interval is None:
-        raise InputError(f"{name} has no published range. Give interval = [low, high].")
-    return kind.from_interval(*interval, given.get("probability", 0.95))

@@ -13,6 +13,7 @@ from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.result import Result
+from hpvjax.inference.fit.problem import FitProblem
 from hpvjax.inference.fit.search import Found
 from hpvjax.inference.likelihood import perfect_log_likelihood
 from hpvjax.inference.observations import Z95, Kind, Observations
@@ -32,6 +33,7 @@ class Calibration(Result):
         model: The model at the estimates.
         data: What it was fitted to.
         posterior: The draws and their diagnostics, if a posterior was asked for.
+        optimiser: What searched: `"Gauss-Newton"`, or the parts of an optax optimiser.
         findings: What a reviewer would ask of the fitted model, such as the age at the infection
             that leads to cancer. One outside its plausible range gets a caution.
 
@@ -50,6 +52,7 @@ class Calibration(Result):
     _at: Linearised
     _converged: bool = eqx.field(static=True)
     _starts: tuple[int, int] = eqx.field(static=True)
+    optimiser: str = eqx.field(static=True)
     _conflict: tuple[str, ...] = eqx.field(static=True, default=())
     findings: dict[str, float] = eqx.field(default_factory=dict)
     _review_year: float = 0.0
@@ -72,6 +75,7 @@ class Calibration(Result):
             at,
             bool(found.converged[row]),
             (agreeing, rivals),
+            found.optimiser,
         )
 
     def checked_against(self, free: Problem, found: Found, row: int) -> "Calibration":
@@ -102,6 +106,11 @@ class Calibration(Result):
         if not self.converged:
             raise InputError(f"These draws are not the posterior. {' '.join(self.cautions())}")
         return self.posterior.ensemble
+
+    @property
+    def problem(self) -> FitProblem:
+        """What was solved, starting at the estimates. A poor fit's is not widened."""
+        return FitProblem.of(self._problem, self.data, self._z, 0)
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -163,18 +172,7 @@ class Calibration(Result):
 
         It is 1 unless the fit is poor, and then the deviance for each degree of freedom.
         """
-        rows = self.data.rows
-        testable = np.array([not math.isnan(row.size) for row in rows])
-        samples = sum(row.observed for row in rows if row.kind is Kind.CATEGORY and row.size > 0)
-        curvature = np.nan_to_num(self._at.curvature, posinf=0)
-        used = np.trace(
-            np.linalg.pinv(curvature, 1e-10) @ np.nan_to_num(self._at.information, posinf=0)
-        )
-        freedom = max(testable.sum() - round(samples) - used, 1)
-        deviance = 2 * float(np.sum(self._at.misfit[testable]))
-        poor = math.isfinite(deviance) and special.chdtrc(freedom, deviance) < _POOR_FIT
-        # Rounded, so that a posterior's checkpoint does not turn on its last bits.
-        return float(f"{deviance / freedom:.4g}") if poor else 1.0
+        return dispersion_of(self.data, self._at)
 
     def _prior_precision(self) -> np.ndarray:
         return np.diag(self._at.curvature - self._at.information)
@@ -203,6 +201,19 @@ class Calibration(Result):
 
     def _named(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self._problem.names, values.tolist(), strict=True))
+
+
+def dispersion_of(data: Observations, at: Linearised) -> float:
+    rows = data.rows
+    testable = np.array([not math.isnan(row.size) for row in rows])
+    samples = sum(row.observed for row in rows if row.kind is Kind.CATEGORY and row.size > 0)
+    curvature = np.nan_to_num(at.curvature, posinf=0)
+    used = np.trace(np.linalg.pinv(curvature, 1e-10) @ np.nan_to_num(at.information, posinf=0))
+    freedom = max(testable.sum() - round(samples) - used, 1)
+    deviance = 2 * float(np.sum(at.misfit[testable]))
+    poor = math.isfinite(deviance) and special.chdtrc(freedom, deviance) < _POOR_FIT
+    # Rounded, so that a posterior's checkpoint does not turn on its last bits.
+    return float(f"{deviance / freedom:.4g}") if poor else 1.0
 
 
 def standard_deviations(curvature: Any) -> np.ndarray:

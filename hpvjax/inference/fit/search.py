@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hpvjax.inference.problem import Linearised, Problem, linearise_each
+from hpvjax.numerics.descent import Descent, Optimiser
 from hpvjax.numerics.linear import Square, Vector, inverse_root
 from hpvjax.numerics.minimise import lbfgs
 from hpvjax.numerics.precision import by_precision
@@ -25,6 +26,8 @@ _STEPS_PER_ROUND = 20
 _GAUSS_NEWTON_ROUNDS = 8
 _DEFAULT_EVALUATIONS = 800
 _DEFAULT_NOISY_STEPS = 14
+_OWN_ROUND = 100
+_DEFAULT_OWN_STEPS = 5000
 
 
 class Starts(NamedTuple):
@@ -41,16 +44,19 @@ class Found(NamedTuple):
     z: np.ndarray
     at: Linearised
     converged: np.ndarray
+    optimiser: str
 
 
 def search(
-    problem: Problem,
+    problem: Any,
     starts: Starts,
     key: PRNGKeyArray,
     *,
+    optimiser: Optimiser | None = None,
     iterations: int | None = None,
     rivals: int = 1,
     checkpoint: Checkpoint | None = None,
+    linearise: Callable[..., Linearised] = linearise_each,
 ) -> Found:
     """Descend from every start. Each run of `rivals` starts competes for one answer.
 
@@ -58,14 +64,17 @@ def search(
     optax's L-BFGS takes over, in coordinates that their curvature makes round.
     """
     store = checkpoint or Checkpoint(None)
-    store.bind(_work(problem, starts, key, slopes=store.user_code), by_form=True)
+
+    def at(z: np.ndarray, rows: np.ndarray) -> Linearised:
+        values = {name: column[rows] for name, column in starts.values.items()}
+        return linearise(problem, z[rows], key, values, of=len(z))
+
     with track("Calibrating"):
+        if optimiser is not None:
+            return _own_search(problem, starts, key, optimiser, iterations, rivals, store, at)
+        store.bind(_work(problem, starts, key, slopes=store.user_code), by_form=True)
         if problem.model.stochastic:
             return _noisy_search(problem, starts, key, iterations or _DEFAULT_NOISY_STEPS, store)
-
-        def at(z: np.ndarray, rows: np.ndarray) -> Linearised:
-            values = {name: column[rows] for name, column in starts.values.items()}
-            return linearise_each(problem, z[rows], key, values, of=len(z))
 
         def finish(state: _State, rows: np.ndarray) -> np.ndarray:
             own = (starts._replace(z=state.z), state.at.curvature, state.at.gradient)
@@ -86,7 +95,9 @@ def search(
                 state = _stepped(
                     state, starts.free, rows, at, finish if index >= _GAUSS_NEWTON_ROUNDS else None
                 )
-            hopeless = state.hopeless | _behind(state, starts.free, rivals)
+            hopeless = state.hopeless | _behind(
+                state.at, state.converged(starts.free), starts.free, rivals
+            )
             return jax.tree.leaves(state._replace(hopeless=hopeless))
 
         state, most = None, iterations or _DEFAULT_EVALUATIONS
@@ -97,7 +108,8 @@ def search(
             if not state.active(starts.free).any():
                 break
     assert state is not None
-    return Found(state.z, state.at, state.converged(starts.free))
+    name = "Gauss-Newton" + ", then L-BFGS" * (index >= _GAUSS_NEWTON_ROUNDS)
+    return Found(state.z, state.at, state.converged(starts.free), name)
 
 
 class _State(NamedTuple):
@@ -149,13 +161,9 @@ def _stepped(
     def better(new: np.ndarray, old: np.ndarray) -> np.ndarray:
         return np.where((fall > 0).reshape(-1, *(1,) * (new.ndim - 1)), new, old)
 
-    def placed(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-        whole = whole.copy()
-        whole[rows] = part
-        return whole
-
     z, kept = jax.tree.map(better, (trial[rows], there), (here.z, here.at))
-    return jax.tree.map(placed, state, _State(z, kept, region, stalled | cornered, here.hopeless))
+    new = _State(z, kept, region, stalled | cornered, here.hopeless)
+    return jax.tree.map(functools.partial(_placed, rows), state, new)
 
 
 def _slopes(at: Linearised) -> tuple[np.ndarray, np.ndarray]:
@@ -166,12 +174,82 @@ def _slopes(at: Linearised) -> tuple[np.ndarray, np.ndarray]:
     return gradient, curvature
 
 
-def _behind(state: _State, free: np.ndarray, rivals: int) -> np.ndarray:
+def _behind(at: Linearised, converged: np.ndarray, free: np.ndarray, rivals: int) -> np.ndarray:
     """Those with far less left to gain than their distance from a rival that has finished."""
-    finished = np.where(state.converged(free), state.at.loss, np.inf)
+    finished = np.where(converged, at.loss, np.inf)
     best = np.repeat(finished.reshape(-1, rivals).min(axis=1), rivals)
     with np.errstate(invalid="ignore"):
-        return state.at.loss - 100 * _expected_gain(state.at, free) > best + 1
+        return at.loss - 100 * _expected_gain(at, free) > best + 1
+
+
+def _own_search(
+    problem: Problem,
+    starts: Starts,
+    key: PRNGKeyArray,
+    optimiser: Optimiser,
+    iterations: int | None,
+    rivals: int,
+    store: Checkpoint,
+    at: Callable[[np.ndarray, np.ndarray], Linearised],
+) -> Found:
+    """Rounds of a user's optimiser. What a Newton step could still gain says when to stop."""
+    every, noisy, name = np.arange(len(starts.z)), problem.model.stochastic, optimiser.name
+    most = iterations or (_OWN_ROUND if noisy else _DEFAULT_OWN_STEPS)
+    now = map_members(_begin, Each(starts.z), block=1, optimiser=optimiser)
+    first = jax.tree.map(lambda leaf: leaf[0], (starts, now))
+    one_round = functools.partial(_advance.function, optimiser=optimiser)
+    store.bind(Work(one_round, (problem, first, key, 1), (starts, most)))
+
+    def advanced(now: Descent, rows: np.ndarray, steps: int) -> list[np.ndarray]:
+        own = Each(jax.tree.map(lambda leaf: leaf[rows], (starts, now)))
+        moved = map_members(_advance, problem, own, key, steps, block=1, optimiser=optimiser)
+        return jax.tree.leaves(jax.tree.map(functools.partial(_placed, rows), now, moved))
+
+    rows = every
+    for index, done in enumerate(range(0, most, _OWN_ROUND)):
+        work = functools.partial(advanced, now, rows, min(_OWN_ROUND, most - done))
+        leaves = store.remember(f"optax-{index}", (now, rows), work)
+        before, now = now, jax.tree.unflatten(jax.tree.structure(now), leaves)
+        if noisy:
+            continue
+        gain = _expected_gain(here := at(now.best, every), starts.free)
+        converged = np.isfinite(here.loss) & (gain < by_precision(1e-5, 1e-3))
+        ended = now.stuck | np.all(now.x == before.x, axis=1) | (gain < 100 * _gain_tolerance())
+        ended |= (converged & (now.least == before.least)) | _behind(
+            here, converged, starts.free, rivals
+        )
+        if not (rows := rows[~ended[rows]]).size:
+            break
+    if not noisy:
+        return Found(now.best, here, converged, name)
+    here = Linearised._make(
+        map(np.asarray, _in_lanes(problem, fresh_key(key), starts._replace(z=now.x)))
+    )
+    return Found(now.x, here, _within_noise(here, starts.free), name)
+
+
+@compiled
+def _begin(z: Vector, *, optimiser: Optimiser) -> Descent:
+    return optimiser.begin(z)
+
+
+@compiled
+def _advance(
+    problem: Problem, member: Any, key: PRNGKeyArray, steps: int, *, optimiser: Optimiser
+) -> Descent:
+    start, now = member
+    own = problem.for_member(start.values)
+
+    def loss(z: Vector, count: Array) -> Array:
+        return own.loss(z, jax.random.fold_in(key, count) if own.model.stochastic else key)
+
+    return optimiser(loss, now, start.free, steps)
+
+
+def _placed(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    whole = whole.copy()
+    whole[rows] = part
+    return whole
 
 
 @compiled
@@ -266,11 +344,12 @@ def _noisy_search(
         )
         z = optax.apply_updates(z, update)
     at = linearise(steps, z)
-    # Judged on a key that the search never saw: what is left to gain must be sampling noise.
-    converged = np.isfinite(at.loss) & (
-        _expected_gain(at, starts.free) < 0.5 + starts.free.sum(axis=1)
-    )
-    return Found(np.asarray(z), at, converged)
+    return Found(np.asarray(z), at, _within_noise(at, starts.free), "natural gradient")
+
+
+def _within_noise(at: Linearised, free: np.ndarray) -> np.ndarray:
+    """On a key that the search never saw, what is left to gain must be sampling noise."""
+    return np.isfinite(at.loss) & (_expected_gain(at, free) < 0.5 + free.sum(axis=1))
 
 
 @compiled

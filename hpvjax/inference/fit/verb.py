@@ -8,51 +8,57 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
-from scipy import special
 
-from hpvjax.core.ensemble import Batch, Ensemble, Single, as_ensemble, one_model
-from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.ensemble import Batch, Ensemble, as_ensemble, one_model
+from hpvjax.core.errors import NotSupportedError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
-from hpvjax.core.parameters import as_floats, split_element
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
-from hpvjax.core.solver import Solver
 from hpvjax.core.tracing import untraced
+from hpvjax.inference.fit.joint import are_several, joint_of
+from hpvjax.inference.fit.populations import fit_jointly
 from hpvjax.inference.fit.result import Calibration
 from hpvjax.inference.fit.review import reviewed
 from hpvjax.inference.fit.search import Found, Starts, search
-from hpvjax.inference.likelihood import Likelihood
+from hpvjax.inference.fit.setup import (
+    REFINEMENTS,
+    as_optimiser,
+    problem_of,
+    spread_starts,
+    with_shorter_step,
+)
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.posterior.sampling import check_sampling, sample
-from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior, shares_of
-from hpvjax.inference.problem import Problem, entry_for, scale_of, shapes_the_estimate
+from hpvjax.inference.priors import Prior
+from hpvjax.inference.problem import Problem
+from hpvjax.numerics.descent import Optimiser
 from hpvjax.numerics.precision import Scalar
-from hpvjax.numerics.series import latin_hypercube
 from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
 from hpvjax.runtime.mapping import Each, map_members
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import Key, as_key, fixed_step_solver, fresh_key, seeded
+from hpvjax.solve.members import Key, as_key, fresh_key, seeded
 
 POSTERIORS = ("laplace", "nuts", "rto")
 # A shorter step must change the log-likelihood by less than this, or the fit is repeated with it.
 _SOLVER_MISFIT = 1e-3
-_REFINEMENTS = 3
 
 
 @untraced
 def calibrate(
-    model: Model,
-    data: Observations | Sequence[Observations],
+    model: Model | Mapping[str, Model],
+    data: Observations | Sequence[Observations] | Mapping[str, Observations],
     *,
     fit: str | Sequence[str],
+    separate: str | Sequence[str] = (),
+    pooled: str | Sequence[str] | Mapping[str, float] = (),
     priors: Mapping[str, Prior] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    programme: Programme | None = None,
+    programme: Programme | Mapping[str, Programme] | None = None,
     start_year: float | None = None,
     initial: PyTree = None,
     starts: int = 8,
+    optimiser: Any = None,
     iterations: int | None = None,
     posterior: str | None = None,
     draws: int = 4000,
@@ -61,7 +67,7 @@ def calibrate(
     replicates: int | None = None,
     key: Key = 0,
     checkpoint: Folder | None = None,
-) -> Calibration:
+) -> Any:
     """Fit parameters by maximum likelihood, or with priors, and optionally sample the posterior.
 
     Rows are compared with the unvaccinated equilibrium, unless a programme applies to them:
@@ -70,15 +76,20 @@ def calibrate(
 
     Args:
         model: Gives the first start, and every value that is not fitted.
-        data: What was observed.
+        data: What was observed. A dictionary by population fits them together, and `model` and
+            `programme` may then be dictionaries too.
         fit: The parameters to fit. `"rates[1]"` names one element of a parameter.
+        separate: Those of `fit` that each population has to itself. The rest are shared.
+        pooled: Those of `fit` that each population draws from a common distribution. A dictionary
+            gives the scale of each spread's half-normal prior, which is otherwise 1.
         priors: Distributions from `hpvjax.priors`, by parameter.
         bounds: Limits tighter than a parameter's own, as `(low, high)`.
         programme: The vaccination under which the data were collected.
         start_year: The calendar year of the programme's time 0; the model's own by default.
         initial: The state at time 0, if it was not the unvaccinated equilibrium.
         starts: How many searches to run at once, from spread-out values.
-        iterations: The most gradient evaluations for each start.
+        optimiser: Any optax optimiser, such as `optax.lbfgs()`, in place of Gauss-Newton steps.
+        iterations: The most steps for each start: 800, or 5,000 with an `optimiser`.
         posterior: To draw parameter sets as well: `"laplace"` assumes a normal shape; `"rto"`
             refits to shaken data, and suits a curved ridge or a slow model; `"nuts"` suits any.
         draws: Posterior draws in all.
@@ -89,8 +100,9 @@ def calibrate(
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
 
     Returns:
-        The estimates and their intervals, which are widened for a significant misfit. A fit that
-        is poor, unidentified or unconverged has cautions, which are also raised as warnings.
+        A `Calibration`, or for several populations a `JointCalibration`: the estimates and their
+        intervals, which are widened for a significant misfit. A fit that is poor, unidentified or
+        unconverged has cautions, which are also raised as warnings.
 
     Raises:
         InputError: For an unknown parameter, a prior that excludes the start, or a row of data that
@@ -104,15 +116,28 @@ def calibrate(
         2.86
     """
     method = posterior and match_name("posterior", posterior, POSTERIORS)
+    _check_effort(starts, iterations)
+    if are_several(model, data, programme, separate, pooled):
+        if method or checkpoint is not None:
+            raise NotSupportedError(
+                "A fit of several populations takes no posterior or checkpoint. Leave that "
+                "out. To draw a posterior, give the result's problem to a sampler."
+            )
+        rest: Any = priors, bounds, programme, start_year, initial
+        joint, rows = joint_of(model, data, fit, separate, pooled, replicates, *rest)
+        together = fit_jointly(joint, rows, starts, as_optimiser(optimiser), iterations, key)
+        warn_about(together)
+        return together
     subject = one_model(
         model, replicates, "calibrate takes one model. For an ensemble, use calibrate_each."
     )
     if method:
         check_sampling(subject, method, draws, chains, warmup)
     (result,) = calibrate_each(
-        subject, data, fit=fit, priors=priors, bounds=bounds, programme=programme,
+        subject, as_observations(data), fit=fit, priors=priors, bounds=bounds,
+        programme=programme,  # type: ignore[arg-type]
         start_year=start_year, initial=initial, starts=starts, iterations=iterations, key=key,
-        checkpoint=within(checkpoint, "fit"),
+        optimiser=optimiser, checkpoint=within(checkpoint, "fit"),
     )  # fmt: skip
     result = reviewed(result, as_key(key))
     if method and np.isfinite(result.log_likelihood):
@@ -143,6 +168,7 @@ def calibrate_each(
     start_year: float | None = None,
     initial: PyTree = None,
     starts: int = 8,
+    optimiser: Any = None,
     iterations: int | None = None,
     replicates: int | None = None,
     key: Key = 0,
@@ -166,37 +192,22 @@ def calibrate_each(
         >>> len(hpv.calibrate_each(hpv.models.TwoSex(beta_fm=[0.6, 0.8]), survey, fit="beta_mf"))
         2
     """
+    _check_effort(starts, iterations)
+    observations, own, results = as_observations(data), as_optimiser(optimiser), []
+    for number, batch in enumerate(as_ensemble(models, replicates).batches):
+        problem = problem_of(
+            batch.model, observations, fit, priors, bounds, programme, start_year, initial
+        )
+        first = spread_starts(problem, batch, starts, seeded(key))
+        folder = within(checkpoint, f"structure-{number}")
+        results += _fit(problem, batch, observations, first, as_key(key), own, iterations, folder)
+    return results
+
+
+def _check_effort(starts: int, iterations: int | None) -> None:
     check_size("starts", starts)
     if iterations is not None:
         check_size("draws", iterations, name="iterations")
-    observations, priors, bounds = as_observations(data), priors or {}, bounds or {}
-    for name, prior in priors.items():
-        if not isinstance(prior, Prior):
-            raise InputError(
-                f"The prior for {name} must come from hpvjax.priors, not be {prior!r}."
-            )
-    results = []
-    for number, batch in enumerate(as_ensemble(models, replicates).batches):
-        predictor = Predictor.of(batch.model, observations, programme, start_year, initial)
-        names = fitted_names(batch.model, fit, priors, bounds)
-        own_priors = tuple(entry_for(name, priors, batch.model) for name in names)
-        problem = Problem(
-            batch.model,
-            predictor,
-            Likelihood.of(observations),
-            scale_of(batch.model, names, bounds, priors),
-            own_priors,
-            as_floats(1.0),
-            np.array([shapes_the_estimate(prior) for prior in own_priors]),
-            names,
-            fixed_step_solver(Single.of(batch.model), *predictor.programmes)
-            if predictor.timed
-            else Solver(),
-        )
-        first = _starts(problem, batch, starts, seeded(key))
-        folder = within(checkpoint, f"structure-{number}")
-        results += _fit(problem, batch, observations, first, as_key(key), iterations, folder)
-    return results
 
 
 def _fit(
@@ -205,14 +216,23 @@ def _fit(
     data: Observations,
     first: Starts,
     key: PRNGKeyArray,
+    optimiser: Optimiser | None,
     iterations: int | None,
     folder: Folder | None,
 ) -> list[Calibration]:
     rivals = len(first.z) // batch.size
 
     def descend(problem: Problem, starts: Starts, name: str) -> Found:
-        store = Checkpoint(within(folder, name), problem, starts, key, iterations)
-        return search(problem, starts, key, iterations=iterations, rivals=rivals, checkpoint=store)
+        store = Checkpoint(within(folder, name), problem, starts, key, iterations, optimiser)
+        return search(
+            problem,
+            starts,
+            key,
+            optimiser=optimiser,
+            iterations=iterations,
+            rivals=rivals,
+            checkpoint=store,
+        )
 
     def winners(found: Found) -> np.ndarray:
         # Among starts that tie, one that converged is preferred, and then the earliest.
@@ -222,8 +242,8 @@ def _fit(
         ) + rivals * np.arange(batch.size)
 
     found = descend(problem, first, "search")
-    for attempt in range(_REFINEMENTS if problem.solver.step else 0):
-        finer = dataclasses.replace(problem, solver=Solver(step=(problem.solver.step or 0) / 4))
+    for attempt in range(REFINEMENTS if problem.solver.step else 0):
+        finer = with_shorter_step(problem)
         best = winners(found)
         ends = jax.tree.map(lambda a, best=best: a[best], first._replace(z=found.z))
         again = map_members(_loss, finer, Each(ends), key, block=1)
@@ -252,52 +272,3 @@ def _fit(
 @compiled
 def _loss(problem: Problem, start: Any, key: PRNGKeyArray) -> Scalar:
     return problem.for_member(start.values).loss(start.z, key)
-
-
-def fitted_names(
-    model: Model, fit: str | Sequence[str], priors: Mapping[str, Any], bounds: Mapping[str, Any]
-) -> tuple[str, ...]:
-    names = model.elements([fit] if isinstance(fit, str) else fit)
-    if not names:
-        raise InputError(f"fit names no parameter. Choose from: {', '.join(model.parameters())}.")
-    known = {*map(model.in_words, names), *(split_element(name)[0] for name in names)}
-    for kind, entries in (("a prior", priors), ("bounds", bounds)):
-        for name in (label for label in entries if model.in_words(label) not in known):
-            model.spec(name)
-            raise InputError(f"{name} has {kind} but is not fitted. Add it to fit, or remove that.")
-    return names
-
-
-def _starts(problem: Problem, batch: Batch, count: int, rng: np.random.Generator) -> Starts:
-    """Each member's own values, then a Latin hypercube over priors, ranges or the neighbourhood."""
-    scale, names = problem.scale, problem.names
-    low, high = np.asarray(scale.low), np.asarray(scale.high)
-    members = [batch.member(i) for i in range(batch.size)] if batch.values else [batch.model]
-    own = np.array([[float(member.value(name)) for name in names] for member in members])
-    for column, (name, prior) in enumerate(zip(names, problem.priors, strict=True)):
-        outside = own[:, column][(own[:, column] < low[column]) | (own[:, column] > high[column])]
-        if outside.size and prior is not None:
-            raise InputError(
-                f"The prior for {name} allows only {low[column]:g} to {high[column]:g}, which"
-                f" excludes its starting value {outside[0]:g}. Widen the prior, or set {name}"
-                " inside it."
-            )
-    shares = latin_hypercube(count, len(names), rng)
-    z = scale.from_natural(own)[:, None, :] + 0.7 * special.ndtri(shares)[None]
-    for column, (name, prior) in enumerate(
-        zip(names, problem.priors, strict=True) if count > 1 else ()
-    ):
-        span = batch.model.spec(name).range
-        if prior is None and (span is None or span[0] < low[column] or span[1] > high[column]):
-            continue
-        drawn, middle = np.tile(own[0], (count, 1)), 0.1 + 0.8 * shares[:, column]
-        if prior is None:
-            drawn[:, column] = np.interp(middle, (0, 1), span or ())
-        else:
-            inside = (spread := shares_of(prior)).cdf([low[column], high[column]])
-            drawn[:, column] = spread.ppf(inside[0] + middle * np.diff(inside))
-        z[:, :, column] = scale.from_natural(drawn)[:, column]
-    z[:, 0] = scale.from_natural(own)
-    z = z.reshape(-1, len(names)).astype(jax.dtypes.canonicalize_dtype(float))
-    values = {name: np.repeat(column, count, axis=0) for name, column in batch.values.items()}
-    return Starts(z, np.ones(z.shape, bool), values)

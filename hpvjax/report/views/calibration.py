@@ -101,6 +101,7 @@ def _identification(result: Calibration) -> list[str]:
 def summary(result: Calibration) -> dict[str, Any]:
     figures = {
         "converged": result.converged,
+        "optimiser": result.optimiser,
         "estimates": result.estimates,
         "standard_errors": result.standard_errors,
         "intervals": result.intervals if result.converged else None,
@@ -123,7 +124,8 @@ def describe(result: Calibration) -> list[str]:
     verdict = (
         f"converged; {agreeing} of {starts} starts agree" if result.converged else "NOT RELIABLE"
     )
-    lines = [f"Calibration to {len(result.data):,} observations ({verdict})"]
+    by = f" by {result.optimiser}" * result.optimiser.startswith("optax")
+    lines = [f"Calibration to {len(result.data):,} observations{by} ({verdict})"]
     for (name, value), (low, high) in zip(
         result.estimates.items(), result.intervals.values(), strict=True
     ):

@@ -1,0 +1,250 @@
+"""Several populations' calibrations as one function of one vector."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from hpvjax.core.ensemble import Batch, one_model
+from hpvjax.core.errors import InputError, NotSupportedError
+from hpvjax.core.model import Model
+from hpvjax.core.parameters import as_floats
+from hpvjax.core.status import first_failure
+from hpvjax.inference.fit.search import Starts
+from hpvjax.inference.fit.setup import accurate_at, listed_names, problem_of, spread_starts
+from hpvjax.inference.likelihood import Likelihood
+from hpvjax.inference.observations import Observations, as_observations
+from hpvjax.inference.priors import Normal
+from hpvjax.inference.problem import Linearised, Problem, Scale, linearise_each
+from hpvjax.numerics.linear import Vector
+from hpvjax.numerics.precision import Scalar
+from hpvjax.runtime.programs import compiled
+from hpvjax.solve.members import Key, seeded
+
+
+class Joint(Problem):
+    """The inherited scale, priors and names are the whole vector's, and the likelihood all rows'.
+
+    A pooled parameter's own values are normal on the fitted scale, around a centre.
+    """
+
+    parts: tuple[Problem, ...]
+    """Each population's likelihood, with no prior."""
+    populations: tuple[str, ...] = eqx.field(static=True)
+    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    """Where in the vector each population's parameters are."""
+    pools: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    """Where each pooled parameter's centre, log spread and own values are."""
+
+    def own(self, z: Any) -> list[tuple[Problem, Any]]:
+        return [(p, z[..., np.array(at)]) for p, at in zip(self.parts, self.places, strict=True)]
+
+    def model_at(self, z: Any) -> Any:
+        models = (part.model_at(own) for part, own in self.own(z))
+        return dict(zip(self.populations, models, strict=True))
+
+    def predict(self, z: Vector, key: PRNGKeyArray) -> tuple[Float[Array, " rows"], Array]:
+        rows, statuses = zip(*(_predict(part, own, key) for part, own in self.own(z)), strict=True)
+        return jnp.concatenate(rows), first_failure(*statuses)
+
+    def penalty(self, z: Vector) -> Scalar:
+        return super().penalty(z) + self.prior_weight * self.pooling(z)
+
+    def pooling(self, z: Vector) -> Scalar:
+        total = jnp.zeros(())
+        for centre, spread, *own in self.pools:
+            gaps = (z[np.array(own)] - z[centre]) * jnp.exp(-z[spread])
+            total += jnp.sum(0.5 * gaps**2 + z[spread] + 0.5 * math.log(2 * math.pi))
+        return total
+
+    def precision(self, z: np.ndarray) -> np.ndarray:
+        """The curvature of `pooling`, with the spreads held."""
+        found = np.zeros((z.size, z.size))
+        for centre, spread, *own in self.pools:
+            weight = math.exp(-2 * z[spread])
+            found[own, own], found[centre, centre] = weight, weight * len(own)
+            found[own, centre] = found[centre, own] = -weight
+        return found
+
+    def as_posterior(self) -> "Joint":
+        """The pooled values already have their density on the fitted scale."""
+        return dataclasses.replace(self, with_slope=~self.drawn)
+
+    def log_widths(self) -> Scalar:
+        return jnp.sum(jnp.where(self.drawn, 0.0, self.scale.log_widths()))
+
+    @property
+    def drawn(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.names)), [i for pool in self.pools for i in pool[2:]])
+
+    @property
+    def spreads(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.names)), [pool[1] for pool in self.pools])
+
+    def accurate_at(self, z: np.ndarray, key: PRNGKeyArray) -> "Joint":
+        parts = tuple(accurate_at(part, own, key) for part, own in self.own(z))
+        return dataclasses.replace(self, parts=parts)
+
+    def starts(self, count: int, key: Key) -> Starts:
+        """A shared parameter begins as in the first population. The spreads are held."""
+        z = np.zeros((count, len(self.names)), jax.dtypes.canonicalize_dtype(float))
+        for part, at in zip(self.parts[::-1], self.places[::-1], strict=True):
+            z[:, at] = spread_starts(part, Batch(part.model, {}), count, seeded(key)).z
+        for centre, spread, *own in self.pools:
+            z[:, centre], z[:, spread] = z[:, own].mean(axis=1), math.log(self.expected(spread) / 2)
+        return Starts(z, np.tile(~self.spreads, (count, 1)), {})
+
+    def expected(self, spread: int) -> float:
+        """The scale of a spread's half-normal prior."""
+        return float(jax.tree.leaves(self.priors[spread])[1])
+
+    def linearise_each(self, z: np.ndarray, key: PRNGKeyArray, *_: Any, of: int) -> Linearised:
+        """Each population is linearised alone, so those of one structure share one program."""
+        found = [linearise_each(part, own, key, of=of) for part, own in self.own(z)]
+        penalty, gradient, bend = (
+            np.array(part, float) for part in zip(*(_penalty(self, row) for row in z), strict=True)
+        )
+        information, weight = np.zeros((*z.shape, z.shape[1])), 1 / float(self.prior_weight)
+        for at, own in zip(map(np.array, self.places), found, strict=True):
+            gradient[:, at] += weight * own.gradient
+            information[:, at[:, None], at] += weight * own.information
+        priors = [np.diag(b.clip(0)) + self.precision(row) for b, row in zip(bend, z, strict=True)]
+        predicted, misfit, weights = (
+            np.concatenate([getattr(own, name) for own in found], axis=1)
+            for name in ("predicted", "misfit", "weight")
+        )
+        fields = (
+            penalty + weight * sum(own.loss for own in found), gradient, information,
+            information + priors, predicted, misfit, np.max([own.status for own in found], axis=0),
+            np.zeros((len(z), 0, 0)), weights,
+        )  # fmt: skip
+        return Linearised._make(fields)
+
+
+@compiled
+def _predict(part: Problem, z: Vector, key: PRNGKeyArray) -> tuple[Array, Array]:
+    return part.predict(z, key)
+
+
+@compiled
+def _penalty(joint: Joint, z: Vector) -> tuple[Scalar, Vector, Vector]:
+    """The value and slope of all that is not data, and the priors' own curvature."""
+    bend = jax.jvp(jax.grad(lambda z: Problem.penalty(joint, z)), (z,), (jnp.ones_like(z),))[1]
+    value, slope = jax.value_and_grad(joint.penalty)(z)
+    return value / joint.prior_weight, slope / joint.prior_weight, bend / joint.prior_weight
+
+
+def are_several(model: Any, data: Any, programme: Any, separate: Any, pooled: Any) -> bool:
+    """Whether a request speaks of populations."""
+    return any(isinstance(x, Mapping) for x in (model, data, programme)) or bool(separate or pooled)
+
+
+def joint_of(
+    models: Any,
+    data: Any,
+    fit: Any,
+    separate: Any,
+    pooled: Any,
+    replicates: int | None,
+    priors: Any,
+    bounds: Any,
+    programme: Any,
+    start_year: float | None,
+    initial: PyTree,
+) -> tuple[Joint, Observations]:
+    """The problem, and every population's rows in order."""
+    if not isinstance(data, Mapping) or len(data) < 2:
+        raise InputError(
+            "To fit populations together, give data as a dictionary of two or more, such as "
+            "{'north': one_survey, 'south': another}."
+        )
+    for what, given in (("model", models), ("programme", programme)):
+        if isinstance(given, Mapping) and given.keys() != data.keys():
+            raise InputError(
+                f"{what} names {list(given)}, but data names {list(data)}. Give the same "
+                "populations in both."
+            )
+    parts, rows = [], []
+    for name in data:
+        model, own = (x[name] if isinstance(x, Mapping) else x for x in (models, programme))
+        try:
+            model = one_model(model, replicates, "give one model, not an ensemble.")
+            rows.append(as_observations(data[name]))
+            parts.append(problem_of(model, rows[-1], fit, priors, bounds, own, start_year, initial))
+        except InputError as error:
+            raise InputError(f"In {name}: {error}") from None
+        if model.stochastic:
+            raise NotSupportedError(
+                f"The {model.name} model is stochastic, so fit each population on its own."
+            )
+        if parts[-1].names != parts[0].names or not eqx.tree_equal(parts[-1].scale, parts[0].scale):
+            raise InputError(
+                f"The fitted parameters have other shapes, bounds or ranges in {name} than in "
+                f"{next(iter(data))}. Give models that declare them alike."
+            )
+    whole = as_observations(rows)
+    return _joined(parts, tuple(map(str, data)), whole, separate, pooled), whole
+
+
+def _joined(
+    parts: list[Problem],
+    populations: tuple[str, ...],
+    data: Observations,
+    separate: Any,
+    pooled: Any,
+) -> Joint:
+    first, scales = parts[0], pooled if isinstance(pooled, Mapping) else {}
+    apart, drawn = _chosen(first, "separate", separate), _chosen(first, "pooled", pooled)
+    # With no bounds, a spread is then in the parameter's own units.
+    unit = np.where([i in drawn for i in range(len(first.names))], 1.0, first.scale.unit)
+    common = dataclasses.replace(first.scale, unit=as_floats(unit))
+    # For each element of the vector: its name, the parameter that it scales as, and its prior.
+    entries: list[tuple[str, int, Any]] = []
+    places, pools = [], []
+    for i, (name, prior) in enumerate(zip(first.names, first.priors, strict=True)):
+        if i in apart and i in drawn:
+            raise InputError(f"{name} is both separate and pooled. Keep one.")
+        if i not in apart and i not in drawn:
+            places.append([len(entries)] * len(parts))
+            entries.append((name, i, prior))
+            continue
+        if i in drawn:
+            size = scales.get(drawn[i], 1.0)
+            if not isinstance(size, int | float | np.floating) or not 0 < size < math.inf:
+                raise InputError(f"pooled must give {name} a scale above 0, not {size!r}.")
+            pools.append(tuple(range(len(entries), len(entries) + 2 + len(parts))))
+            entries += [(f"{name} centre", i, prior), (f"{name} spread", -1, Normal(0.0, size))]
+        places.append(list(range(len(entries), len(entries) + len(parts))))
+        entries += [(f"{name} in {own}", i, prior if i in apart else None) for own in populations]
+    names, columns, priors = zip(*entries, strict=True)
+    chosen = np.array(columns)
+    scale = jax.tree.map(
+        lambda own, spread: as_floats(np.append(np.asarray(own), spread)[chosen]),
+        common,
+        Scale(*map(as_floats, (0.0, math.inf, 1.0))),
+    )
+    with_slope = np.append(first.with_slope, True)[chosen] & [p is not None for p in priors]
+    bare = tuple(dataclasses.replace(p, scale=common, prior_weight=as_floats(0.0)) for p in parts)
+    return Joint(
+        first.model, first.predictor, Likelihood.of(data), scale, priors, as_floats(1.0),
+        with_slope, names, first.solver,
+        bare, populations, tuple(zip(*places, strict=True)), tuple(pools),
+    )  # fmt: skip
+
+
+def _chosen(problem: Problem, argument: str, given: Any) -> dict[int, str]:
+    """The positions of some fitted parameters, each with the name that chose it."""
+    model: Model = problem.model
+    fitted, found = list(map(model.locate, problem.names)), {}
+    for label in listed_names(argument, given or ()):
+        for name in model.elements([label]):
+            if model.locate(name) not in fitted:
+                raise InputError(f"{name} is {argument} but is not fitted. Add it to fit.")
+            found[fitted.index(model.locate(name))] = label
+    return found

@@ -1,0 +1,157 @@
+"""A calibration as pure functions, for a user's own optimiser or sampler."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from hpvjax.core.ensemble import Batch, one_model
+from hpvjax.core.errors import InputError
+from hpvjax.core.model import Model
+from hpvjax.core.parameters import as_floats, listed_floats
+from hpvjax.core.programme import Programme
+from hpvjax.core.status import Status
+from hpvjax.core.tracing import untraced
+from hpvjax.inference.fit.joint import Joint, are_several, joint_of
+from hpvjax.inference.fit.setup import accurate_at, problem_of, spread_starts
+from hpvjax.inference.likelihood import perfect_log_likelihood
+from hpvjax.inference.observations import Observations, as_observations
+from hpvjax.inference.priors import Prior
+from hpvjax.inference.problem import Problem
+from hpvjax.numerics.linear import Vector
+from hpvjax.numerics.precision import Scalar
+from hpvjax.runtime.programs import compiled
+from hpvjax.solve.members import Key, as_key, seeded
+
+
+class FitProblem(eqx.Module):
+    """A calibration as functions of one unbounded vector `z`. Each takes `jit`, `grad` and `vmap`.
+
+    A stochastic model runs on the problem's own key, unless a function is given another.
+
+    Attributes:
+        start: The `z` of the model's own values, or of a fit's estimates.
+
+    Examples:
+        >>> survey = hpv.Observations.counts(group="female", positive=107, tested=2344)
+        >>> problem = hpv.fit_problem(hpv.models.TwoSex(beta_mf=3.0), survey, fit="beta_mf")
+        >>> problem.names, round(float(problem.model(problem.start).beta_mf), 6)
+        (('beta_mf',), 3.0)
+    """
+
+    start: Vector
+    _problem: Problem | Joint
+    _perfect: Scalar
+    _key: PRNGKeyArray
+    # Equinox's own bound methods hold arrays, so `jax.jit` could not hash them.
+    __getattribute__ = object.__getattribute__
+
+    @classmethod
+    def of(cls, problem: Problem | Joint, data: Observations, z: Any, key: Key) -> "FitProblem":
+        return cls(as_floats(z), problem, as_floats(perfect_log_likelihood(data)), as_key(key))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What each element of `z` stands for."""
+        return self._problem.names
+
+    def log_density(self, z: ArrayLike, key: Key | None = None) -> Scalar:
+        """The log-likelihood, plus the log priors and the log Jacobian of the transforms.
+
+        A parameter with no prior is flat on its own scale. It is `-inf` where the model fails.
+        """
+        return self._figures(z, key)["log_density"] + self._perfect
+
+    def log_likelihood(self, z: ArrayLike, key: Key | None = None) -> Scalar:
+        """The log probability of the data alone."""
+        return self._perfect - self._figures(z, key)["misfit"]
+
+    def loss(self, z: ArrayLike, key: Key | None = None) -> Scalar:
+        """What `calibrate` minimises. Only a parameter with a prior counts its Jacobian."""
+        return self._figures(z, key)["loss"]
+
+    def predict(self, z: ArrayLike, key: Key | None = None) -> Float[Array, " rows"]:
+        """The prediction for each row of the data. NaN where the model fails."""
+        return self._figures(z, key)["predicted"]
+
+    def values(self, z: ArrayLike) -> dict[str, Scalar]:
+        """Each fitted parameter on its own scale."""
+        return dict(zip(self.names, self._problem.scale.natural(self._vector(z)), strict=True))
+
+    def model(self, z: ArrayLike) -> Any:
+        """The model at `z`, or for several populations a dictionary of models."""
+        return self._problem.model_at(self._vector(z))
+
+    def _figures(self, z: ArrayLike, key: Key | None) -> dict[str, Array]:
+        return _figures(self._problem, self._vector(z), self._key if key is None else as_key(key))
+
+    def _vector(self, z: ArrayLike) -> Vector:
+        if (vector := listed_floats("z", z)).shape != (len(self.names),):
+            raise InputError(
+                f"z must have shape ({len(self.names)},), like start, not {vector.shape}. For "
+                "many at once, use jax.vmap."
+            )
+        return vector
+
+    def __repr__(self) -> str:
+        return f"FitProblem in {', '.join(self.names)}"
+
+
+@compiled
+def _figures(problem: Problem | Joint, z: Vector, key: PRNGKeyArray) -> dict[str, Array]:
+    predicted, status = problem.predict(z, key)
+    worked, widths = status == Status.OK.value, problem.log_widths()
+    return {
+        "predicted": jnp.where(worked, predicted, jnp.nan),
+        "misfit": jnp.where(worked, jnp.sum(problem.likelihood.misfit(predicted)[0]), jnp.inf),
+        "loss": problem.weighted_sum(predicted, status, z),
+        "log_density": widths - problem.as_posterior().weighted_sum(predicted, status, z),
+    }
+
+
+@untraced
+def fit_problem(
+    model: Model | Mapping[str, Model],
+    data: Observations | Sequence[Observations] | Mapping[str, Observations],
+    *,
+    fit: str | Sequence[str],
+    separate: str | Sequence[str] = (),
+    pooled: str | Sequence[str] | Mapping[str, float] = (),
+    priors: Mapping[str, Prior] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    programme: Programme | Mapping[str, Programme] | None = None,
+    start_year: float | None = None,
+    initial: PyTree = None,
+    replicates: int | None = None,
+    key: Key = 0,
+) -> FitProblem:
+    """The problem that `calibrate` solves, for an optimiser or a sampler of your own.
+
+    Args:
+        model: Gives `start`, and every value that is not fitted. The other arguments are those of
+            `calibrate`.
+
+    Returns:
+        A pytree with `start`, `log_density(z)`, `loss(z)` and `model(z)`.
+
+    Raises:
+        InputError: As `calibrate` does.
+
+    Examples:
+        >>> survey = hpv.Observations.counts(group="female", positive=107, tested=2344)
+        >>> problem = hpv.fit_problem(hpv.models.TwoSex(), survey, fit="beta_mf")
+        >>> jax.grad(problem.log_density)(problem.start).shape
+        (1,)
+    """
+    rest: Any = priors, bounds, programme, start_year, initial
+    if are_several(model, data, programme, separate, pooled):
+        joint, rows = joint_of(model, data, fit, separate, pooled, replicates, *rest)
+        z = joint.starts(1, key).z[0]
+        return FitProblem.of(joint.accurate_at(z, as_key(key)), rows, z, key)
+    subject = one_model(model, replicates, "fit_problem takes one model, not an ensemble.")
+    problem = problem_of(subject, rows := as_observations(data), fit, *rest)
+    z = np.asarray(spread_starts(problem, Batch(subject, {}), 1, seeded(key)).z[0])
+    return FitProblem.of(accurate_at(problem, z, as_key(key)), rows, z, key)
