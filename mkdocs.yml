@@ -40,6 +40,7 @@ nav:
       - guides/data.md
       - guides/publishers.md
       - guides/calibrate.md
+      - guides/problems.md
       - guides/optimise.md
       - guides/allocate.md
       - guides/uncertainty.md

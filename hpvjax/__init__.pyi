@@ -32,6 +32,9 @@ from .data.demography import read_projection as read_projection
 from .data.hiv import read_hiv as read_hiv
 from .data.observations import read_observations as read_observations
 from .inference import priors as priors
+from .inference.fit.populations import JointCalibration as JointCalibration
+from .inference.fit.problem import FitProblem as FitProblem
+from .inference.fit.problem import fit_problem as fit_problem
 from .inference.fit.profile import Profile as Profile
 from .inference.fit.profile import profile as profile
 from .inference.fit.result import Calibration as Calibration
