@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from hpvjax.numerics.linear import Vector
-from hpvjax.numerics.precision import Scalar
+from hpvjax.numerics.precision import Scalar, by_precision
 
 # So many steps in a row that move but leave the value as it was end a descent.
 _IDLE = 5
@@ -83,7 +83,8 @@ class Optimiser:
             same = jnp.abs(value - last) <= rounding * jnp.maximum(jnp.abs(value), 1)
             idle = jnp.where(same, idle + moved, 0)
             stuck = ~jnp.isfinite(value + jnp.sum(x)) | (idle >= _IDLE)
-            best = jnp.where(value < now.least, now.x, now.best)
+            # Where rounding hides which is lower, the later point is the better.
+            best = jnp.where(value < now.least + by_precision(0.0, 3e-4), now.x, now.best)
             state = [a.astype(b.dtype) for a, b in zip(_plain(state), now.state, strict=True)]
             new = Descent(x, best, jnp.fmin(value, now.least), now.count + 1, stuck, state)
             return new, value, idle, jnp.any(x != now.x)

@@ -89,6 +89,14 @@ def test_an_optax_optimiser_reaches_the_optimum(liuzhou, survey, optimiser, name
     assert usual.summary()["optimiser"] == "Gauss-Newton"
 
 
+def test_adam_reaches_it_in_float32(survey):
+    with jax.enable_x64(False):
+        model = hpv.models.TwoSex.preset("liuzhou").replace(beta_mf=2.0, beta_fm=2.0)
+        fit = hpv.calibrate(model, survey, fit=BETAS, optimiser=optax.adam(0.05))
+    assert fit.converged
+    assert fit.estimates == pytest.approx({"beta_mf": 2.8693, "beta_fm": 0.6967}, rel=1e-3)
+
+
 def test_another_rate_meets_no_stale_program_or_checkpoint(
     liuzhou, survey, tmp_path, monkeypatch, quiet
 ):

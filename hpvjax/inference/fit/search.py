@@ -214,8 +214,8 @@ def _own_search(
             continue
         gain = _expected_gain(here := at(now.best, every), starts.free)
         converged = np.isfinite(here.loss) & (gain < by_precision(1e-5, 1e-3))
-        ended = now.stuck | np.all(now.x == before.x, axis=1) | (gain < 100 * _gain_tolerance())
-        ended |= (converged & (now.least == before.least)) | _behind(
+        ended = now.stuck | np.all(now.x == before.x, axis=1) | (gain < by_precision(1e-9, 1e-6))
+        ended |= (converged & np.all(now.best == before.best, axis=1)) | _behind(
             here, converged, starts.free, rivals
         )
         if not (rows := rows[~ended[rows]]).size:
