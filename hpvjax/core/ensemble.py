@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from hpvjax.core.errors import InputError, NotSupportedError
+from hpvjax.core.learned import undeclared
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, is_traced, split_element
 from hpvjax.numerics.precision import Numbers, is_float64
@@ -253,7 +254,10 @@ def one_model(subject: Any, replicates: int | None, refusal: str) -> Model:
 def structure_of(model: Model) -> Any:
     """What two models must share to be members of one batch, which varies only parameters."""
     settings = tuple(getattr(model, name) for name in model.settings())
-    return jax.tree.structure(model), tuple(x.shape for x in jax.tree.leaves(model)), settings
+    modules = jax.tree.leaves([getattr(model, name) for name in undeclared(model)])
+    fixed = tuple(np.asarray(x).tobytes() for x in modules if not eqx.is_inexact_array(x))
+    shapes = tuple(x.shape for x in jax.tree.leaves(model))
+    return jax.tree.structure(model), shapes, settings, fixed
 
 
 def _repeated(value: Array, shape: tuple[int, ...]) -> Array:
@@ -278,7 +282,8 @@ def _positions(indices: Any, size: int) -> np.ndarray:
 def _stacked(models: Sequence[Model]) -> Batch:
     if len(models) == 1:
         return Batch(models[0], {})
-    columns = {n: np.stack([getattr(m, n) for m in models]) for n in models[0].parameters()}
+    names = (*models[0].parameters(), *models[0].modules())
+    columns = {n: np.stack([m._whole(n) for m in models]) for n in names}
     varied = [name for name, column in columns.items() if np.any(column != column[0])]
     return Batch(models[0], {name: as_floats(columns[name]) for name in varied or columns})
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hpvjax.core.errors import InputError, match_name, unknown
+from hpvjax.core.learned import WEIGHTS, traceable, undeclared, weights_of, with_weights
 from hpvjax.core.parameters import (
     Parameter,
     Setting,
@@ -48,6 +49,7 @@ class Parameterised(eqx.Module):
             spec.check(name, getattr(self, name))
         for name, choice in self.settings().items():
             choice.normalise(name, getattr(self, name))
+        vars(self).update(self._traceable_modules())
 
     @classmethod
     def parameters(cls) -> dict[str, Parameter]:
@@ -58,6 +60,11 @@ class Parameterised(eqx.Module):
     def settings(cls) -> dict[str, Setting]:
         """The structural choices, by name."""
         return declarations(cls, Setting)  # type: ignore[arg-type]
+
+    def modules(self) -> tuple[str, ...]:
+        """The fields that hold weights, such as a neural network. Each is fitted as one vector."""
+        held = {name: jax.tree.leaves(getattr(self, name)) for name in undeclared(self)}
+        return tuple(name for name in held if any(map(eqx.is_inexact_array, held[name])))
 
     @classmethod
     def preset(cls, name: str | None = None) -> Self:
@@ -70,12 +77,19 @@ class Parameterised(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters or settings changed.
 
-        `"rates[1]"` names one element, as does `"rates[male]"` where they have labels.
+        `"rates[1]"` names one element, as does `"rates[male]"` where they have labels. A field
+        that holds a module takes another, or a vector of its weights.
         """
         fields: dict[str, Any] = {}
+        modules: dict[str, Any] = {}
         for label, value in changes.items():
             if label in self.settings():
                 fields[label] = self.settings()[label].normalise(label, value)
+                continue
+            if label in undeclared(self) and not _is_numbers(value):
+                if callable(getattr(self, label)) and not callable(value):
+                    raise InputError(f"{label} takes a module or its weights, not {value!r:.60}.")
+                modules[label] = traceable(label, value)
                 continue
             name, index = self.locate(label)
             try:
@@ -83,28 +97,32 @@ class Parameterised(eqx.Module):
             except (TypeError, ValueError):
                 raise InputError(f"{label} must be a number, not {value!r}.") from None
             if index:
-                value = _with_element(fields.get(name, getattr(self, name)), index, value, label)
+                value = _with_element(
+                    fields[name] if name in fields else self._whole(name), index, value, label
+                )
             fields[name] = value
-        return self._with_fields(fields)
+        for name in fields.keys() & set(self.modules()):
+            fields[name] = with_weights(name, modules.pop(name, getattr(self, name)), fields[name])
+        return self._with_fields(fields | modules)
 
     def value(self, label: str) -> Array:
         """A parameter, or one element of it."""
         name, index = self.locate(label)
-        whole = getattr(self, name)
+        whole = self._whole(name)
         if not index:
             return whole
         return whole[index] if is_traced(whole) else as_floats(np.asarray(whole)[index])
 
     def spec(self, label: str) -> Parameter:
         """The declaration behind a parameter or one of its elements."""
-        return self.parameters()[self.locate(label)[0]]
+        return self.parameters().get(self.locate(label)[0], WEIGHTS)
 
     def elements(self, labels: Sequence[str]) -> tuple[str, ...]:
         """`labels` as scalars: a parameter with several elements is spelt out."""
         found: dict[tuple[str, tuple[int, ...]], str] = {}
         for label in labels:
             name, start = self.locate(label)
-            for rest in np.ndindex(getattr(self, name).shape[len(start) :]):
+            for rest in np.ndindex(self._whole(name).shape[len(start) :]):
                 spelt = f"{name}[{','.join(map(str, start + rest))}]"
                 spelt = self.in_words(spelt)
                 found.setdefault((name, start + rest), spelt if rest else label)
@@ -122,7 +140,10 @@ class Parameterised(eqx.Module):
 
     def values(self) -> dict[str, Any]:
         """Every parameter and setting as plain Python values."""
-        numbers = {name: np.asarray(getattr(self, name)).tolist() for name in self.parameters()}
+        numbers = {
+            name: np.asarray(self._whole(name)).tolist()
+            for name in (*self.parameters(), *self.modules())
+        }
         chosen = {name: getattr(self, name) for name in self.settings()}
         return numbers | {n: v.plain() if hasattr(v, "plain") else v for n, v in chosen.items()}
 
@@ -131,9 +152,13 @@ class Parameterised(eqx.Module):
         name, given = split_element(label)
         if name in self.settings():
             raise InputError(f"{name} is a structural setting, so it cannot be fitted or varied.")
-        if name not in self.parameters():
-            raise unknown("parameter", label, [*self.parameters(), *self.settings()])
-        shape, labels, index = getattr(self, name).shape, self.parameters()[name].labels, []
+        if name not in self.parameters() and name not in self.modules():
+            if name in vars(self):
+                raise InputError(f"{name} holds no weights, so it cannot be fitted or varied.")
+            known = [*self.parameters(), *self.settings(), *self.modules()]
+            raise unknown("parameter", label, known)
+        shape, labels = self._whole(name).shape, self.parameters().get(name, WEIGHTS).labels
+        index = []
         for axis, part in enumerate(given):
             if isinstance(part, str) and axis < len(labels):
                 part = labels[axis].index(match_name(f"element of {name}", part, labels[axis]))
@@ -147,7 +172,17 @@ class Parameterised(eqx.Module):
 
     def _refreshed(self) -> Self:
         """A copy whose structure suits its values, even if `eqx.tree_at` set them."""
-        return self
+        changed = self._traceable_modules()
+        return self._with_fields(changed) if changed else self
+
+    def _traceable_modules(self) -> dict[str, Any]:
+        """Those that are not so already."""
+        found = {n: traceable(n, getattr(self, n)) for n in undeclared(self)}
+        return {name: own for name, own in found.items() if own is not getattr(self, name)}
+
+    def _whole(self, name: str) -> Array:
+        held = getattr(self, name)
+        return held if name in self.parameters() else weights_of(held)
 
     def _varying(self, names: Iterable[str]) -> Self:
         """A copy whose structure suits any values of these parameters."""
@@ -175,6 +210,12 @@ class Parameterised(eqx.Module):
 
     def _repr_html_(self) -> str:
         return presenter().table_html(f"The {self.name} model", parameter_table(self))
+
+
+def _is_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_numbers, value))
+    return eqx.is_array_like(value)
 
 
 def _with_element(whole: Array, index: tuple[int, ...], value: Array, label: str) -> Array:

@@ -1,10 +1,12 @@
 """A fit in words, tables and charts, with what to be careful of in it."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from hpvjax.core.parameters import split_element
 from hpvjax.core.presentation import Chart, Labelled, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import number, spaced, with_interval
@@ -126,12 +128,17 @@ def describe(result: Calibration) -> list[str]:
     )
     by = f" by {result.optimiser}" * result.optimiser.startswith("optax")
     lines = [f"Calibration to {len(result.data):,} observations{by} ({verdict})"]
+    modules = result.model.modules()
     for (name, value), (low, high) in zip(
         result.estimates.items(), result.intervals.values(), strict=True
     ):
+        if split_element(name)[0] in modules:
+            continue
         known = result.converged and math.isfinite(result.standard_errors[name])
         told = with_interval(value, low, high, "95%: ") if known else number(value)
         lines.append(f"{result.model.in_words(name)} = {told}")
+    stems = Counter(split_element(name)[0] for name in result.estimates)
+    lines += [f"{name}: {stems[name]:,} weights fitted" for name in modules if name in stems]
     lines[1:1] = [
         f"{own.label}: {measured(result.findings[name], own.unit)}"
         for name, own in result.model.findings.items()
