@@ -20,7 +20,7 @@ from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import Programme
 
 Ages = int | str | range | Sequence[int]
-Coverage = ArrayLike | Mapping[int, ArrayLike]
+Coverage = ArrayLike | Sequence[ArrayLike] | Mapping[int, ArrayLike]
 _SEXES = {"female": ("female",), "male": ("male",), "both": ("female", "male")}
 _ONLY = ("hiv", "no hiv", "missed")
 _AMONG = ("unvaccinated", "one dose", "vaccinated", "everyone")
@@ -51,7 +51,9 @@ def vaccination(
 
     Args:
         coverage: The share of those eligible who are reached each year. Or shares by year, as
-            `{2026: 0.4, 2030: 0.9}`, joined by straight lines and level after the last.
+            `{2026: 0.4, 2030: 0.9}`, joined by straight lines and level after the last. Or
+            an array, which may be traced, with a share for each year from `start`. That ends
+            after its last year, unless a later `stop` keeps the last share going.
         ages: One age, or a range such as `"10-14"`, which includes both ends.
         sex: `"female"`, `"male"` or `"both"`.
         product: `"bivalent"`, `"quadrivalent"`, `"nonavalent"` or a `Vaccine`; the model's by
@@ -187,7 +189,7 @@ def treatment(
         >>> hpv.treatment(0.9, start=2026, ramp=5).parts[0].kind
         'treatment'
     """
-    if isinstance(coverage, Mapping):
+    if isinstance(coverage, Mapping) or listed_floats("coverage", coverage).ndim:
         raise InputError("Treatment takes one coverage to reach. Give its pace as ramp.")
     # The goal is kept, as a ramp that stops early never shows it.
     terms = {"price": price, "most": coverage}
@@ -264,6 +266,9 @@ def _course_of_years(
     coverage: Any, start: Any, stop: Any, year: Any, ramp: Any
 ) -> tuple[list[float], Any]:
     """The edges of years, and the coverage between each two."""
+    if hasattr(coverage, "to_dict") and start is None:
+        # A pandas series has its years in its index.
+        coverage = coverage.to_dict()
     ramp, dated = _whole("ramp", ramp, least=0), isinstance(coverage, Mapping)
     if year is not None:
         if start is not None or stop is not None or ramp or dated:
@@ -273,23 +278,36 @@ def _course_of_years(
         if start is not None or ramp or not coverage:
             raise InputError("Coverage by year sets its own start and pace: leave out both.")
         known = dict(sorted((_whole("A year", k), v) for k, v in coverage.items()))
+        dates, levels = list(known), listed_floats("coverage", list(known.values()))
     else:
-        known = {0 if start is None else _whole("start", start): coverage}
-    levels = listed_floats("coverage", list(known.values()))
-    if levels.ndim != 1:
-        raise InputError("coverage is one share, or shares by year as {2026: 0.4, 2030: 0.9}.")
+        first = 0 if start is None else _whole("start", start)
+        levels = listed_floats("coverage", coverage)
+        dates = list(range(first, first + levels.size))
+        if not levels.ndim:
+            levels = listed_floats("coverage", [coverage])
+        elif ramp or year is not None:
+            raise InputError(
+                "An array of coverage sets its own pace: give start, not ramp or year."
+            )
+        elif stop is None:
+            stop = first + levels.size
+    if levels.ndim != 1 or not levels.size:
+        raise InputError(
+            "coverage is one share, an array with a share for each year, or shares by year as "
+            "{2026: 0.4, 2030: 0.9}."
+        )
     _check_shares("coverage", levels)
-    first, end = min(known), math.inf if stop is None else _whole("stop", stop)
-    for time in (time for time in (*known, end) if LAST_YEAR < time < math.inf):
+    first, end = dates[0], math.inf if stop is None else _whole("stop", stop)
+    for time in (time for time in (*dates, end) if LAST_YEAR < time < math.inf):
         raise InputError(f"{time} is no year that a plan could have. Give one up to {LAST_YEAR}.")
-    if len({is_calendar(time) for time in (*known, end) if time < math.inf}) > 1:
+    if len({is_calendar(time) for time in (*dates, end) if time < math.inf}) > 1:
         raise InputError("Give every date as a calendar year, or none. Does start need one?")
     if end <= first:
         raise InputError(f"stop ({end}) must come after the start ({first}).")
-    last = max(*known, first + ramp - 1)
+    last = max(*dates, first + ramp - 1)
     check_size("years", last - first + 1, name="The number of years of change")
     years = np.arange(first, min(last + 1, end))
-    weights = np.stack([np.interp(years, list(known), row) for row in np.eye(len(known))], axis=1)
+    weights = np.stack([np.interp(years, dates, row) for row in np.eye(len(dates))], axis=1)
     weights = weights * np.minimum((years - first + 1) / max(ramp, 1), 1)[:, None]
     return [*years.tolist(), end], weights @ (levels if is_traced(levels) else np.asarray(levels))
 

@@ -1,7 +1,6 @@
 """Named plans on top of one history, in forms that compile once."""
 
 import dataclasses
-import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -54,12 +53,6 @@ def own_plans(model: Model, given: Mapping[str, Any], history: Programme) -> dic
         except InputError as error:
             raise type(error)(f"{name}: {error}") from None
     return found
-
-
-def ended(programme: Programme, at: float) -> Programme:
-    """With its parts and its changes over at the time `at`."""
-    change = programme.change and dataclasses.replace(programme.change, stop=float(at))
-    return Programme(tuple(part.between(-math.inf, at) for part in programme.parts), change)
 
 
 def unclashed(name: str, taken: Collection[str]) -> str:

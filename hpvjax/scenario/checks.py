@@ -15,7 +15,7 @@ from hpvjax.core.solver import Solver
 from hpvjax.inference.fit.verb import POSTERIORS
 from hpvjax.policy.allocation.problem import Standing
 from hpvjax.policy.choices import check_amounts, check_share, chosen_groups, coverage_caps
-from hpvjax.policy.schedule.request import Request
+from hpvjax.policy.schedule.request import JOINT, Request
 from hpvjax.scenario import sections
 from hpvjax.scenario.sections import Scenario
 from hpvjax.solve.figures import Figures, input_spec
@@ -83,8 +83,7 @@ def _optimise(
     )
     if section.front and (request.hold or request.minimise not in ("doses", "cost")):
         raise InputError('front needs minimise = "doses" or "cost", and no hold.')
-    joint = ("choose", "yearly_supply", "yearly_tests", "max_rise", "keep_coverage", "maximise")
-    if section.front and (given := section.given().keys() & set(joint)):
+    if section.front and (given := section.given().keys() & set(JOINT)):
         raise InputError(f"front does not go with {min(given)}. Remove one.")
 
 

@@ -16,18 +16,19 @@ from hpvjax.core.compartments import CompartmentModel
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Batch, Ensemble, as_ensemble
 from hpvjax.core.errors import InputError, warn
-from hpvjax.core.levers import group_doses
+from hpvjax.core.horizon import OnTop, ended
+from hpvjax.core.levers import Intervenable, group_doses
 from hpvjax.core.limits import check_size, check_steps
 from hpvjax.core.model import Model, Outputs, Steady, Trajectory
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import is_traced, listed_floats
 from hpvjax.core.prices import AnyCost, PriceList
-from hpvjax.core.programme import Programme
+from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.result import Result
 from hpvjax.core.shortfall import Shortfall, shortfall_in_run
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import is_ok
-from hpvjax.core.timeline import Timeline
+from hpvjax.core.timeline import Timeline, dated
 from hpvjax.numerics.series import crossing_time, late_weights, present_value
 from hpvjax.runtime.mapping import Each
 from hpvjax.runtime.programs import compiled, roughly_compiled
@@ -37,6 +38,7 @@ from hpvjax.solve.members import (
     as_arrays,
     as_key,
     cautions_for,
+    for_life,
     member_weights,
     origins,
     over_members,
@@ -80,6 +82,8 @@ class Simulation(Result):
     _notes: tuple[str, ...] = eqx.field(static=True, default=())
     _usual: "Simulation | None" = None
     """The same run at the model's usual spacing, where other times are reported."""
+    _spent: Float[Array, "*members times"] | None = None
+    """All the money so far, at the usual spacing, if the run was priced."""
 
     @classmethod
     def of(
@@ -149,10 +153,40 @@ class Simulation(Result):
                 f"{output} does not add up over time, so it has no total. Use series for its "
                 f"values, or choose from: {totals}."
             )
+        run = self._usual or self
+        return run._present(run.series(output), discount)
+
+    def cost(self, *, discount: ArrayLike = 0.0) -> Float[Array, "*members"]:
+        """The cost of the plan and of care, as an appraisal counts it. Differentiable."""
+        if self._spent is None:
+            raise InputError("This run has no prices. Give simulate cost=hpv.Cost(price=...).")
+        return (self._usual or self)._present(self._spent, discount)
+
+    def net_benefit(
+        self,
+        comparator: "Simulation",
+        willingness_to_pay: ArrayLike,
+        *,
+        effect: str | None = None,
+        discount: ArrayLike = 0.03,
+    ) -> Float[Array, "*members"]:
+        """The worth of what is averted against another run, less the extra cost. Differentiable.
+
+        `effect` and `discount` are those of `cost_effectiveness`, and have its defaults.
+        """
+        if not isinstance(comparator, Simulation) or comparator._times[-1] != self._times[-1]:
+            raise InputError("The comparator must be a simulation of the same years and lifetime.")
+        effect = effect or self._model.harms().effect
+        worth = listed_floats("willingness_to_pay", willingness_to_pay)
+        averted = comparator.total(effect, discount=discount) - self.total(
+            effect, discount=discount
+        )
+        return worth * averted - (self.cost(discount=discount) - comparator.cost(discount=discount))
+
+    def _present(self, running: Array, discount: ArrayLike) -> Float[Array, "*members"]:
         if not is_traced(discount) and not np.all(np.abs(discount) <= 1):
             raise InputError(f"discount is {discount}, but must be a share. For 3%, write 0.03.")
-        run = self._usual or self
-        return present_value(run.times, run.series(output), discount)
+        return present_value(self.times, running, discount)
 
     def time_to(self, threshold: ArrayLike, output: str = "prevalence") -> Float[Array, "*members"]:
         """Years until `output` first falls to `threshold`; `inf` if it does not. Differentiable."""
@@ -212,6 +246,8 @@ def simulate(
     solver: Solver | None = None,
     replicates: int | None = None,
     cost: AnyCost | None = None,
+    lifetime: bool = False,
+    anyway: Programme | None = None,
     key: Key = 0,
 ) -> Simulation:
     """Run a model forward. Composes with `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -226,7 +262,10 @@ def simulate(
             from the unvaccinated endemic state. From a `final_state`, the calendar carries on.
         solver: Solver options.
         replicates: How many runs of a stochastic model to average.
-        cost: The price of vaccination, for a model whose outputs include money.
+        cost: The price of vaccination, for outputs in money and the result's `cost`.
+        lifetime: End `programme` after `years`, and count harms and costs over the whole lives
+            of the cohorts that it could reach, as an appraisal does. The run lasts as long.
+        anyway: What happens with or without `programme`, and so is not ended by `lifetime`.
         key: A JAX key or a seed. Only stochastic models use it.
 
     Returns:
@@ -235,6 +274,7 @@ def simulate(
 
     Raises:
         InputError: For an unknown group, times that do not rise, or a run too large for memory.
+        NotSupportedError: For `lifetime` in a model that does not follow cohorts.
 
     Examples:
         >>> run = hpv.simulate(hpv.models.TwoSex(), hpv.Programme.constant(female=0.3), years=10)
@@ -243,6 +283,17 @@ def simulate(
     """
     members = as_ensemble(model, replicates)
     grid = report_times(members.model, years, times)
+    spared = given.anyway if isinstance(given := as_programme(programme), OnTop) else 0
+    if spared and anyway is not None:
+        raise InputError("This schedule already holds what happens anyway. Leave out anyway.")
+    if lifetime:
+        if years is None or initial is not None:
+            raise InputError("lifetime needs years, the plan's length, and no times or initial.")
+        members, end = for_life(members, years)
+        grid = report_times(members.model, end)
+        programme = ended(dated(members.model, given), years, sparing=spared)
+    if anyway is not None:
+        programme = dated(members.model, anyway) + dated(members.model, programme)
     if isinstance(initial, list):
         initial = listed_floats("initial", initial)
     solver = solver or Solver()
@@ -277,8 +328,9 @@ def run(
     form = {"times": times, "solver": solver, "with_state": len(members.batches) == 1}
     usual = report_times(members.model, times[-1])
     found = over_members(_follow, members, timeline, initial, start, key, usual=usual, **form)
-    path, reported, shortfall = as_arrays(found)
+    path, reported, shortfall, spent = as_arrays(found)
     result = Simulation.of(model, usual, path, members.member_weights, shortfall, notes)
+    result = dataclasses.replace(result, _spent=spent)
     if reported is None:
         return result
     return dataclasses.replace(
@@ -298,10 +350,13 @@ def _follow(
     usual: tuple[float, ...],
     solver: Solver,
     with_state: bool,
-) -> tuple[Trajectory, Trajectory | None, Shortfall | None]:
+) -> tuple[Trajectory, Trajectory | None, Shortfall | None, Array | None]:
     """One run, read at the `usual` times for its figures, and at `times` if they differ."""
     grid = tuple(np.union1d(times, usual).tolist())
     whole = timeline.run(model, grid, initial, solver, key, origin)
+    spent = None
+    if timeline.prices is not None or isinstance(model, Intervenable):
+        spent = timeline.billed(model, grid, whole.account).spent()[np.searchsorted(grid, usual)]
     model = timeline.in_force(model, grid)
 
     def read_at(wanted: tuple[float, ...]) -> Trajectory:
@@ -317,6 +372,7 @@ def _follow(
         path._replace(final_state=whole.final_state) if with_state else path,
         None if times == usual else read_at(times),
         shortfall_in_run(model, timeline, usual, group_doses(model, path.outputs)),
+        spent,
     )
 
 

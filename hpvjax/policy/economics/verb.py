@@ -8,6 +8,7 @@ import numpy as np
 from hpvjax.core.changes import Change
 from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.errors import InputError
+from hpvjax.core.horizon import ended
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
@@ -20,7 +21,7 @@ from hpvjax.core.tracing import untraced
 from hpvjax.policy.economics.books import Books, Entry, price_lists
 from hpvjax.policy.economics.problem import count, countable
 from hpvjax.policy.economics.result import Appraisal, check_terms
-from hpvjax.policy.strategies import alike, check_one_past, ended, own_plans
+from hpvjax.policy.strategies import alike, check_one_past, own_plans
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import Key, as_key, cautions_for, for_comparing, for_life, origins
 from hpvjax.solve.simulate import report_times

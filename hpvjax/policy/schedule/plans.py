@@ -57,9 +57,7 @@ def plan_of(
         problem.coverage(checked.x, checked.variant) + checked.variant.least, 0, room
     )
     chosen = dict(zip(problem.columns, coverage.T, strict=True))
-    whole = Programme(base.parts, base.change) + problem.chosen(coverage)
-    if problem.groups:
-        whole += Programme.piecewise(problem.edges, coverage={g: chosen[g] for g in problem.groups})
+    whole = problem.on_top(base, coverage)
     times, shortfall = problem.times + judge.afterwards, None
     if may_fall_short(whole) and base.parts:
         shortfall = _shortfall(model, whole, group_doses(model, checked.path.outputs), times=times)

@@ -16,10 +16,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hpvjax.core.account import PLANNED, Account
 from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.horizon import OnTop
 from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.model import Model, Steady, Trajectory
 from hpvjax.core.parameters import as_floats
-from hpvjax.core.programme import Programme, on_grid
+from hpvjax.core.parts import Steps
+from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status
 from hpvjax.core.timeline import Timeline
@@ -200,12 +202,23 @@ class Problem(Program):
         # With a margin, so that coverage on its bound keeps its slope whatever the rounding.
         return xp.where(asked > room + 1e-6, room, asked)
 
-    def chosen(self, coverage: Any) -> Programme:
-        """The interventions at the coverage in their columns."""
-        columns = coverage.T[len(self.groups) :]
-        edges = np.array(self.edges)
-        pairs = zip(self.levers, columns, strict=True)
-        return Programme(tuple(lever.following(edges, own) for lever, own in pairs))
+    def chosen(self, coverage: Any, *, on_grid: bool = True) -> Programme:
+        """The interventions, and then the groups, at the coverage in their columns.
+
+        It is `on_grid` for a run that reports at every edge, and so needs no extra steps.
+        """
+        count, edges = len(self.groups), np.array(self.edges)
+        pairs = zip(self.levers, coverage.T[count:], strict=True)
+        levers = Programme(tuple(lever.following(edges, own) for lever, own in pairs))
+        if not count:
+            return levers
+        shares = as_floats(coverage[:, :count])
+        steps = Steps("coverage", self.groups, as_floats(edges), shares, on_grid=on_grid)
+        return levers + Programme((steps,))
+
+    def on_top(self, base: Programme, coverage: Any) -> Programme:
+        own = self.chosen(coverage, on_grid=False)
+        return OnTop(base.parts + own.parts, base.change, len(base.parts))
 
     @property
     def rough_slopes(self) -> bool:
@@ -268,11 +281,9 @@ def _outcome(
 ) -> tuple[Outcome, Trajectory]:
     if problem.counting and isinstance(model, Intervenable):
         model = model.for_counting()
-    added, groups = problem.coverage(x, variant), problem.groups
+    added = problem.coverage(x, variant)
     coverage = added + variant.least
     programme = problem.base + problem.chosen(coverage)
-    if groups:
-        programme += on_grid(groups, as_floats(problem.edges), coverage[:, : len(groups)])
     times = problem.times + max(afterwards, problem.lifetimes, key=len)
     initial = origin.state if origin is not None and problem.from_zero else None
     path = programme.run(model, times, initial, problem.solver, key, origin)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from hpvjax.core.coverage import most_coverage
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.errors import InputError, match_name, unknown
+from hpvjax.core.horizon import ended
 from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
@@ -40,6 +41,8 @@ from hpvjax.solve.members import cautions_for, fixed_step_solver, for_life, orig
 from hpvjax.solve.pricing import check_prices, price_lines
 from hpvjax.solve.simulate import Simulation
 
+JOINT = ("choose", "yearly_supply", "yearly_tests", "max_rise", "keep_coverage", "maximise")
+"""Options that a front cannot have."""
 # Use is measured as a share of its limit, so a limit of 0 stands in as this.
 _NOTHING = 1e-6
 _OBJECTIVES = ("doses", "cost", "time")
@@ -81,6 +84,14 @@ class Request:
         """From those of `options` that define a schedule."""
         return cls(**{name: options[name] for name in options.keys() & cls.__annotations__})
 
+    @classmethod
+    def only(cls, options: Mapping[str, Any], without: Collection[str] = ()) -> "Request":
+        """From options that must all define a schedule."""
+        known = cls.__annotations__.keys() - set(without)
+        for name in options.keys() - known:
+            raise unknown("option", name, known)
+        return cls.among(options)
+
     @property
     def objective(self) -> str | Callable[[Simulation], Scalar]:
         return self.minimise if self.maximise is None else NET_COST
@@ -121,6 +132,13 @@ class Request:
         until = self.until and float(as_time(self.until, year, "until"))
         start = float(as_time(self.start, year, "start"))
         return dataclasses.replace(self, start=start, until=until, lifetime=lifetime)
+
+    def settled(self, model: Model, years: float) -> "Request":
+        """Dated, with what happens anyway checked and on the model's clock."""
+        request, history = self.dated(model), dated(model, self.programme)
+        if request.lifetime:
+            history = ended(history, years + self.hold, sparing=len(history.parts))
+        return dataclasses.replace(request, programme=history)
 
     def offered(self, model: Model) -> dict[str, Programme]:
         """Each column at some coverage, to price it."""

@@ -62,17 +62,15 @@ class Judge(NamedTuple):
     def of(
         cls, problem: Problem, members: Ensemble, key: PRNGKeyArray, *, look_ahead: bool = True
     ) -> "Judge":
-        step, end = problem.solver.step, problem.times[-1]
+        end = problem.times[-1]
         if problem.stochastic:
             key = fresh_key(key)
         extra = int(min(2 * end, 150)) if problem.targets and look_ahead else 0
         afterwards = max(
             tuple((end + np.arange(1, extra + 1)).tolist()), problem.lifetimes, key=len
         )
-        # A quantile of many members has far more error from sampling than half a step leaves.
-        many = problem.by_chance and len(members) >= _MANY_MEMBERS
-        tighter = Solver(step=step and step / (2 if many else 4))
-        return cls(problem.about(for_checking(members), key, tighter), key, afterwards)
+        solver = tighter(problem, members)
+        return cls(problem.about(for_checking(members), key, solver), key, afterwards)
 
     def under(self, base: Timeline) -> "Judge":
         return self._replace(problem=dataclasses.replace(self.problem, base=base))
@@ -94,6 +92,13 @@ class Judge(NamedTuple):
         constraints = np.concatenate([problem.binding(excess), weights @ used - 1])
         chance = min(float(weights @ (worst <= 0)), 1.0)
         return Checked(x, variant, float(weights @ objective), constraints, False, chance, path)
+
+
+def tighter(problem: Problem, members: Ensemble) -> Solver:
+    """The solver whose figures are reported."""
+    # A quantile of many members has far more error from sampling than half a step leaves.
+    step, many = problem.solver.step, problem.by_chance and len(members) >= _MANY_MEMBERS
+    return Solver(step=step and step / (2 if many else 4))
 
 
 def variables(problem: Problem, coverage: np.ndarray, caps: np.ndarray) -> np.ndarray:

@@ -1,29 +1,29 @@
 """The best schedule over time: of vaccination, and of any other interventions."""
 
-import dataclasses
-import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Never
+from typing import Any
 
 import numpy as np
 
 from hpvjax.core.ensemble import Ensemble, as_ensemble
-from hpvjax.core.errors import InputError, unknown
+from hpvjax.core.errors import InputError
+from hpvjax.core.horizon import ended
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.prices import AnyCost
-from hpvjax.core.programme import Programme
+from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.result import warn_about
-from hpvjax.core.timeline import dated
+from hpvjax.core.solver import Solver
 from hpvjax.core.tracing import untraced
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import Caps
 from hpvjax.policy.schedule.optimum import guesses, held_down, optimum
 from hpvjax.policy.schedule.plans import plan_of
-from hpvjax.policy.schedule.request import Request
+from hpvjax.policy.schedule.posed import PlanProblem
+from hpvjax.policy.schedule.request import JOINT, Request
 from hpvjax.policy.schedule.result import Front, Schedule
 from hpvjax.policy.schedule.search import Judge, best_schedules, variables
-from hpvjax.policy.strategies import check_one_past, ended, own_plans
+from hpvjax.policy.strategies import check_one_past, own_plans
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.solve.members import Key, as_key, for_comparing, seeded
 from hpvjax.solve.simulate import Simulation
@@ -139,18 +139,62 @@ def optimise(
     """
     request = Request.among(locals())
     subject = for_comparing(as_ensemble(model, replicates))
-    request, history = request.dated(subject.model), dated(subject.model, programme)
-    rivals = own_plans(subject.model, compare or {}, Programme(history.parts))
+    request = request.settled(subject.model, years)
+    rivals = own_plans(
+        subject.model, compare or {}, Programme(as_programme(request.programme).parts)
+    )
     check_one_past({"the schedule": Programme(), **rivals})
     if request.lifetime:
         # Or a rival would go on protecting the counted cohorts, free of every limit.
         rivals = {name: ended(rival, years + hold) for name, rival in rivals.items()}
-        history = Programme(history.parts, ended(history, years + hold).change)
-    request = dataclasses.replace(request, programme=history)
     subjects = _split(subject, probability, key)
     result = optimum(request, years, rivals, starts, iterations, as_key(key), checkpoint, *subjects)
     warn_about(result)
     return result
+
+
+@untraced
+def plan_problem(
+    model: Model | Ensemble,
+    *,
+    years: float,
+    solver: Solver | None = None,
+    replicates: int | None = None,
+    key: Key = 0,
+    **options: Any,
+) -> PlanProblem:
+    """The problem that `optimise` solves, as pure functions for an optimiser of your own.
+
+    Args:
+        model: A model, or an ensemble such as a posterior. Every member is run.
+        years: The deadline for the target, and the end of the schedule.
+        solver: By default, the fixed step with which `optimise` checks its answer.
+        replicates: Runs of a stochastic model for each evaluation.
+        key: A JAX key or a seed. Every evaluation of a stochastic model uses the same.
+        **options: Those of `optimise` that say what is wanted, such as `minimise`, `choose`,
+            `programme`, `cost` and the targets and limits. Not `compare`, nor `one_of`.
+
+    Returns:
+        A pytree with `start`, `bounds`, `objective(x)`, `limits(x)` and `programme(x)`.
+
+    Raises:
+        InputError: As for `optimise`, or for an option of its search, such as `starts`.
+
+    Examples:
+        >>> problem = hpv.plan_problem(hpv.models.TwoSex(), years=58, prevalence_below=0.0005)
+        >>> jax.grad(problem.objective)(problem.start).shape, problem.limits(problem.start).shape
+        ((116,), (1,))
+    """
+    request = Request.only(options)
+    if request.one_of:
+        raise InputError(
+            "one_of is a choice between problems, and has no gradient. Make a problem for each "
+            "rival, with the others left out of choose."
+        )
+    subject = for_comparing(as_ensemble(model, replicates))
+    return PlanProblem.of(
+        request.settled(subject.model, years), subject, years, as_key(key), solver
+    )
 
 
 @untraced
@@ -159,55 +203,29 @@ def front(
     *,
     years: Sequence[float],
     minimise: str = "doses",
-    prevalence_below: float | None = None,
-    target: Mapping[str, float] | None = None,
-    probability: float | None = None,
-    period: float = 1.0,
-    start: float = 0.0,
-    until: float | None = None,
-    groups: Sequence[str] | None = None,
-    max_coverage: Caps = 1.0,
-    total_doses: float | None = None,
-    yearly_doses: float | None = None,
-    yearly_budget: float | None = None,
-    cost: AnyCost | None = None,
-    discount: float = 0.0,
-    programme: Programme | None = None,
     starts: int = 2,
     iterations: int | None = None,
     replicates: int | None = None,
     key: Key = 0,
     checkpoint: Folder | None = None,
-    **options: Never,
+    **options: Any,
 ) -> Front:
     """The fewest doses, or least cost, that meet a target by each deadline in `years`.
 
-    All the deadlines are solved in one batch, with the options of `optimise`.
+    All the deadlines are solved in one batch.
 
     Args:
         model: A model, or an ensemble such as a posterior.
         years: The deadlines.
         minimise: `"doses"` or `"cost"`.
-        prevalence_below: The prevalence to reach.
-        target: Levels for any outputs to reach, as `{"prevalence.female": 0.001}`.
-        probability: The chance over an ensemble with which to meet the target.
-        period: Years between changes of coverage.
-        start: When each schedule begins.
-        until: When coverage stops changing.
-        groups: The groups to vaccinate; all by default.
-        max_coverage: The highest coverage that a schedule may give, for all groups or by group.
-        total_doses: The most people vaccinated over a schedule.
-        yearly_doses: The most people vaccinated a year.
-        yearly_budget: The most money spent a year, at `cost`.
-        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
-            prices, or 1 a person.
-        discount: The yearly rate at which the objective is discounted.
-        programme: Vaccination that happens anyway, such as past coverage.
         starts: Schedules to search from, for each deadline.
         iterations: The most gradient evaluations in each round of a search.
         replicates: Runs of a stochastic model for each evaluation.
         key: A JAX key or a seed.
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
+        **options: As for `optimise`: `prevalence_below`, `target`, `probability`, `period`,
+            `start`, `until`, `groups`, `max_coverage`, `total_doses`, `yearly_doses`,
+            `yearly_budget`, `cost`, `discount` and `programme`.
 
     Returns:
         A plan for each deadline. One that cannot be met is marked infeasible.
@@ -220,9 +238,8 @@ def front(
         >>> [plan.feasible for plan in found.plans]
         [False, True]
     """
-    for name in options:
-        raise unknown("option", name, inspect.signature(front).parameters.keys() - {"options"})
-    request = Request.among(locals())
+    refused = (*JOINT, "hold", "lifetime", "one_of", "willingness_to_pay")
+    request = Request.only(options | {"minimise": minimise}, without=refused)
     subject = for_comparing(as_ensemble(model, replicates))
     request = request.dated(subject.model)
     deadlines, key = sorted({float(year) for year in np.ravel(years)}), as_key(key)
