@@ -55,11 +55,13 @@ from .policy.allocation.result import Allocation as Allocation
 from .policy.allocation.verb import allocate as allocate
 from .policy.economics.result import Appraisal as Appraisal
 from .policy.economics.verb import cost_effectiveness as cost_effectiveness
+from .policy.schedule.posed import PlanProblem as PlanProblem
 from .policy.schedule.result import Front as Front
 from .policy.schedule.result import Schedule as Schedule
 from .policy.schedule.verb import front as front
 from .policy.schedule.verb import optimise as optimise
 from .policy.schedule.verb import optimize as optimize
+from .policy.schedule.verb import plan_problem as plan_problem
 from .policy.sharing.result import Sharing as Sharing
 from .policy.sharing.verb import share as share
 from .policy.world import World as World
