@@ -13,6 +13,9 @@ from hpvjax.numerics.precision import Scalar
 _MEMORY = 10
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_BACKTRACKS = 12
+# What an optax step is multiplied by: after a rise, after a fall, and if the first one rises.
+_SHORTER, _LONGER, _RETRY = 0.7, 1.05, 0.2
+_INSIDE = 1e-4
 
 
 class Point(NamedTuple):
@@ -189,8 +192,7 @@ def along_constraint(
             kept, jnp.maximum(bend, now.curvature / 4), jnp.fmax(bend, 2 * now.curvature)
         )
         curvature = jnp.where(first, 2 * jnp.max(jnp.abs(slopes[0])) + 1e-12, curvature)
-        # What the best move within the whole box could still gain, to first order.
-        gain = jnp.sum(jnp.where(pull > 0, pull * x, pull * (x - upper)))
+        gain = _gain(x, pull, upper)
         slack = jnp.where(values[1] > 0, values[1], -jnp.minimum(multiplier, 1) * values[1])
         ended = kept & ~first & (gain < tolerance) & (slack < tolerance)
         x, values, slopes = jax.tree.map(
@@ -208,27 +210,118 @@ def along_constraint(
     return found.x, found.values, found.multiplier, found.converged
 
 
-def adam(
+def _gain(x: Vector, gradient: Vector, upper: Vector) -> Scalar:
+    """What the best move within the whole box could still gain, to first order."""
+    return jnp.sum(gradient * jnp.where(gradient > 0, x, x - upper))
+
+
+class _Steps(NamedTuple):
+    best: Point
+    angles: Vector
+    state: PyTree
+    value: Scalar
+    rising: Bool[Array, ""]
+    damping: Scalar
+    evaluations: Int[Array, ""]
+    since: Int[Array, ""]
+    """Evaluations since the optimiser was started."""
+
+
+def by_optax(
+    optimiser: Any,
+    objective: Callable[[Vector], tuple[Scalar, PyTree]],
+    start: Vector,
+    upper: Vector,
+    aux: PyTree,
+    tolerance: ArrayLike,
+    steps: ArrayLike,
+) -> tuple[Point, Scalar]:
+    """Any optax optimiser, in the box up to `upper`. Gives the best point and what is left to gain.
+
+    It moves angles, whose squared sines are shares of `upper`. A projection would spoil a line
+    search, and a logit would never reach the bounds, where most of an optimum lies. Its steps are
+    shortened whenever the value rises, so that a constant learning rate settles.
+    """
+    import optax
+
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def place(angles: Vector) -> Vector:
+        return upper * jnp.sin(angles) ** 2
+
+    def step(now: _Steps) -> _Steps:
+        first = now.evaluations == 0
+        x = jnp.where(first, start, place(now.angles))
+        (value, extra), gradient = jax.value_and_grad(objective, has_aux=True)(x)
+        here = Point(x, value, gradient, extra)
+        better = first | (value <= now.best.value)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), here, now.best)
+        # Momentum makes one overshoot last many steps, and it counts once.
+        rising = (value > now.value) & (now.since > 1)
+        factor = jnp.where(rising, jnp.where(now.rising, 1, _SHORTER), _LONGER)
+        # Near an optimum, a first step at the full rate would undo all the rounds before.
+        anew = first | (rising & (now.since == 2))
+        damping = jnp.minimum(now.damping * jnp.where(anew & ~first, _RETRY, factor), 1)
+
+        def begin() -> tuple[Vector, PyTree]:
+            # On a bound an angle has no slope, so one that should leave it starts just inside.
+            share = best.x / jnp.where(upper > 0, upper, 1)
+            share = jnp.clip(
+                share, _INSIDE * (best.gradient < 0), 1 - _INSIDE * (best.gradient > 0)
+            )
+            angles = jnp.arcsin(jnp.sqrt(share)).astype(start.dtype)
+            return angles, optimiser.init(angles)
+
+        def move() -> tuple[Vector, PyTree]:
+            slope = gradient * upper * jnp.sin(2 * now.angles)
+            update, state = optimiser.update(
+                slope, now.state, now.angles, value=value, grad=slope,
+                value_fn=lambda angles: objective(place(angles))[0],
+            )  # fmt: skip
+            return now.angles + damping * update, state
+
+        angles, state = jax.lax.cond(anew, begin, move)
+        since = jnp.where(anew, 1, now.since + 1)
+        return _Steps(best, angles, state, value, rising, damping, now.evaluations + 1, since)
+
+    def unfinished(now: _Steps) -> Array:
+        onward = (_gain(now.best.x, now.best.gradient, upper) > tolerance) & (now.damping > 1e-9)
+        return (now.evaluations == 0) | (
+            onward & jnp.isfinite(now.value) & (now.evaluations < steps)
+        )
+
+    never, one = jnp.full((), jnp.inf, start.dtype), jnp.ones((), start.dtype)
+    origin, none = Point(start, never, jnp.zeros_like(start), aux), jnp.zeros((), int)
+    first = _Steps(origin, start, optimiser.init(start), never, jnp.array(False), one, none, none)
+    best = jax.lax.while_loop(unfinished, step, first).best
+    return best, _gain(best.x, best.gradient, upper)
+
+
+def noisily(
+    optimiser: Any,
     objective: Callable[[Vector, PRNGKeyArray], Scalar],
     start: Vector,
-    lower: ArrayLike,
     upper: ArrayLike,
-    *,
     key: PRNGKeyArray,
     steps: ArrayLike,
     rate: ArrayLike,
 ) -> Vector:
-    """Projected Adam for a noisy objective, with a fresh key each step and a rate that decays."""
+    """Projected steps with a fresh key each, times a `rate` that decays. Adam's by default."""
     import optax
 
     # A short memory, as a run is tens of steps and penalties change the gradient's scale.
-    moments = optax.scale_by_adam(b1=0.5, b2=0.9)
+    moments = optax.with_extra_args_support(optimiser or optax.adam(1.0, b1=0.5, b2=0.9))
 
     def step(index: Array, carry: PyTree) -> PyTree:
         x, state = carry
-        gradient = jax.grad(objective)(x, jax.random.fold_in(key, index))
-        update, state = moments.update(jnp.nan_to_num(gradient, posinf=0, neginf=0), state)
-        x -= rate * (1 - 0.75 * index / steps) * update
-        return optax.projections.projection_box(x, lower, upper), state
+
+        def sample(x: Vector) -> Scalar:
+            return objective(x, jax.random.fold_in(key, index))
+
+        value, slope = jax.value_and_grad(sample)(x)
+        slope = jnp.nan_to_num(slope, posinf=0, neginf=0)
+        update, state = moments.update(slope, state, x, value=value, grad=slope, value_fn=sample)
+        x += rate * (1 - 0.75 * index / steps) * jnp.nan_to_num(update)
+        return optax.projections.projection_box(x, 0.0, upper), state
 
     return jax.lax.fori_loop(0, steps, step, (start, moments.init(start)))[0]

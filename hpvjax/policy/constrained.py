@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from hpvjax.numerics.linear import Vector
-from hpvjax.numerics.minimise import adam, along_constraint, lbfgs
+from hpvjax.numerics.minimise import along_constraint, by_optax, lbfgs, noisily
 from hpvjax.numerics.precision import Scalar, by_precision, is_float64
+from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.program import Members, Program, slack
 from hpvjax.policy.sqp import sqp, suits_sqp
 from hpvjax.runtime.checkpoint import Checkpoint
@@ -22,6 +23,9 @@ from hpvjax.runtime.progress import track
 
 _ROUNDS = 30
 _NOISY_ROUNDS = 4
+_FIRST_RATE = 0.12
+# A user's optimiser may be too slow to get anywhere, so standing still does not prove an optimum.
+_LEFT_TO_GAIN = 3e-4
 _HEAVIEST_PENALTY = 1e7
 _MOVED = ("x", "objective", "constraints", "converged", "multiplier")
 
@@ -29,7 +33,8 @@ _MOVED = ("x", "objective", "constraints", "converged", "multiplier")
 class Search:
     """Runs batches of searches on one program, saving each round so that it can resume.
 
-    A search ends once its constraints are met within `accuracy`.
+    A search ends once its constraints are met within `accuracy`. With an `optimiser`, no other
+    method is used.
     """
 
     def __init__(
@@ -39,16 +44,23 @@ class Search:
         store: Checkpoint,
         evaluations: int,
         accuracy: float,
+        optimiser: Optimiser | None = None,
     ) -> None:
         self.accuracy = max(accuracy, slack())
         self.program, self.key, self.store, self.evaluations = program, key, store, evaluations
-        self._rounds = 0
+        self.optimiser, self._rounds = optimiser, 0
+        self._ran: dict[str, None] = {}
+
+    @property
+    def ran(self) -> str:
+        """The optimisers that `solve` has used, in order."""
+        return ", then ".join(self._ran)
 
     def measure(self, members: Members) -> Members:
         """The objective and constraints where the members stand."""
         everyone = np.ones(len(members.x), bool)
         if direct := self._direct(members):
-            return self._saved(members, everyone, 0, functools.partial(direct, 0))
+            return self._saved(members, everyone, 0, functools.partial(direct[1], 0))
         return self._round(members, everyone, int(not self.program.stochastic), 0.0)
 
     def solve(
@@ -71,16 +83,18 @@ class Search:
             return members
         with track("Optimising") as advance:
             if self.program.stochastic:
+                self._ran[self.optimiser.name if self.optimiser else "Adam"] = None
                 return self._solve_noisy(members, hard & ~done[:, None], warm)
             if hard.all() and (direct := self._direct(members)):
-                most = 3 * self.evaluations
-                moved = self._saved(members, ~done, most, functools.partial(direct, most))
+                most, self._ran[direct[0]] = 3 * self.evaluations, None
+                moved = self._saved(members, ~done, most, functools.partial(direct[1], most))
                 # The Lagrangian's program is compiled only for a question that is still unanswered.
                 rival = np.arange(len(done)) if rivals is None else rivals
                 answered = np.isin(rival, rival[~done & moved.converged]) & ~done
                 members = jax.tree.map(lambda a, b: np.where(answered, a.T, b.T).T, moved, members)
                 if (done := done | answered).all():
                     return members
+            self._ran[self.optimiser.name if self.optimiser else "L-BFGS"] = None
             previous, converged = np.full(len(done), np.inf), members.converged & done
             beaten = np.zeros(len(done), bool)
             for index in range(2 * warm, _ROUNDS):
@@ -94,6 +108,9 @@ class Search:
                         np.abs(members.objective - before) * members.weight, nan=np.inf
                     )
                 settled = members.converged | (change < max(self.accuracy / 10, slack()))
+                if self.optimiser:
+                    # A plan may move only a small part of its objective, so go on while that moves.
+                    settled = members.converged & ((change < 30 * slack()) | (index > 8))
                 converged |= (
                     ~done & settled & (gap <= self.accuracy) & (index > 0 or not hard.any())
                 )
@@ -113,14 +130,16 @@ class Search:
             converged=converged, objective=np.where(beaten, np.inf, members.objective)
         )
 
-    def _direct(self, members: Members) -> Callable[[int, Members], Sequence[Any]] | None:
+    def _direct(self, members: Members) -> tuple[str, Callable[[int, Members], Any]] | None:
         """A method that needs no penalty and far fewer evaluations, where one suits."""
+        if self.optimiser:
+            return None
         if suits_sqp(self.program, members):
-            return functools.partial(sqp, self.program, self.key, self.accuracy)
+            return "SLSQP", functools.partial(sqp, self.program, self.key, self.accuracy)
         if self.program.stochastic or members.shift.shape[1] != 1 or not is_float64():
             return None
         tolerance = self.accuracy / 10
-        return lambda most, some: map_members(
+        return "projected gradient", lambda most, some: map_members(
             _project, self.program, Each(some), self.key, most + 1, tolerance, block=1
         )
 
@@ -128,7 +147,8 @@ class Search:
         steps, everyone = max(self.evaluations // _NOISY_ROUNDS, 1), np.ones(len(members.x), bool)
         for index in range(2 * warm, _NOISY_ROUNDS):
             before = members.x
-            members = self._round(members, everyone, steps, 0.12 * 0.4**index)
+            rate = (1.0 if self.optimiser else _FIRST_RATE) * 0.4**index
+            members = self._round(members, everyone, steps, rate)
             members = _tightened(members, hard, 1.0 if warm else 2.0, everyone)
         moved = np.abs(members.x - before).mean(axis=1)
         return members._replace(converged=np.isfinite(members.objective) & (moved < 0.05))
@@ -139,17 +159,14 @@ class Search:
         """After one descent of the members flagged in `rows`. With noise, `tolerance` is a rate."""
 
         def descend(some: Members) -> Sequence[Any]:
-            if self.program.stochastic:
-                return _descend_noisily(
-                    self.program, some, self.key, self._rounds, evaluations, tolerance
-                )
-            return map_members(
-                _descend, self.program, Each(some), self.key, evaluations, tolerance, block=1
-            )
+            program, key, own = self.program, self.key, self.optimiser
+            if program.stochastic:
+                return _descend_noisily(program, some, key, self._rounds, *terms, optimiser=own)
+            return map_members(_descend, program, Each(some), key, *terms, block=1, optimiser=own)
 
-        return self._saved(
-            members, rows | self.program.stochastic, (evaluations, tolerance), descend
-        )
+        terms = evaluations, tolerance
+        options = (*terms, self.optimiser and self.optimiser.digest)
+        return self._saved(members, rows | self.program.stochastic, options, descend)
 
     def _saved(
         self,
@@ -229,18 +246,22 @@ def _lagrangian(program: Program, member: Members, x: Vector, key: PRNGKeyArray)
 
 @compiled
 def _descend(
-    program: Program, member: Members, key: PRNGKeyArray, evaluations: Array, tolerance: Scalar
+    program: Program,
+    member: Members,
+    key: PRNGKeyArray,
+    evaluations: Array,
+    tolerance: Scalar,
+    *,
+    optimiser: Optimiser | None,
 ) -> tuple[Array, ...]:
     """One minimisation of the Lagrangian."""
+    value = functools.partial(_lagrangian, program, member, key=key)
+    x, upper, aux = member.x, member.upper, (member.objective, member.constraints)
+    if optimiser:
+        best, left = optimiser(by_optax, value, x, upper, aux, tolerance, evaluations)
+        return best.x, *best.aux, left < tolerance + _LEFT_TO_GAIN * jnp.abs(best.value)
     best, converged = lbfgs(
-        lambda x: _lagrangian(program, member, x, key),
-        member.x,
-        0.0,
-        member.upper,
-        aux=(member.objective, member.constraints),
-        tolerance=tolerance,
-        evaluations=evaluations,
-        reach=0.5,
+        value, x, 0.0, upper, aux=aux, tolerance=tolerance, evaluations=evaluations, reach=0.5
     )
     return best.x, *best.aux, converged
 
@@ -264,21 +285,24 @@ def _project(
 
 @compiled
 def _descend_noisily(
-    program: Program, members: Members, key: PRNGKeyArray, number: Array, steps: Array, rate: Scalar
+    program: Program,
+    members: Members,
+    key: PRNGKeyArray,
+    number: Array,
+    steps: Array,
+    rate: Scalar,
+    *,
+    optimiser: Optimiser | None,
 ) -> tuple[Array, ...]:
     """Members share their random numbers, so they run in one call."""
     search_key, judge_key = jax.random.split(jax.random.fold_in(key, number))
 
     def one(member: Members) -> tuple[Array, ...]:
-        x = adam(
-            lambda x, key: _lagrangian(program, member, x, key)[0],
-            member.x,
-            0.0,
-            member.upper,
-            key=search_key,
-            steps=steps,
-            rate=rate,
-        )
+        def value(x: Vector, key: PRNGKeyArray) -> Scalar:
+            return _lagrangian(program, member, x, key)[0]
+
+        given = (value, member.x, member.upper, search_key, steps, rate)
+        x = optimiser(noisily, *given) if optimiser else noisily(None, *given)
         return x, *program.evaluate(x, member.variant, judge_key), member.converged
 
     return jax.vmap(one)(members)

@@ -46,6 +46,7 @@ class Allocation(Result):
         runners_up: The other local optima and corners, best first.
         feasible: Whether it keeps to the limits and has a defined objective.
         converged: Whether a search ended on it.
+        optimiser: The one that searched, or several in the order in which they ran.
 
     Examples:
         >>> round(hpv.allocate(hpv.models.TwoSex(), doses=100_000).doses)
@@ -60,6 +61,7 @@ class Allocation(Result):
     _name: str = eqx.field(static=True)
     _cautions: tuple[str, ...] = eqx.field(static=True)
     _begin: float = eqx.field(static=True)
+    optimiser: str = eqx.field(static=True, default="")
 
     @classmethod
     def of(

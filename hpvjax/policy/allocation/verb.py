@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from hpvjax.policy.allocation.problem import Objective, Sharing, Standing
 from hpvjax.policy.allocation.result import Allocation, Option
 from hpvjax.policy.choices import Caps, check_amounts, chosen_groups, coverage_caps, step_scales
 from hpvjax.policy.constrained import Search
+from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.program import Members, slack
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.programs import compiled
@@ -39,6 +41,9 @@ from hpvjax.solve.members import (
     seeded,
     stand_ins,
 )
+
+if TYPE_CHECKING:
+    import optax
 
 _SAME_COVERAGE = 0.02
 _RUNNERS_UP = 5
@@ -58,6 +63,7 @@ def allocate(
     groups: Sequence[str] | None = None,
     max_coverage: Caps = 1.0,
     programme: Programme | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
     starts: int | None = None,
     iterations: int | None = None,
     replicates: int | None = None,
@@ -81,6 +87,8 @@ def allocate(
         groups: The groups to decide on; all by default.
         max_coverage: The highest coverage possible in all, for all groups or by group.
         programme: Vaccination that happens anyway. It stays, and counts against the limits.
+        optimiser: Any of optax's, such as `optax.adam(0.05)` or `optax.lbfgs()`. By default one
+            is chosen to suit the problem. The result's `optimiser` says which ran.
         starts: How many searches to run at once.
         iterations: The most gradient evaluations in each round of a search; for a stochastic
             model, in the whole search.
@@ -102,21 +110,23 @@ def allocate(
     if doses is None and budget is None:
         raise InputError("Give doses (people a year), a budget (money a year), or both.")
     check_amounts(doses=doses, budget=budget)
-    given = as_programme(programme)
+    given, own = as_programme(programme), Optimiser.of(optimiser)
     subject, base = in_the_long_run(as_ensemble(model, replicates).thinned(_MOST_MEMBERS), given)
     example = subject.model
     chosen = chosen_groups(example, groups)
     caps = np.max(
-        [coverage_caps(own, chosen, max_coverage) for own in stand_ins(subject, easiest=True)], 0
+        [coverage_caps(m, chosen, max_coverage) for m in stand_ins(subject, easiest=True)], 0
     )
     starts = min(math.factorial(len(chosen)), 12) + 2 if starts is None else starts
-    iterations = (32 if example.stochastic else 100) if iterations is None else iterations
+    iterations = (
+        (32 if example.stochastic else 300 if own else 100) if iterations is None else iterations
+    )
     check_size("starts", starts)
     check_size("draws", iterations, name="iterations")
     limits = np.array([np.inf if limit is None else float(limit) for limit in (doses, budget)])
 
     standing = Standing.of(subject, minimise, base, cost, chosen).within_limits()
-    result = _best(standing, caps, limits, starts, iterations, key, checkpoint)
+    result = _best(standing, caps, limits, starts, iterations, key, checkpoint, own)
     result = dataclasses.replace(result, programme=result.programme + Programme((), given.change))
     warn_about(result)
     return result
@@ -130,6 +140,7 @@ def _best(
     iterations: int,
     key: Key,
     checkpoint: Folder | None,
+    optimiser: Optimiser | None,
 ) -> Allocation:
     """The search is over the coverage added to what is in place, up to `caps` in all."""
     in_place = standing.in_place()
@@ -139,10 +150,10 @@ def _best(
         # Only to find failed members now, and not after a search that they have spoilt.
         _judged(standing, np.concatenate([first, first]), in_place, as_key(key))
     # With nothing to spend, only what is free can be chosen, and the corners have found it.
-    found, converged = first, np.ones(starts, bool)
+    found, converged, ran = first, np.ones(starts, bool), "none"
     if np.all(limits > 0):
-        found, converged = _search(
-            standing, first, room, limits, as_key(key), iterations, checkpoint
+        found, converged, ran = _search(
+            standing, first, room, limits, as_key(key), iterations, checkpoint, optimiser
         )
     # Judged afresh, and beside the corners themselves, which a noisy search may have left.
     corners = np.sum((first > 1e-6) & (first < room), axis=1, keepdims=True) <= 1
@@ -154,7 +165,7 @@ def _best(
     ranked = _distinct(options, within.all(axis=1), standing.model.stochastic)
     best = options[ranked[0]]
     as_good = best.objective + 4 * best.error + 1e-4 * abs(best.objective) + 1e-12
-    return Allocation.of(
+    result = Allocation.of(
         standing,
         [options[i] for i in ranked[: _RUNNERS_UP + 1]],
         added[ranked[0]],
@@ -165,6 +176,7 @@ def _best(
             ended and o.objective <= as_good for ended, o in zip(converged, options, strict=False)
         ),
     )
+    return dataclasses.replace(result, optimiser=ran)
 
 
 def _search(
@@ -175,16 +187,16 @@ def _search(
     key: PRNGKeyArray,
     iterations: int,
     checkpoint: Folder | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coverage that each start leads to, and whether its search converged."""
+    optimiser: Optimiser | None,
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The coverage that each start leads to, whether its search converged, and what ran."""
     scales = step_scales(standing.model, standing.groups)
     limited = np.flatnonzero(np.isfinite(limits))
     program = Sharing(
         standing, as_floats(scales), as_floats(limits[limited]), tuple(limited.tolist())
     )
-    search = Search(
-        program, key, Checkpoint(checkpoint, program, first, key, iterations), iterations, 1e-6
-    )
+    store = Checkpoint(checkpoint, program, first, key, iterations)
+    search = Search(program, key, store, iterations, 1e-6, optimiser)
     members = search.measure(
         Members.starting(first * scales, caps * scales, None, np.full(limited.size, _PENALTY))
     )
@@ -194,7 +206,11 @@ def _search(
         reached = _furthest(
             standing, lambda share: members.x / scales * share[:, None], len(first), limits
         )
-    return _affordable(standing, _snapped(reached, caps), caps, limits), members.converged
+    return (
+        _affordable(standing, _snapped(reached, caps), caps, limits),
+        members.converged,
+        search.ran,
+    )
 
 
 def _judged(

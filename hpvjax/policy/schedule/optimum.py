@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from hpvjax.core.ensemble import Ensemble, Single
 from hpvjax.core.limits import check_size
 from hpvjax.core.programme import Programme
+from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.schedule.joint import combinations
 from hpvjax.policy.schedule.margins import NEARNESS, Slopes, shadow_prices, simplest
 from hpvjax.policy.schedule.plans import Plan, as_rival, is_early, mean_coverage, plan_of
@@ -32,6 +33,15 @@ from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.progress import track
 
 
+class Effort(NamedTuple):
+    """The options of `optimise` that say how to search."""
+
+    starts: int
+    iterations: int | None
+    checkpoint: Folder | None
+    optimiser: Optimiser | None
+
+
 class _Seeker(NamedTuple):
     """What every search for one request shares."""
 
@@ -39,14 +49,14 @@ class _Seeker(NamedTuple):
     judge: Judge
     caps: np.ndarray
     key: PRNGKeyArray
-    iterations: int | None
-    checkpoint: Folder | None
+    effort: Effort
 
     def solve(
         self, name: str, starts: Sequence[tuple[Variant, Sequence[np.ndarray]]]
     ) -> list[Checked]:
-        folder = within(self.checkpoint, name)
-        return best_schedules(*self[:3], starts, self.key, self.iterations, folder)
+        _, iterations, folder, optimiser = self.effort
+        folder = within(folder, name)
+        return best_schedules(*self[:3], starts, self.key, iterations, folder, optimiser)
 
     def check(self, coverage: np.ndarray, variant: Variant) -> Checked:
         return self.judge(variables(self.problem, coverage, self.caps), variant)
@@ -56,10 +66,8 @@ def optimum(
     request: Request,
     years: float,
     rivals: dict[str, Programme],
-    starts: int,
-    iterations: int | None,
+    effort: Effort,
     key: PRNGKeyArray,
-    checkpoint: Folder | None,
     members: Ensemble,
     unseen: Ensemble | None = None,
 ) -> Schedule:
@@ -76,12 +84,10 @@ def optimum(
         kept_up = judge(variables(problem, 0 * free.used, caps), free).constraints
         if np.any(kept_up[sum(problem.families()[0]) :] > 0):
             request = dataclasses.replace(request, keep_coverage=False)
-            found = optimum(
-                request, years, rivals, starts, iterations, key, checkpoint, members, unseen
-            )
+            found = optimum(request, years, rivals, effort, key, members, unseen)
             return found._noting(["The limits are too tight to keep up today's coverage."])
-    seeker = _Seeker(searched(problem, key), judge, caps, key, iterations, checkpoint)
-    options, steady, estimate = _search(request, years, seeker, members, rivals, starts)
+    seeker = _Seeker(searched(problem, key), judge, caps, key, effort)
+    options, steady, estimate = _search(request, years, seeker, members, rivals)
     best = _trimmed(judge, min(options.values(), key=_rank))
     nothing = functools.cache(lambda: seeker.check(0 * free.used, idle).objective)
     prices, simple = _margins(seeker, best, nothing)
@@ -104,7 +110,7 @@ def optimum(
         chosen, plan(steady), estimate and plan(estimate), own_plans, others, problem, years,
         best.converged, unseen is not None,
     )  # fmt: skip
-    result = dataclasses.replace(result, shadow_prices=prices)
+    result = dataclasses.replace(result, shadow_prices=prices, optimiser=steady.optimiser)
     return result._noting(_cautions(request, problem, caps, chosen, rivals, others))
 
 
@@ -114,10 +120,9 @@ def _search(
     seeker: _Seeker,
     members: Ensemble,
     rivals: dict[str, Programme],
-    starts: int,
 ) -> tuple[dict[str, Checked], Checked, Checked | None]:
     """The best with each combination of choices, the best constant, and the point estimate's."""
-    problem, caps, key = seeker.problem, seeker.caps, seeker.key
+    problem, caps, key, starts = seeker.problem, seeker.caps, seeker.key, seeker.effort.starts
     kept = combinations(problem.columns, request.one_of)
     free, constant = (
         [request.variant(problem, years, constant=flag, kept=own) for own in kept.values()]

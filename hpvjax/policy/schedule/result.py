@@ -23,6 +23,7 @@ class Schedule(Result):
             If `compare` uses one of those names, ours gains `" (built in)"`.
             With `choose`, also `"Simplest"`, and the best with each rival in `one_of`.
         converged: Whether the search ended at an optimum.
+        optimiser: The one that searched, or several in the order in which they ran.
         shadow_prices: How much better the objective would be with one more unit of each limit,
             in every year. Given for a feasible schedule in a model with ages.
 
@@ -47,6 +48,7 @@ class Schedule(Result):
     _estimate: str | None = eqx.field(static=True)
     _notes: tuple[str, ...] = eqx.field(static=True, default=())
     shadow_prices: dict[str, float] = eqx.field(default_factory=dict)
+    optimiser: str = eqx.field(static=True, default="")
     _own: tuple[str, ...] = eqx.field(static=True, default=())
     """The alternatives that the search itself found."""
     _choices: tuple[str, ...] = eqx.field(static=True, default=())

@@ -16,6 +16,7 @@ from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.precision import by_precision
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.constrained import Search
+from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.program import Members, slack
 from hpvjax.policy.schedule.problem import Problem, Variant
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
@@ -44,6 +45,8 @@ class Checked(NamedTuple):
     chance: float
     """The weighted share of members that meet every target."""
     path: Trajectory
+    optimiser: str = ""
+    """Those that searched for it."""
 
     @property
     def feasible(self) -> bool:
@@ -133,6 +136,7 @@ def best_schedules(
     key: PRNGKeyArray,
     iterations: int | None,
     folder: Folder | None,
+    optimiser: Optimiser | None = None,
 ) -> list[Checked]:
     """The best schedule for each variant, from its starting coverages.
 
@@ -140,7 +144,7 @@ def best_schedules(
     """
     if iterations is None:
         # A quantile's optimum is flat, and a short search leaves a ragged schedule.
-        iterations = 48 if problem.stochastic else 300 if problem.by_chance else 60
+        iterations = 48 if problem.stochastic else 300 if problem.by_chance or optimiser else 60
     check_size("draws", iterations, name="iterations")
     problem = searched(problem, key)
     sampled = problem.by_chance or len(problem.members) < len(judge.problem.members)
@@ -163,7 +167,7 @@ def best_schedules(
     first = Members.starting(x, upper, variants, _PENALTY / np.repeat(sizes, sizes))
     first = first._replace(shift=(first.shift + margin).astype(x.dtype))
     store = Checkpoint(folder, problem, caps, key, iterations)
-    search = Search(problem, key, store, iterations, accuracy)
+    search = Search(problem, key, store, iterations, accuracy, optimiser)
     first = search.measure(first).normalised()
 
     def check(members: Members, row: int) -> Checked:
@@ -193,7 +197,7 @@ def best_schedules(
         )
         # Feasible here means that the search for the optimum failed, not the target.
         results[variant] = nearest._replace(converged=nearest.converged and not nearest.feasible)
-    return [results[variant] for variant in range(len(starts))]
+    return [results[variant]._replace(optimiser=search.ran) for variant in range(len(starts))]
 
 
 def corrected(

@@ -1,7 +1,7 @@
 """The best schedule over time: of vaccination, and of any other interventions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.tracing import untraced
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import Caps
-from hpvjax.policy.schedule.optimum import guesses, held_down, optimum
+from hpvjax.policy.optimiser import Optimiser
+from hpvjax.policy.schedule.optimum import Effort, guesses, held_down, optimum
 from hpvjax.policy.schedule.plans import plan_of
 from hpvjax.policy.schedule.posed import PlanProblem
 from hpvjax.policy.schedule.request import JOINT, Request
@@ -27,6 +28,9 @@ from hpvjax.policy.strategies import check_one_past, own_plans
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.solve.members import Key, as_key, for_comparing, seeded
 from hpvjax.solve.simulate import Simulation
+
+if TYPE_CHECKING:
+    import optax
 
 # With fewer members than this, none can be spared to test the schedule on.
 _FEWEST_TO_SPLIT = 100
@@ -64,6 +68,7 @@ def optimise(
     keep_coverage: bool = False,
     maximise: str | None = None,
     willingness_to_pay: float | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
     starts: int = 3,
     iterations: int | None = None,
     replicates: int | None = None,
@@ -118,6 +123,8 @@ def optimise(
         maximise: `"net_benefit"`, in place of `minimise`: the worth of the DALYs averted, or else
             of the infections, less the cost of the schedule, plus the cost of care saved.
         willingness_to_pay: The money that each of those is worth.
+        optimiser: Any of optax's, such as `optax.adam(0.05)` or `optax.lbfgs()`. By default one
+            is chosen to suit the problem. The result's `optimiser` says which ran.
         starts: How many other schedules to search from.
         iterations: The most gradient evaluations in each round of a search; for a stochastic
             model, in the whole search.
@@ -138,6 +145,7 @@ def optimise(
         (True, 4.68)
     """
     request = Request.among(locals())
+    effort = Effort(starts, iterations, checkpoint, Optimiser.of(optimiser))
     subject = for_comparing(as_ensemble(model, replicates))
     request = request.settled(subject.model, years)
     rivals = own_plans(
@@ -148,7 +156,7 @@ def optimise(
         # Or a rival would go on protecting the counted cohorts, free of every limit.
         rivals = {name: ended(rival, years + hold) for name, rival in rivals.items()}
     subjects = _split(subject, probability, key)
-    result = optimum(request, years, rivals, starts, iterations, as_key(key), checkpoint, *subjects)
+    result = optimum(request, years, rivals, effort, as_key(key), *subjects)
     warn_about(result)
     return result
 

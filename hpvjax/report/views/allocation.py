@@ -19,6 +19,7 @@ def summary(result: Allocation) -> dict[str, Any]:
     status = {"converged": result.converged, "feasible": result.feasible, "minimise": result._name}
     return (
         status
+        | {"optimiser": result.optimiser}
         | result._best._asdict()
         | {"runners_up": [option._asdict() for option in result.runners_up]}
     )

@@ -43,6 +43,7 @@ def _figures(result: Schedule, plan: Plan) -> dict[str, Any]:
 def summary(result: Schedule) -> dict[str, Any]:
     figures = {
         "converged": result.converged,
+        "optimiser": result.optimiser,
         "minimise": result._name,
         **_figures(result, result._best),
         "final_prevalence": result.final_prevalence,
