@@ -42,7 +42,7 @@ QUESTION: dict[str, Any] = {
 def run(plans: int = PLANS) -> dict[str, Any]:
     warnings.simplefilter("ignore", hpv.HpvjaxWarning)
     model = Study("one-dose").model.replace(protection_years_one_dose=100)
-    key, request = jax.random.key(0), Request(**QUESTION).dated(model)
+    key, request = jax.random.key(0), Request.only(QUESTION).dated(model)
     problem, caps = request.problem(Single.of(model), [YEARS], key), request.caps(Single.of(model))
     free, judge = request.variant(problem, YEARS), Judge.of(problem, problem.members, key)
     starts = [(free, guesses(problem, free, caps, 1))]

@@ -45,7 +45,8 @@ def check_share(name: str, value: Any) -> None:
 def check_amounts(**amounts: Any) -> None:
     """Refuse a limit that is negative or not a number. `None` means there is no limit."""
     for name, amount in amounts.items():
-        if amount is not None and not (np.ndim(amount) == 0 and 0 <= float(amount) < math.inf):
+        number = not isinstance(amount, str | Mapping) and np.ndim(amount) == 0
+        if amount is not None and not (number and 0 <= float(amount) < math.inf):
             raise InputError(f"{name} is {amount}, but must be a finite number, at least 0.")
 
 

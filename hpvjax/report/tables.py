@@ -15,7 +15,7 @@ _CAPTIONS = {
     "schedule": "Coverage and people vaccinated in each period",
     "comparison": "The schedule beside other plans",
     "use": "What the schedule gives and spends in each year",
-    "shadow_prices": "What one more unit of each limit, in every year, would gain",
+    "shadow_prices": "What one more unit of each limit would gain, in every year if it is yearly",
     "options": "The best allocation and its runners-up",
     "front": "What each deadline takes",
     "cost_effectiveness": "Discounted costs and effects in full",

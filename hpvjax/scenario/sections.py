@@ -15,6 +15,7 @@ Name = Annotated[str, Lower]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Count = Annotated[int, Field(gt=0)]
 ByGroup = float | dict[str, float]
+ByYear = float | list[float] | dict[str, float]
 
 
 class Section(BaseModel):
@@ -241,16 +242,17 @@ class Optimise(_Decision):
     start: float | None = None
     until: float | None = None
     total_doses: float | None = None
-    yearly_doses: float | None = None
-    yearly_budget: float | None = None
+    total_budget: float | None = None
+    yearly_doses: ByYear | None = None
+    yearly_budget: ByYear | None = None
     discount: float | None = None
     front: list[float] | None = None
     lifetime: bool | None = None
     members: Count | None = None
     choose: dict[str, Interventions] | None = None
     one_of: list[list[str]] | list[str] | None = None
-    yearly_supply: float | None = None
-    yearly_tests: float | None = None
+    yearly_supply: ByYear | None = None
+    yearly_tests: ByYear | None = None
     max_rise: float | None = None
     keep_coverage: bool | None = None
     maximise: Name | None = None

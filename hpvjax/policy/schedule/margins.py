@@ -64,12 +64,15 @@ def shadow_prices(problem: Problem, at: Slopes, upper: np.ndarray) -> dict[str, 
 
     targets, limits = problem.families()
     owner = np.repeat([-1, *range(len(limits))], [sum(targets), *limits])
-    return {
-        name: float(max(fall(_EASING * (owner == index)) - fall(0.0), 0) / (_EASING * allowed))
-        for index, (name, allowed) in enumerate(
-            zip(problem.limits, np.asarray(problem.allowances).tolist(), strict=True)
-        )
-    }
+    prices = {}
+    for index, limit in enumerate(problem.limits):
+        allowed, easing = problem.allowed(limit), np.zeros(owner.size)
+        # A year with next to nothing stays so, or its share would be eased out of all proportion.
+        ample = allowed > _EASING * allowed.max()
+        more = _EASING * np.where(ample, allowed, np.inf).min()
+        easing[owner == index] = ample * more / allowed
+        prices[limit.name] = float(max(fall(easing) - fall(0.0), 0) / more)
+    return prices
 
 
 def simplest(

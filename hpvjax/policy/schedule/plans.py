@@ -84,8 +84,8 @@ def plan_of(
 def _yearly_use(problem: Problem, checked: Checked) -> dict[str, np.ndarray]:
     targets, limits = problem.families()
     shares = np.split(checked.constraints[sum(targets) :] + 1, np.cumsum(limits)[:-1])
-    each = zip(problem.limits, shares, np.asarray(problem.allowances), strict=False)
-    return {name: own * allowed for name, own, allowed in each if name.startswith("yearly")}
+    each = zip(problem.limits, shares, strict=False)
+    return {limit.name: own * problem.allowed(limit) for limit, own in each if limit.kind.yearly}
 
 
 def as_rival(
@@ -138,7 +138,7 @@ def _keeps_pace(problem: Problem, rival: Programme, coverage: np.ndarray, reques
         first = np.arange(len(shares)) == np.argmax(np.diff(own) > 0)
         made_up = first * max(anyway.today[0] - taken[0, 0], 0)
         rises.append(yearly_rises(own[:, None], shares[:, None], made_up[:, None]).max())
-    return request.max_rise is None or max(rises) <= request.max_rise + 1e-6
+    return bool(max(rises) <= request.limits.get("max_rise", np.inf) + 1e-6)
 
 
 def in_groups(problem: Problem, values: np.ndarray) -> np.ndarray:

@@ -30,20 +30,13 @@ from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.roots import bisect
 from hpvjax.numerics.series import crossing_time, present_value, safe_log
 from hpvjax.policy.program import Program, Sloped, by_reverse
+from hpvjax.policy.schedule.limits import Limit
 from hpvjax.policy.schedule.room import Room
 from hpvjax.runtime.mapping import Each
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import ByBatch, origins, over_members
 from hpvjax.solve.simulate import Simulation, with_late_mean
 
-LIMITS = (
-    "total_doses",
-    "yearly_doses",
-    "yearly_budget",
-    "yearly_supply",
-    "yearly_tests",
-    "max_rise",
-)
 NET_COST = "net_cost"
 """The objective whose fall is the net benefit."""
 # How sharply the smooth stand-ins for a maximum and a quantile follow the real ones.
@@ -83,10 +76,7 @@ class Outcome(NamedTuple):
 
 
 class Problem(Program):
-    """Evaluates schedules. The search's variables are coverage times `scales`.
-
-    To add a limit, name it in `LIMITS` and say in `_usage` what it counts.
-    """
+    """Evaluates schedules. The search's variables are coverage times `scales`."""
 
     members: Ensemble
     origins: ByBatch
@@ -96,7 +86,7 @@ class Problem(Program):
     """The money that averting one unit of the model's effect is worth."""
     scales: Float[Array, " columns"]
     levels: Float[Array, " targets"]
-    allowances: Float[Array, " limits"]
+    limits: tuple[Limit, ...]
     discount: Scalar
     probability: Scalar
     room: Room
@@ -107,7 +97,6 @@ class Problem(Program):
     changing: int = eqx.field(static=True)
     """How many of the first periods have a decision of their own."""
     targets: tuple[str, ...] = eqx.field(static=True)
-    limits: tuple[str, ...] = eqx.field(static=True)
     edges: tuple[float, ...] = eqx.field(static=True)
     times: tuple[float, ...] = eqx.field(static=True)
     lifetimes: tuple[float, ...] = eqx.field(static=True)
@@ -159,6 +148,12 @@ class Problem(Program):
         years = np.arange(self.edges[0], self.edges[-1] + 0.5)
         return np.searchsorted(self.times, years - 1e-9)
 
+    def allowed(self, limit: Limit) -> Any:
+        """The most of it: in all, or a year in each spell."""
+        if not self.each_year:
+            return limit.allowed(np.array(self.edges))
+        return limit.allowed(np.array(self.times)[self.spells()])
+
     def spell_periods(self) -> Int[np.ndarray, " spells"]:
         return np.searchsorted(self.period_places(), self.spells()[:-1], side="right") - 1
 
@@ -167,8 +162,9 @@ class Problem(Program):
         moments = len(self.times) if self.holding else 1
         together = self.by_chance or self.reached_once or (self.holding and self.levers)
         targets = [1] if together else [moments] * len(self.targets)
-        sizes = {"total_doses": 1, "max_rise": self.changing * len(self.room.paced)}
-        limits = [sizes.get(name, len(self.spells()) - 1) for name in self.limits]
+        spells, paces = len(self.spells()) - 1, self.changing * len(self.room.paced)
+        kinds = (limit.kind for limit in self.limits)
+        limits = [spells if own.yearly else 1 if own.counted else paces for own in kinds]
         return targets, limits + [len(self.room.periods)] * bool(self.room.periods)
 
     def dear_constraints(self) -> int | None:
@@ -225,7 +221,9 @@ class Problem(Program):
         """Less disease means fewer to treat, but the exact slopes of every year's use cost far more
         than all the rest."""
         services = any(lever.kind != "vaccination" for lever in (*self.levers, *self.base.levers))
-        return services and bool({"yearly_budget", "yearly_tests"} & set(self.limits))
+        return services and any(
+            own.kind.counted and own.kind.of != "vaccination" for own in self.limits
+        )
 
     def rough_rows(self, x: Vector, variant: Variant, key: PRNGKeyArray) -> Vector:
         return dataclasses.replace(self, lifetimes=()).parts(x, variant, key)[2]
@@ -316,8 +314,8 @@ def _outcome(
         counted = through(problem.times + problem.lifetimes) if problem.lifetimes else run
         objective = _objective(problem, model, counted, run, bill, variant)
     used = [
-        _usage(problem, name, run, bill, variant, coverage) / problem.allowances[i]
-        for i, name in enumerate(problem.limits)
+        _usage(problem, limit, run, bill, variant, coverage) / problem.allowed(limit)
+        for limit in problem.limits
     ]
     if problem.room.periods:
         used.append(_shared(problem.room, added, variant.least))
@@ -338,23 +336,18 @@ def _until_zero(
 
 def _usage(
     problem: Problem,
-    limit: str,
+    limit: Limit,
     run: Simulation,
     bill: Callable[[], Account],
     variant: Variant,
     coverage: Array,
 ) -> Float[Array, " constraints"]:
-    """What a schedule uses of one of `LIMITS`: in all, or a year in each spell."""
-    if limit == "max_rise":
+    """What a schedule uses of a limit: in all, or a year in each spell."""
+    if limit.kind.counted is None:
         return _rises(problem, coverage)
-    totals = {
-        "yearly_budget": lambda: bill().spent(PLANNED),
-        "yearly_supply": lambda: bill().under(bill().units, ["vaccination"]),
-        "yearly_tests": lambda: run.series("tests"),
-    }
-    running, edges = totals.get(limit, lambda: run.series("doses"))(), problem.spells()
+    running, edges = limit.kind.counted(run, bill), problem.spells()
     by_spell = jnp.diff(running[edges]) * variant.active[problem.spell_periods()]
-    if limit.startswith("total"):
+    if not limit.kind.yearly:
         return jnp.sum(by_spell)[None]
     return by_spell / as_floats(np.diff(np.array(problem.times)[edges]))
 

@@ -35,7 +35,8 @@ from hpvjax.policy.choices import (
     step_scales,
 )
 from hpvjax.policy.schedule.joint import available, chosen_levers, combinations
-from hpvjax.policy.schedule.problem import LIMITS, NET_COST, Problem, Variant
+from hpvjax.policy.schedule.limits import KINDS, MONEY, PACE, Kind, Limit
+from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
 from hpvjax.policy.schedule.room import Anyway
 from hpvjax.solve.members import cautions_for, fixed_step_solver, for_life, origins, stand_ins
 from hpvjax.solve.pricing import check_prices, price_lines
@@ -43,8 +44,6 @@ from hpvjax.solve.simulate import Simulation
 
 JOINT = ("choose", "yearly_supply", "yearly_tests", "max_rise", "keep_coverage", "maximise")
 """Options that a front cannot have."""
-# Use is measured as a share of its limit, so a limit of 0 stands in as this.
-_NOTHING = 1e-6
 _OBJECTIVES = ("doses", "cost", "time")
 _IN_MONEY = ("cost", NET_COST)
 
@@ -63,18 +62,14 @@ class Request:
     probability: float | None = None
     groups: Sequence[str] | None = None
     max_coverage: Caps = 1.0
-    total_doses: float | None = None
-    yearly_doses: float | None = None
-    yearly_budget: float | None = None
+    limits: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """Those of `KINDS` that are given."""
     cost: AnyCost | None = None
     discount: float = 0.0
     programme: Programme | None = None
     lifetime: bool | None = None
     choose: Mapping[str, Programme] | None = None
     one_of: Sequence[Sequence[str]] | None = None
-    yearly_supply: float | None = None
-    yearly_tests: float | None = None
-    max_rise: float | None = None
     keep_coverage: bool = False
     maximise: str | None = None
     willingness_to_pay: float | None = None
@@ -82,12 +77,13 @@ class Request:
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Request":
         """From those of `options` that define a schedule."""
-        return cls(**{name: options[name] for name in options.keys() & cls.__annotations__})
+        limits = {name: options[name] for name in KINDS if options.get(name) is not None}
+        return cls(**{n: options[n] for n in options.keys() & cls.__annotations__}, limits=limits)
 
     @classmethod
     def only(cls, options: Mapping[str, Any], without: Collection[str] = ()) -> "Request":
         """From options that must all define a schedule."""
-        known = cls.__annotations__.keys() - set(without)
+        known = {*cls.__annotations__, *KINDS} - {"limits", *without}
         for name in options.keys() - known:
             raise unknown("option", name, known)
         return cls.among(options)
@@ -165,15 +161,24 @@ class Request:
         most = 1.0 if isinstance(self.max_coverage, Mapping) else self.max_coverage
         own = [min(float(own.terms["most"]), most, most_coverage(model, own)) for own in levers]
         caps = np.maximum(np.append(coverage_caps(model, groups, self.max_coverage), own), today)
-        vaccine = 0 not in (self.total_doses, self.yearly_doses, self.yearly_supply)
-        allowed = {"vaccination": vaccine, "screening": self.yearly_tests != 0}
-        caps *= [vaccine] * len(groups) + [allowed.get(lever.kind, True) for lever in levers]
-        if self.yearly_budget == 0:
-            prices = PriceList.of(model, self.cost)
-            for column, offer in enumerate(self.offered(model).values()):
-                lines = price_lines(prices, model, offer)
-                caps[column] *= all(row.price == 0 for row in lines if row.item.heading in PLANNED)
-        return caps * (self.max_rise != 0)
+        spent = [KINDS[name] for name, own in self.limits.items() if _is_nothing(own)]
+        return caps * ~np.any([self._uses(model, kind) for kind in spent], axis=0)
+
+    def _uses(self, model: Model, kind: Kind) -> list[bool]:
+        """Whether each column uses any of what is limited."""
+        prices, offers = PriceList.of(model, self.cost), self.offered(model).values()
+        if kind.of == MONEY:
+            lines = (price_lines(prices, model, offer) for offer in offers)
+            return [
+                any(row.price != 0 and row.item.heading in PLANNED for row in own) for own in lines
+            ]
+        kinds = (offer.levers[0].kind if offer.levers else "vaccination" for offer in offers)
+        return [kind.of in (own, PACE) for own in kinds]
+
+    def limited(self, model: Model, deadlines: Sequence[float]) -> tuple[Limit, ...]:
+        edges, year = self.dated(model).edges(deadlines), calendar_year(model)
+        years = range(math.floor(edges[0]), math.ceil(edges[-1]))
+        return tuple(Limit.of(name, given, years, year) for name, given in self.limits.items())
 
     def edges(self, deadlines: Sequence[float]) -> np.ndarray:
         """The times between which coverage is level."""
@@ -191,16 +196,12 @@ class Request:
         timeline = Timeline.of(model, Programme(base.parts, base.change))
         timeline = timeline.at_prices(model, self.cost)
         cautions_for(subject, timeline)
-        if self.cost is not None or self.yearly_budget is not None or self.objective in _IN_MONEY:
+        budgeted = any(KINDS[name].of == MONEY for name in self.limits)
+        if self.cost is not None or budgeted or self.objective in _IN_MONEY:
             offered = sum(self.offered(model).values(), Programme((), base.change))
             check_prices(PriceList.of(model, self.cost), subject, [base, offered, *rivals])
         if any(own.changed(model).groups != model.groups for own in (base, *rivals)):
             raise InputError("A plan beside a schedule cannot change the model's groups.")
-        limits = {
-            name: max(amount, _NOTHING)
-            for name in LIMITS
-            if (amount := getattr(self, name)) is not None
-        }
         edges = self.edges(deadlines)
         closely = self.hold > 0 or self.minimise == "time" or callable(self.minimise)
         first = model.step_start(self.start) if isinstance(model, Dated) else self.start
@@ -222,7 +223,7 @@ class Request:
             worth=as_floats(self.willingness_to_pay or 0),
             scales=as_floats([*(step_scales(model, groups) if groups else ()), *[1] * len(levers)]),
             levels=as_floats(list(targets.values())),
-            allowances=as_floats(list(limits.values())),
+            limits=self.limited(model, deadlines),
             discount=as_floats(self.discount),
             probability=as_floats(self.probability or 0),
             room=room,
@@ -231,7 +232,6 @@ class Request:
             choices=tuple(levers),
             changing=max(changing, 1),
             targets=tuple(targets),
-            limits=tuple(limits),
             edges=tuple(edges.tolist()),
             times=times,
             lifetimes=tuple(lifetimes.tolist()),
@@ -251,6 +251,8 @@ class Request:
         used = np.column_stack(
             [*always, *(available(own, problem.edges) for own in problem.levers)]
         )
+        edges, model = np.array(problem.edges), problem.members.model
+        spans = [edges] * len(problem.groups) + [np.asarray(own.edges) for own in problem.levers]
         # A choice that begins late decides in its own first period, if any is left to decide in.
         first = np.minimum(used.argmax(axis=0), problem.changing - 1)
         own = np.minimum(np.arange(begins.size), problem.changing - 1)[:, None]
@@ -259,18 +261,20 @@ class Request:
         due = np.searchsorted(problem.times, deadline - 1e-9)
         least = np.zeros(used.shape)
         if self.keep_coverage:
-            model = problem.members.model
             used_up = model.depleted_groups() if isinstance(model, Rationed) else ()
             routine = np.array([column not in used_up for column in problem.columns]) & kept
             least = self.anyway(problem.members, problem.edges).floor(routine)
             least = np.minimum(least, np.asarray(problem.room.most)) * active[:, None]
+        for limit in (own for own in problem.limits if own.amounts.ndim):
+            closed = np.column_stack([limit.closed(edges, span) for span in spans])
+            used &= ~(closed & self._uses(model, limit.kind)) if closed.any() else True
         return Variant(source, active, due, (used & kept).astype(dtype), least.astype(dtype))
 
     def check(self, subject: Ensemble, deadlines: Sequence[float]) -> None:
         targets, start = self.targets(subject.model), self.dated(subject.model).start
         for deadline in deadlines:
             check_size("years", deadline)
-        check_amounts(hold=self.hold, **{n: getattr(self, n) for n in LIMITS})
+        check_amounts(hold=self.hold)
         check_share("discount", self.discount)
         check_size("years", self.period, name="period")
         check_size("years", max(deadlines) + self.hold, name="years plus hold")
@@ -278,6 +282,7 @@ class Request:
             raise InputError(f"start ({self.start:g}) must come before years ({min(deadlines):g}).")
         periods = math.ceil((max(deadlines) + self.hold - start) / self.period)
         check_size("periods", periods, name="The number of periods (years / period)")
+        self.limited(subject.model, deadlines)
         if isinstance(self.minimise, str) and self.minimise not in _OBJECTIVES:
             layout = Layout.of(subject.model)
             if self.minimise.partition(".")[0] not in dict(layout.outputs):
@@ -313,9 +318,10 @@ class Request:
         elif self.willingness_to_pay is not None:
             raise InputError('willingness_to_pay goes with maximise = "net_benefit".')
         check_amounts(willingness_to_pay=self.willingness_to_pay)
-        check_share("max_rise", self.max_rise or 0)
-        if self.yearly_tests is not None and not isinstance(model, Intervenable):
-            raise InputError(f"The {model.name} model has no screening: leave out yearly_tests.")
+        check_share("max_rise", self.limits.get("max_rise", 0))
+        for name in self.limits:
+            if KINDS[name].of == "screening" and not isinstance(model, Intervenable):
+                raise InputError(f"The {model.name} model has no screening: leave out {name}.")
         levers, edges = self.levers(model), self.edges(deadlines)
         combinations(list(levers), self.one_of)
         if levers and np.any(edges % 1):
@@ -327,6 +333,11 @@ class Request:
                     f"The choice '{name}' is outside the schedule, which runs from "
                     f"{year + edges[0]:g} to {year + edges[-1]:g}. Change its dates."
                 )
+
+
+def _is_nothing(amount: Any) -> bool:
+    """A limit by year is left to `Limit.closed`."""
+    return not isinstance(amount, Mapping) and np.ndim(amount) == 0 and bool(amount == 0)
 
 
 def _time_grid(edges: np.ndarray, moments: list[float], spacing: float) -> tuple[float, ...]:

@@ -25,7 +25,7 @@ class Schedule(Result):
         converged: Whether the search ended at an optimum.
         optimiser: The one that searched, or several in the order in which they ran.
         shadow_prices: How much better the objective would be with one more unit of each limit,
-            in every year. Given for a feasible schedule in a model with ages.
+            in every year if it is yearly. Given for a feasible schedule in a model with ages.
 
     Examples:
         >>> best = hpv.optimise(hpv.models.TwoSex(), years=58, prevalence_below=0.0005)

@@ -18,6 +18,7 @@ from hpvjax.core.tracing import untraced
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import Caps
 from hpvjax.policy.optimiser import Optimiser
+from hpvjax.policy.schedule.limits import ByYear
 from hpvjax.policy.schedule.optimum import Effort, guesses, held_down, optimum
 from hpvjax.policy.schedule.plans import plan_of
 from hpvjax.policy.schedule.posed import PlanProblem
@@ -53,8 +54,9 @@ def optimise(
     groups: Sequence[str] | None = None,
     max_coverage: Caps = 1.0,
     total_doses: float | None = None,
-    yearly_doses: float | None = None,
-    yearly_budget: float | None = None,
+    total_budget: float | None = None,
+    yearly_doses: ByYear | None = None,
+    yearly_budget: ByYear | None = None,
     cost: AnyCost | None = None,
     discount: float = 0.0,
     programme: Programme | None = None,
@@ -62,8 +64,8 @@ def optimise(
     lifetime: bool | None = None,
     choose: Mapping[str, Programme] | None = None,
     one_of: Sequence[Sequence[str]] | None = None,
-    yearly_supply: float | None = None,
-    yearly_tests: float | None = None,
+    yearly_supply: ByYear | None = None,
+    yearly_tests: ByYear | None = None,
     max_rise: float | None = None,
     keep_coverage: bool = False,
     maximise: str | None = None,
@@ -99,8 +101,11 @@ def optimise(
         max_coverage: The highest coverage in all, with what happens anyway, for all groups or by
             group.
         total_doses: The most people vaccinated over the schedule.
+        total_budget: The most money spent over the schedule, undiscounted.
         yearly_doses: The most people vaccinated a year. In a model with ages, a yearly limit
             holds in every year, if periods are whole years. Otherwise it holds over each period.
+            Any yearly limit may be a list with an amount for each year, or a table such as
+            `{2026: 1e6, 2030: 2e6}`, in which each amount holds until the next.
         yearly_budget: The most money spent a year, at `cost` and at interventions' prices.
         cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
             prices, or 1 a person.
@@ -232,8 +237,8 @@ def front(
         key: A JAX key or a seed.
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
         **options: As for `optimise`: `prevalence_below`, `target`, `probability`, `period`,
-            `start`, `until`, `groups`, `max_coverage`, `total_doses`, `yearly_doses`,
-            `yearly_budget`, `cost`, `discount` and `programme`.
+            `start`, `until`, `groups`, `max_coverage`, `total_doses`, `total_budget`,
+            `yearly_doses`, `yearly_budget`, `cost`, `discount` and `programme`.
 
     Returns:
         A plan for each deadline. One that cannot be met is marked infeasible.

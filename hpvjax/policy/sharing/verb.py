@@ -106,7 +106,7 @@ def share(
     effect = match_name("objective", minimise or chosen[0].harms().effect, countable(chosen[0]))
     request = Request(
         minimise=effect, period=period, groups=groups, discount=discount,
-        max_coverage=max_coverage, lifetime=lifetime, **dict[str, Any]({limit: 1.0}),
+        max_coverage=max_coverage, lifetime=lifetime, limits={limit: 1.0},
     ).dated(chosen[0])  # fmt: skip
     request.check(Single.of(chosen[0]), [years])
     supply = _supply(limit, yearly_doses, yearly_budget, len(request.edges([years])) - 1)

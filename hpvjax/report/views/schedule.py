@@ -9,20 +9,13 @@ import numpy as np
 from hpvjax.core.levers import Lever, group_doses
 from hpvjax.core.presentation import Chart, Labelled, Series, Table
 from hpvjax.core.wording import capitalised, number, percent, percents, rough, spaced
+from hpvjax.policy.schedule.limits import KINDS
 from hpvjax.policy.schedule.plans import Plan
 from hpvjax.policy.schedule.result import Schedule
 from hpvjax.policy.strategies import unclashed
 from hpvjax.report.terms import Terms, noun
 
 _SPELLS_SHOWN = 4
-_EASED = {
-    "total_doses": (1e3, "Vaccine for 1,000 more people"),
-    "yearly_doses": (1e3, "Vaccine for 1,000 more people each year"),
-    "yearly_budget": (1e6, "A million more to spend each year"),
-    "yearly_supply": (1e3, "1,000 more doses each year"),
-    "yearly_tests": (1e3, "1,000 more tests each year"),
-    "max_rise": (0.01, "Letting coverage rise by one more point a year"),
-}
 _OVER_THE_LIMITS = "No schedule keeps to the limits. Raise them."
 
 
@@ -119,7 +112,7 @@ def _margins(result: Schedule) -> list[str]:
     gain = {"time": "years sooner", "net_benefit": "more net benefit", "cost": "less cost"}
     for limit, price in result.shadow_prices.items():
         if price > 0:
-            size, unit = _EASED[limit]
+            size, unit = KINDS[limit].unit, KINDS[limit].eased
             what = gain.get(result._name, f"fewer {noun(result._name)}")
             lines.append(f"{unit} would mean {rough(size * price)} {what}")
     return lines
