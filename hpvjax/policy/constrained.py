@@ -63,6 +63,19 @@ class Search:
             return self._saved(members, everyone, 0, functools.partial(direct[1], 0))
         return self._round(members, everyone, int(not self.program.stochastic), 0.0)
 
+    def normalised(self, members: Members) -> Members:
+        """Measured, and weighted so that the objective is about 1.
+
+        A plan may move only a small part of its objective, and a penalty then makes a valley too
+        narrow for an optimiser that learns no curvature. So for a user's, that part is about 1.
+        """
+        members = self.measure(members)
+        size = _largest(members.objective)
+        if self.optimiser and not self.program.stochastic:
+            idle = self.measure(members._replace(x=0 * members.x))
+            size = max(_largest(members.objective - idle.objective) or size, 1e-3 * size)
+        return members._replace(weight=members.weight / (size or 1))
+
     def solve(
         self,
         members: Members,
@@ -107,10 +120,8 @@ class Search:
                     change = np.nan_to_num(
                         np.abs(members.objective - before) * members.weight, nan=np.inf
                     )
-                settled = members.converged | (change < max(self.accuracy / 10, slack()))
-                if self.optimiser:
-                    # A plan may move only a small part of its objective, so go on while that moves.
-                    settled = members.converged & ((change < 30 * slack()) | (index > 8))
+                still = change < max(self.accuracy / 10, slack())
+                settled = members.converged | (still & (self.optimiser is None))
                 converged |= (
                     ~done & settled & (gap <= self.accuracy) & (index > 0 or not hard.any())
                 )
@@ -202,6 +213,10 @@ class Search:
         return Work(evaluate, (self.program, first, self.key), (members, self.key))
 
 
+def _largest(values: np.ndarray) -> Any:
+    return np.abs(np.where(np.isfinite(values), values, 0)).max()
+
+
 def _beaten(
     members: Members, rivals: np.ndarray, gap: np.ndarray, change: np.ndarray, running: np.ndarray
 ) -> np.ndarray:
@@ -259,7 +274,11 @@ def _descend(
     x, upper, aux = member.x, member.upper, (member.objective, member.constraints)
     if optimiser:
         best, left = optimiser(by_optax, value, x, upper, aux, tolerance, evaluations)
-        return best.x, *best.aux, left < tolerance + _LEFT_TO_GAIN * jnp.abs(best.value)
+        return (
+            best.x,
+            *best.aux,
+            left < tolerance + _LEFT_TO_GAIN * jnp.minimum(jnp.abs(best.value), 1),
+        )
     best, converged = lbfgs(
         value, x, 0.0, upper, aux=aux, tolerance=tolerance, evaluations=evaluations, reach=0.5
     )

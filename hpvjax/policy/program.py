@@ -100,11 +100,6 @@ class Members(NamedTuple):
             column < 0,
         )
 
-    def normalised(self) -> "Members":
-        """Weighted so that the largest objective, once measured, is 1."""
-        size = np.abs(np.where(np.isfinite(self.objective), self.objective, 0)).max()
-        return self._replace(weight=self.weight / (size or 1))
-
 
 def slack() -> float:
     """The closest that a constraint can be met."""

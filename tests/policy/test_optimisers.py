@@ -26,7 +26,7 @@ def test_a_target_is_met_with_as_few_doses(guangxi, optimiser, name):
 def test_a_budget_is_shared_between_choices_as_well():
     choose = {"Girls": GIRLS, "Boys": hpv.vaccination(0.9, ages=14, sex="male", price=1)}
     question = {"choose": choose, "yearly_budget": 1.2 * COHORT, "compare": {"No": hpv.Programme()}}
-    question |= {"years": 4, "period": 4, "iterations": 60}
+    question |= {"years": 4, "period": 4}
     usual, own = optimum(**question), optimum(**question, optimiser=optax.adam(0.05))
     gains = [best.alternatives["No"].objective - best.objective for best in (usual, own)]
     assert own.feasible and own.converged and usual.optimiser == "SLSQP"

@@ -197,10 +197,10 @@ def _search(
     )
     store = Checkpoint(checkpoint, program, first, key, iterations)
     search = Search(program, key, store, iterations, 1e-6, optimiser)
-    members = search.measure(
+    members = search.normalised(
         Members.starting(first * scales, caps * scales, None, np.full(limited.size, _PENALTY))
     )
-    members = search.solve(members.normalised())
+    members = search.solve(members)
     reached = members.x / scales
     if program.stochastic:
         reached = _furthest(

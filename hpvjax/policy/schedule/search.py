@@ -168,7 +168,7 @@ def best_schedules(
     first = first._replace(shift=(first.shift + margin).astype(x.dtype))
     store = Checkpoint(folder, problem, caps, key, iterations)
     search = Search(problem, key, store, iterations, accuracy, optimiser)
-    first = search.measure(first).normalised()
+    first = search.normalised(first)
 
     def check(members: Members, row: int) -> Checked:
         variant = jax.tree.map(lambda leaf: leaf[row], members.variant)
