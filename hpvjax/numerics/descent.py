@@ -1,6 +1,5 @@
 """Running any optax optimiser in a compiled loop, a round at a time."""
 
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,71 +25,46 @@ class Descent(NamedTuple):
     state: list[Array]
 
 
-class Optimiser:
-    """An optax optimiser as a static argument.
+def begin_descent(optimiser: Any, x: Vector) -> Descent:
+    least, count = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), int)
+    return Descent(x, x, least, count, jnp.array(False), _plain(optimiser.init(x)))
 
-    A plain callable counts as the user's code, so its programs and checkpoints are known by what
-    they compute. No rate or schedule inside it can then be overlooked.
-    """
 
-    def __init__(self, given: Any) -> None:
-        self.given = given
+def descend(
+    optimiser: Any,
+    objective: Callable[[Vector, Array], Scalar],
+    now: Descent,
+    free: Array,
+    steps: ArrayLike,
+) -> Descent:
+    """After at most `steps` more. `objective` is also told how many have been taken."""
+    import optax
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Optimiser) and other.given is self.given
+    update = optax.with_extra_args_support(optimiser).update
+    like, form = jax.tree.flatten(optimiser.init(now.x))
+    rounding, end = 4 * jnp.finfo(now.x.dtype).eps, now.count + steps
 
-    def __hash__(self) -> int:
-        return id(self.given)
+    def step(carry: PyTree) -> PyTree:
+        now, last, idle, moved = carry
 
-    @property
-    def name(self) -> str:
-        """An optax optimiser keeps no name, but the states of its parts have theirs."""
-        state = jax.eval_shape(self.given.init, jax.ShapeDtypeStruct((2,), jnp.result_type(float)))
-        kinds = re.findall(r"(?:ScaleBy)?(\w+?)State\b", str(jax.tree.structure(state)))
-        parts = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind) for kind in kinds if kind != "Empty"]
-        return f"optax ({', '.join(dict.fromkeys(parts)).lower() or 'sgd'})"
+        def value_at(x: Vector) -> Scalar:
+            return objective(jnp.where(free, x, now.x), now.count)
 
-    def begin(self, x: Vector) -> Descent:
-        least, count = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), int)
-        return Descent(x, x, least, count, jnp.array(False), _plain(self.given.init(x)))
+        value, gradient = jax.value_and_grad(value_at)(now.x)
+        state = jax.tree.unflatten(form, map(_restored, now.state, like))
+        move, state = update(gradient, state, now.x, value=value, grad=gradient, value_fn=value_at)
+        x = jnp.where(free, now.x + move, now.x).astype(now.x.dtype)
+        same = jnp.abs(value - last) <= rounding * jnp.maximum(jnp.abs(value), 1)
+        idle = jnp.where(same, idle + moved, 0)
+        stuck = ~jnp.isfinite(value + jnp.sum(x)) | (idle >= _IDLE)
+        # Where rounding hides which is lower, the later point is the better.
+        best = jnp.where(value < now.least + by_precision(0.0, 3e-4), now.x, now.best)
+        state = [a.astype(b.dtype) for a, b in zip(_plain(state), now.state, strict=True)]
+        new = Descent(x, best, jnp.fmin(value, now.least), now.count + 1, stuck, state)
+        return new, value, idle, jnp.any(x != now.x)
 
-    def __call__(
-        self,
-        objective: Callable[[Vector, Array], Scalar],
-        now: Descent,
-        free: Array,
-        steps: ArrayLike,
-    ) -> Descent:
-        """After at most `steps` more. `objective` is also told how many have been taken."""
-        import optax
-
-        update = optax.with_extra_args_support(self.given).update
-        like, form = jax.tree.flatten(self.given.init(now.x))
-        rounding, end = 4 * jnp.finfo(now.x.dtype).eps, now.count + steps
-
-        def step(carry: PyTree) -> PyTree:
-            now, last, idle, moved = carry
-
-            def value_at(x: Vector) -> Scalar:
-                return objective(jnp.where(free, x, now.x), now.count)
-
-            value, gradient = jax.value_and_grad(value_at)(now.x)
-            state = jax.tree.unflatten(form, map(_restored, now.state, like))
-            move, state = update(
-                gradient, state, now.x, value=value, grad=gradient, value_fn=value_at
-            )
-            x = jnp.where(free, now.x + move, now.x).astype(now.x.dtype)
-            same = jnp.abs(value - last) <= rounding * jnp.maximum(jnp.abs(value), 1)
-            idle = jnp.where(same, idle + moved, 0)
-            stuck = ~jnp.isfinite(value + jnp.sum(x)) | (idle >= _IDLE)
-            # Where rounding hides which is lower, the later point is the better.
-            best = jnp.where(value < now.least + by_precision(0.0, 3e-4), now.x, now.best)
-            state = [a.astype(b.dtype) for a, b in zip(_plain(state), now.state, strict=True)]
-            new = Descent(x, best, jnp.fmin(value, now.least), now.count + 1, stuck, state)
-            return new, value, idle, jnp.any(x != now.x)
-
-        first = now, jnp.full_like(now.least, jnp.inf), jnp.zeros((), int), jnp.array(False)
-        return jax.lax.while_loop(lambda c: ~c[0].stuck & (c[0].count < end), step, first)[0]
+    first = now, jnp.full_like(now.least, jnp.inf), jnp.zeros((), int), jnp.array(False)
+    return jax.lax.while_loop(lambda c: ~c[0].stuck & (c[0].count < end), step, first)[0]
 
 
 def _is_key(leaf: Any) -> bool:

@@ -12,12 +12,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.minimise import along_constraint, by_optax, lbfgs, noisily
 from hpvjax.numerics.precision import Scalar, by_precision, is_float64
-from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.program import Members, Program, slack
 from hpvjax.policy.sqp import sqp, suits_sqp
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.mapping import Each, map_members
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
 

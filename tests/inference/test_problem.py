@@ -76,7 +76,7 @@ def test_blackjax_finds_our_posterior(liuzhou, survey):
 @pytest.mark.parametrize(
     ("optimiser", "name"),
     [
-        (optax.lbfgs(), "lbfgs, zoom linesearch"),
+        (optax.lbfgs(), "lbfgs"),
         (optax.chain(optax.clip(1), optax.adam(optax.cosine_decay_schedule(0.1, 5000))), "adam"),
     ],
 )
@@ -85,7 +85,7 @@ def test_an_optax_optimiser_reaches_the_optimum(liuzhou, survey, optimiser, name
     usual = hpv.calibrate(model, survey, fit=BETAS)
     fit = hpv.calibrate(model, survey, fit=BETAS, optimiser=optimiser)
     assert fit.converged and fit.estimates == pytest.approx(usual.estimates, rel=1e-3)
-    assert name in fit.optimiser and name in repr(fit)
+    assert name in fit.optimiser.lower() and fit.optimiser in repr(fit)
     assert usual.summary()["optimiser"] == "Gauss-Newton"
 
 

@@ -16,7 +16,7 @@ from hpvjax.inference.fit.result import dispersion_of, standard_deviations
 from hpvjax.inference.fit.search import Starts, search
 from hpvjax.inference.observations import Z95, Observations
 from hpvjax.inference.problem import Linearised
-from hpvjax.numerics.descent import Optimiser
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.solve.members import Key, as_key
 
 _ROUNDS = 40

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hpvjax.inference.problem import Linearised, Problem, linearise_each
-from hpvjax.numerics.descent import Descent, Optimiser
+from hpvjax.numerics.descent import Descent, begin_descent, descend
 from hpvjax.numerics.linear import Square, Vector, inverse_root
 from hpvjax.numerics.minimise import lbfgs
 from hpvjax.numerics.precision import by_precision
@@ -18,6 +18,7 @@ from hpvjax.numerics.trust import LONGEST_STEP, Region
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.mapping import Each, map_members
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import fresh_key
@@ -230,7 +231,7 @@ def _own_search(
 
 @compiled
 def _begin(z: Vector, *, optimiser: Optimiser) -> Descent:
-    return optimiser.begin(z)
+    return optimiser(begin_descent, z)
 
 
 @compiled
@@ -243,7 +244,7 @@ def _advance(
     def loss(z: Vector, count: Array) -> Array:
         return own.loss(z, jax.random.fold_in(key, count) if own.model.stochastic else key)
 
-    return optimiser(loss, now, start.free, steps)
+    return optimiser(descend, loss, now, start.free, steps)
 
 
 def _placed(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:

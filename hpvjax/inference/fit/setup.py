@@ -21,7 +21,6 @@ from hpvjax.inference.observations import Observations
 from hpvjax.inference.predictor import Predictor
 from hpvjax.inference.priors import Prior, shares_of
 from hpvjax.inference.problem import Problem, entry_for, scale_of, shapes_the_estimate
-from hpvjax.numerics.descent import Optimiser
 from hpvjax.numerics.series import latin_hypercube
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import fixed_step_solver
@@ -141,25 +140,3 @@ def spread_starts(problem: Problem, batch: Batch, count: int, rng: np.random.Gen
     z = z.reshape(-1, len(names)).astype(jax.dtypes.canonicalize_dtype(float))
     values = {name: np.repeat(column, count, axis=0) for name, column in batch.values.items()}
     return Starts(z, np.ones(z.shape, bool), values)
-
-
-def as_optimiser(given: Any) -> Optimiser | None:
-    """A user's optimiser, once it has been seen to take a step on a vector."""
-    if given is None:
-        return None
-    if not all(callable(getattr(given, part, None)) for part in ("init", "update")):
-        raise InputError(
-            "optimiser must be an optax optimiser, such as optax.lbfgs() or optax.adam(0.05), "
-            f"not {given!r:.80}."
-        )
-    own = Optimiser(given)
-    try:
-        jax.eval_shape(
-            lambda x: own(lambda x, _: x @ x, own.begin(x), x == x, 1), as_floats([1.0, 2.0])
-        )
-    except Exception as error:
-        raise InputError(
-            "This optimiser cannot step on a vector of parameters, given their value, gradient "
-            f"and value_fn: {str(error).partition(chr(10))[0]} Try optax.lbfgs()."
-        ) from None
-    return own

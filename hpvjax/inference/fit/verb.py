@@ -23,7 +23,6 @@ from hpvjax.inference.fit.review import reviewed
 from hpvjax.inference.fit.search import Found, Starts, search
 from hpvjax.inference.fit.setup import (
     REFINEMENTS,
-    as_optimiser,
     problem_of,
     spread_starts,
     with_shorter_step,
@@ -32,10 +31,10 @@ from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.posterior.sampling import check_sampling, sample
 from hpvjax.inference.priors import Prior
 from hpvjax.inference.problem import Problem
-from hpvjax.numerics.descent import Optimiser
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
 from hpvjax.runtime.mapping import Each, map_members
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import Key, as_key, fresh_key, seeded
 
@@ -125,7 +124,7 @@ def calibrate(
             )
         rest: Any = priors, bounds, programme, start_year, initial
         joint, rows = joint_of(model, data, fit, separate, pooled, replicates, *rest)
-        together = fit_jointly(joint, rows, starts, as_optimiser(optimiser), iterations, key)
+        together = fit_jointly(joint, rows, starts, Optimiser.of(optimiser), iterations, key)
         warn_about(together)
         return together
     subject = one_model(
@@ -193,7 +192,7 @@ def calibrate_each(
         2
     """
     _check_effort(starts, iterations)
-    observations, own, results = as_observations(data), as_optimiser(optimiser), []
+    observations, own, results = as_observations(data), Optimiser.of(optimiser), []
     for number, batch in enumerate(as_ensemble(models, replicates).batches):
         problem = problem_of(
             batch.model, observations, fit, priors, bounds, programme, start_year, initial

@@ -27,9 +27,9 @@ from hpvjax.policy.allocation.problem import Objective, Sharing, Standing
 from hpvjax.policy.allocation.result import Allocation, Option
 from hpvjax.policy.choices import Caps, check_amounts, chosen_groups, coverage_caps, step_scales
 from hpvjax.policy.constrained import Search
-from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.program import Members, slack
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import (
     Key,

@@ -12,7 +12,6 @@ from jaxtyping import PRNGKeyArray
 from hpvjax.core.ensemble import Ensemble, Single
 from hpvjax.core.limits import check_size
 from hpvjax.core.programme import Programme
-from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.schedule.joint import combinations
 from hpvjax.policy.schedule.margins import NEARNESS, Slopes, shadow_prices, simplest
 from hpvjax.policy.schedule.plans import Plan, as_rival, is_early, mean_coverage, plan_of
@@ -30,6 +29,7 @@ from hpvjax.policy.schedule.search import (
 from hpvjax.policy.sqp import has_slopes
 from hpvjax.policy.strategies import alike
 from hpvjax.runtime.checkpoint import Folder, within
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.progress import track
 
 

@@ -16,10 +16,10 @@ from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.precision import by_precision
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.constrained import Search
-from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.program import Members, slack
 from hpvjax.policy.schedule.problem import Problem, Variant
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import check_members, for_checking, fresh_key
 

@@ -17,7 +17,6 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.tracing import untraced
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.choices import Caps
-from hpvjax.policy.optimiser import Optimiser
 from hpvjax.policy.schedule.limits import ByYear
 from hpvjax.policy.schedule.optimum import Effort, guesses, held_down, optimum
 from hpvjax.policy.schedule.plans import plan_of
@@ -27,6 +26,7 @@ from hpvjax.policy.schedule.result import Front, Schedule
 from hpvjax.policy.schedule.search import Judge, best_schedules, variables
 from hpvjax.policy.strategies import check_one_past, own_plans
 from hpvjax.runtime.checkpoint import Folder
+from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.solve.members import Key, as_key, for_comparing, seeded
 from hpvjax.solve.simulate import Simulation
 

@@ -40,8 +40,9 @@ class Optimiser:
             identity = identify(Work(trial, (x,)))
         except Exception as error:
             raise InputError(
-                "optimiser cannot take a step. It must work under jax.jit on one vector, given "
-                f"at most value, grad and value_fn. It raised: {str(error).partition(chr(10))[0]}"
+                "optimiser cannot take a step. Like optax.lbfgs(), it must work under jax.jit on "
+                "one vector, given at most value, grad and value_fn. "
+                f"It raised: {str(error).partition(chr(10))[0]}"
             ) from None
         self.digest = identity.digest if identity.complete else uuid.uuid4().hex
         # The digest saw only two variables, and some optimisers treat more otherwise.
