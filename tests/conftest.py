@@ -25,7 +25,7 @@ OPTIMISED = (
     "cli/test_examples.py", "countries/test_running.py", "inference/test_calibrate.py",
     "inference/test_posterior.py", "inference/test_rejection.py", "models/network/",
     "models/two_site/test_model.py", "policy/test_joint.py", "policy/test_optimise.py",
-    "runtime/", "cli/test_commands.py",
+    "policy/test_optimisers.py", "runtime/", "cli/test_commands.py",
 )  # fmt: skip
 # Tracing makes many small objects, and few cycles.
 gc.set_threshold(200_000, 20, 100)

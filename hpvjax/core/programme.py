@@ -323,11 +323,6 @@ def _as_groups(model: Any, parts: Sequence[Part]) -> Iterator[Part]:
             )
 
 
-def on_grid(groups: tuple[str, ...], edges: Array, coverage: Array) -> Programme:
-    """Coverage by period, whose edges the caller reports at, so no extra steps are needed."""
-    return Programme((Steps("coverage", groups, edges, coverage, on_grid=True),))
-
-
 def _among(part: Part, groups: Sequence[str]) -> Bool[np.ndarray, " groups"]:
     wanted = {group.strip().lower() for group in groups}
     return np.array([name.strip().lower() in wanted for name in part.groups], dtype=bool)

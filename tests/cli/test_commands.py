@@ -109,7 +109,7 @@ def test_an_infeasible_target_exits_3_with_its_results_written(command, tmp_path
         "\n[economics]\nyears = 58"
     )
     status, out, errors = command("run", "s.toml", "--out", "out")
-    assert '"Optimum" here is only the nearest' in out
+    assert "Nearest" in out and "Optimum" not in out
     assert out.split("\n")[1].startswith("No recommendation: No plan meets the targets")
     assert status == 3 and "INFEASIBLE" in out and "No schedule meets the target" in errors
     assert hpv.load("out").summary["optimise"]["feasible"] is False

@@ -163,5 +163,8 @@ def test_the_world_shares_doses_as_a_simulation_of_each_country_counts_them():
     run = hpv.simulate(world.model("TZA"), shared.programme_for("TZA"), years=4)
     used = shared.summary()["used"]
     assert used["TZA"] == pytest.approx(float(run.doses), rel=1e-6)
-    assert sum(used.values()) == pytest.approx(4 * 4e5, rel=1e-3)
+    # The supply holds in every year, so a period's coverage is set by its busier one.
+    runs = [hpv.simulate(world.model(c), shared.programme_for(c), times=range(5)) for c in used]
+    yearly = sum(np.diff(own.series("doses")) for own in runs)
+    assert yearly.reshape(2, 2).max(axis=1) == pytest.approx(4e5, rel=1e-3)
     assert shared.gains["By population"] > 0.1

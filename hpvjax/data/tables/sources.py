@@ -74,7 +74,7 @@ def _file(path: Path, options: Options, score: Score) -> Sheet:
         raise InputError(f"{name} is an old or protected Excel file. Save it as .xlsx or CSV.")
     text, encoding = decode(data, name, options.encoding)
     sheet = delimited_sheet(name, text, encoding, score)
-    sheet.guessed = "" if options.encoding or encoding.startswith(("utf", "ascii")) else encoding
+    sheet.guessed = "" if options.encoding or encoding.startswith("utf") else encoding
     return sheet
 
 

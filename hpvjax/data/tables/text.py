@@ -7,7 +7,7 @@ from hpvjax.core.limits import LIMITS
 from hpvjax.data.tables.refusals import ENCODINGS, Refusal
 
 # Among all encodings, a short table in French or Spanish often fits a Chinese one best.
-_ENCODINGS = "ascii utf_8 utf_16 utf_16_le utf_16_be utf_32 cp1252"
+_ENCODINGS = "utf_8 utf_16 utf_16_le utf_16_be utf_32 cp1252"
 
 
 def find_file(name: str | Path, beside: Path | None = None) -> Path:
@@ -58,4 +58,4 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
         raise Refusal(problem, *ENCODINGS * (found is None))
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a"), found.encoding
+    return text.lstrip("\ufeff").rstrip("\x1a"), found.encoding.replace("_", "-")
