@@ -57,8 +57,8 @@ def read_coverage(
         group: Who was vaccinated, if the file does not say. `female` by default.
         carry_on: Keep the last year's coverage for ever, instead of stopping. It must be
             given, true or false, if the file ends before `start_year`.
-        routine_age: The model's age of vaccination. WHO's coverage by age 15 needs it, and is
-            moved back to the year in which each cohort was that old.
+        routine_age: The model's age of vaccination. WHO's coverage by age 15 is moved back to the
+            year in which each cohort was that old. Such a file needs it if it has a `start_year`.
         **form: The options of every file.
 
     Returns:
@@ -101,7 +101,7 @@ def coverage_with_table(
     source: Source, *, start_year: float | None = None, carry_on: bool = False, **form: Any
 ) -> tuple[Coverage, DataTable]:
     options = Options.of(form, "country dose group routine_age")
-    history, table = advised(lambda options: _history(source, options), options)
+    history, table = advised(lambda options: _history(source, options, start_year), options)
     first = min(min(years) for years in history.values())
     last = max(max(years) for years in history.values())
     start = first if start_year is None else start_year
@@ -122,7 +122,9 @@ def coverage_with_table(
     return Coverage(Programme.piecewise(edges, coverage=coverage), start, end, running), table
 
 
-def _history(source: Source, options: Options) -> tuple[dict[str, dict[int, float]], DataTable]:
+def _history(
+    source: Source, options: Options, start_year: float | None
+) -> tuple[dict[str, dict[int, float]], DataTable]:
     table = read_table(source, options)
     records.select(table, _kinds(table))
     if not table.has("year"):
@@ -150,7 +152,8 @@ def _history(source: Source, options: Options) -> tuple[dict[str, dict[int, floa
         return table.read(record["group"], cells.group), int(years[0])
 
     unread.refuse_repeats(table, identity)
-    earlier, units = _years_earlier(table), Units(table, "share", declared="coverage")
+    earlier = _years_earlier(table, dated=start_year is not None)
+    units = Units(table, "share", declared="coverage")
     history: dict[str, dict[int, float]] = {}
     for record in table.records:
         group, year = identity(record)
@@ -213,16 +216,21 @@ def _label_groups(table: DataTable) -> None:
     table.leave_out(totals * bool(sexes), "for both sexes together")
 
 
-def _years_earlier(table: DataTable) -> int:
+def _years_earlier(table: DataTable, *, dated: bool) -> int:
     age = table.options.routine_age
     by_15 = table.records[0]["value"].meaning.cohort or mentions.mention(table, _BY_15)
     if age is None:
-        if by_15:
+        if by_15 and dated:
             problem = (
                 f"{table.name} gives coverage by age 15, not by the year of vaccination."
                 " Say at what age they were vaccinated."
             )
             raise Refusal(problem, {"routine_age": 9})
+        if by_15:
+            table.note(
+                "it gives coverage by age 15, so time 0 is when its first cohort was vaccinated."
+                " To place that in the calendar, give routine_age and start_year."
+            )
         return 0
     if not by_15:
         raise Refusal(f"{table.name} is not coverage by age 15.", {"routine_age": None})

@@ -296,11 +296,12 @@ def test_each_publisher_s_coverage(write, text, options, group):
 
 def test_coverage_by_age_15_is_moved_back_to_a_stated_age(write, noted):
     path = write("CODE,YEAR,ANTIGEN,COVERAGE\nZED,2022,15HPVC_F,55")
+    assert "first cohort" in noted(hpv.read_coverage, path)[1]
     moved, notes = noted(hpv.read_coverage, path, start_year=2020, routine_age=11, carry_on=False)
     assert np.asarray(moved.parts[0].edges).tolist() == [-2, -1]
     assert "routine_age" not in notes
     for options, message in (
-        ({}, "by age 15.*routine_age=9"),
+        ({"start_year": 2020}, "by age 15.*routine_age=9"),
         ({"dose": "first"}, 'for the first dose.*dose="last"'),
         ({"group": "male"}, "says who was vaccinated"),
         ({"unit": "fraction"}, "against unit"),
