@@ -107,6 +107,11 @@ class Linearised(NamedTuple):
     """Of the predictions."""
     weight: Float[Array, " rows"]
 
+    @property
+    def deviance(self) -> float:
+        """Infinite where the model failed."""
+        return 2 * float(np.sum(self.misfit)) if np.isfinite(self.loss) else np.inf
+
 
 class Problem(eqx.Module):
     """The loss: the misfit to the data, less the log prior.

@@ -150,7 +150,7 @@ class Calibration(Result):
     @property
     def deviance(self) -> float:
         """Twice the log-likelihood lost against a perfect fit."""
-        return 2 * float(np.sum(self._at.misfit)) if np.isfinite(self._at.loss) else math.inf
+        return self._at.deviance
 
     @property
     def log_likelihood(self) -> float:
