@@ -75,8 +75,8 @@ from .scenario.countries.world import world as world
 from .scenario.run import run as run
 from .solve.equilibrium import Equilibrium as Equilibrium
 from .solve.equilibrium import equilibrium as equilibrium
-from .solve.simulate import Simulation as Simulation
 from .solve.simulate import simulate as simulate
+from .solve.simulation import Simulation as Simulation
 from .solve.sweep.result import Sweep as Sweep
 from .solve.sweep.verb import sweep as sweep
 from .solve.thresholds import Stability as Stability

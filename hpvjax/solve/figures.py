@@ -21,7 +21,8 @@ from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.precision import Scalar
 from hpvjax.solve.equilibrium import check_steady, steady
-from hpvjax.solve.simulate import report_times, with_late_mean
+from hpvjax.solve.simulate import report_times
+from hpvjax.solve.simulation import with_late_mean
 
 Figure = str | Callable[[Model, Programme], Scalar]
 _AMOUNTS = {

@@ -22,7 +22,7 @@ from hpvjax.core.timeline import Timeline, Times
 from hpvjax.runtime.mapping import Each
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import ByBatch, check_same_outputs, over_members
-from hpvjax.solve.simulate import Simulation
+from hpvjax.solve.simulation import Simulation
 
 Prices = tuple[PriceList, PriceList | None]
 """A strategy's own, and those before it begins if they are not the same."""

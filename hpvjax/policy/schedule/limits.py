@@ -17,7 +17,7 @@ from hpvjax.core.calendar import as_time
 from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.policy.choices import check_amounts
-from hpvjax.solve.simulate import Simulation
+from hpvjax.solve.simulation import Simulation
 
 ByYear = float | Sequence[float] | Mapping[int, float]
 Bill = Callable[[], Account]
@@ -47,7 +47,8 @@ def _money(run: Simulation, bill: Bill) -> Array:
 
 
 def _injections(run: Simulation, bill: Bill) -> Array:
-    return bill().under(bill().units, ["vaccination"])
+    account = bill()
+    return account.under(account.units, ["vaccination"])
 
 
 def _tests(run: Simulation, bill: Bill) -> Array:

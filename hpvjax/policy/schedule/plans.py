@@ -24,7 +24,7 @@ from hpvjax.policy.schedule.search import Checked, Judge
 from hpvjax.policy.strategies import amounts_at
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import cautions_for, spread
-from hpvjax.solve.simulate import Simulation, crossing_times
+from hpvjax.solve.simulation import Simulation, crossing_times
 
 
 class Plan(NamedTuple):

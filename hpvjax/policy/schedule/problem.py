@@ -35,7 +35,7 @@ from hpvjax.policy.schedule.room import Room
 from hpvjax.runtime.mapping import Each
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import ByBatch, origins, over_members
-from hpvjax.solve.simulate import Simulation, with_late_mean
+from hpvjax.solve.simulation import Simulation, with_late_mean
 
 NET_COST = "net_cost"
 """The objective whose fall is the net benefit."""

@@ -40,7 +40,7 @@ from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
 from hpvjax.policy.schedule.room import Anyway
 from hpvjax.solve.members import cautions_for, fixed_step_solver, for_life, origins, stand_ins
 from hpvjax.solve.pricing import check_prices, price_lines
-from hpvjax.solve.simulate import Simulation
+from hpvjax.solve.simulation import Simulation
 
 JOINT = ("choose", "yearly_supply", "yearly_tests", "max_rise", "keep_coverage", "maximise")
 """Options that a front cannot have."""

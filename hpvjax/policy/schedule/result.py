@@ -11,7 +11,7 @@ from hpvjax.core.result import Result
 from hpvjax.policy.schedule.plans import Plan
 from hpvjax.policy.schedule.problem import NET_COST, Problem
 from hpvjax.policy.strategies import unclashed
-from hpvjax.solve.simulate import Simulation
+from hpvjax.solve.simulation import Simulation
 
 
 class Schedule(Result):

@@ -28,7 +28,7 @@ from hpvjax.policy.strategies import check_one_past, own_plans
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.solve.members import Key, as_key, for_comparing, seeded
-from hpvjax.solve.simulate import Simulation
+from hpvjax.solve.simulation import Simulation
 
 if TYPE_CHECKING:
     import optax

@@ -11,7 +11,7 @@ from hpvjax.numerics.series import quantiles
 from hpvjax.report.terms import Milestone, Terms, noun
 from hpvjax.report.views.appraisal import differences
 from hpvjax.solve.members import BAND
-from hpvjax.solve.simulate import Simulation
+from hpvjax.solve.simulation import Simulation
 
 
 def fact(label: str, values: Any, note: str = "", *, share: bool = False) -> Fact:

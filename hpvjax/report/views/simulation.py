@@ -11,7 +11,7 @@ from hpvjax.core.wording import number, percents, rough
 from hpvjax.report.models import model_charts
 from hpvjax.report.terms import Terms
 from hpvjax.solve.members import merged, some_failed
-from hpvjax.solve.simulate import Simulation
+from hpvjax.solve.simulation import Simulation
 
 
 def summary(run: Simulation) -> dict[str, Any]:
