@@ -17,6 +17,8 @@ from .core.model import Trajectory as Trajectory
 from .core.parameterised import Preset as Preset
 from .core.parameters import parameter as parameter
 from .core.parameters import setting as setting
+from .core.paths import by_birth as by_birth
+from .core.paths import by_year as by_year
 from .core.prices import Cost as Cost
 from .core.products import ScreeningTest as ScreeningTest
 from .core.products import Vaccine as Vaccine

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from hpvjax.core.errors import InputError, NotSupportedError
-from hpvjax.core.learned import undeclared
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, is_traced, split_element
 from hpvjax.numerics.precision import Numbers, is_float64
@@ -224,8 +223,8 @@ def _members(subject: Any) -> Ensemble:
             if (held := getattr(subject, attribute, None)) is not None:
                 return _members(held)
         raise InputError(f"Expected a model or an ensemble, not {type(subject).__name__}.")
-    specs = subject.parameters().items()
-    varied = {n: getattr(subject, n) for n, spec in specs if getattr(subject, n).ndim > spec.ndim}
+    given = ((n, subject._whole(n), spec) for n, spec in subject.parameters().items())
+    varied = {name: own for name, own, spec in given if own.ndim > spec.ndim}
     if not varied:
         return Single.of(subject)
     return Ensemble.from_values(subject.replace(**{n: v[0] for n, v in varied.items()}), varied)
@@ -254,7 +253,7 @@ def one_model(subject: Any, replicates: int | None, refusal: str) -> Model:
 def structure_of(model: Model) -> Any:
     """What two models must share to be members of one batch, which varies only parameters."""
     settings = tuple(getattr(model, name) for name in model.settings())
-    modules = jax.tree.leaves([getattr(model, name) for name in undeclared(model)])
+    modules = jax.tree.leaves([getattr(model, name) for name in model._held()])
     fixed = tuple(np.asarray(x).tobytes() for x in modules if not eqx.is_inexact_array(x))
     shapes = tuple(x.shape for x in jax.tree.leaves(model))
     return jax.tree.structure(model), shapes, settings, fixed

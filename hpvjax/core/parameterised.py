@@ -46,7 +46,7 @@ class Parameterised(eqx.Module):
 
     def __check_init__(self) -> None:
         for name, spec in self.parameters().items():
-            spec.check(name, getattr(self, name))
+            spec.check(name, self._whole(name))
         for name, choice in self.settings().items():
             choice.normalise(name, getattr(self, name))
         vars(self).update(self._traceable_modules())
@@ -63,7 +63,7 @@ class Parameterised(eqx.Module):
 
     def modules(self) -> tuple[str, ...]:
         """The fields that hold weights, such as a neural network. Each is fitted as one vector."""
-        held = {name: jax.tree.leaves(getattr(self, name)) for name in undeclared(self)}
+        held = {name: jax.tree.leaves(getattr(self, name)) for name in self._held()}
         return tuple(name for name in held if any(map(eqx.is_inexact_array, held[name])))
 
     @classmethod
@@ -82,16 +82,19 @@ class Parameterised(eqx.Module):
         """
         fields: dict[str, Any] = {}
         modules: dict[str, Any] = {}
+        settings, held = self.settings(), self._held()
         for label, value in changes.items():
-            if label in self.settings():
-                fields[label] = self.settings()[label].normalise(label, value)
+            if label in settings:
+                fields[label] = settings[label].normalise(label, value)
                 continue
-            if label in undeclared(self) and not _is_numbers(value):
+            if label in held and not _is_numbers(value):
                 if callable(getattr(self, label)) and not callable(value):
                     raise InputError(f"{label} takes a module or its weights, not {value!r:.60}.")
                 modules[label] = traceable(label, value)
                 continue
             name, index = self.locate(label)
+            if callable(value):
+                self.spec(name).check(name, value)
             try:
                 value = as_floats(value)
             except (TypeError, ValueError):
@@ -101,8 +104,8 @@ class Parameterised(eqx.Module):
                     fields[name] if name in fields else self._whole(name), index, value, label
                 )
             fields[name] = value
-        for name in fields.keys() & set(self.modules()):
-            fields[name] = with_weights(name, modules.pop(name, getattr(self, name)), fields[name])
+        for name in fields.keys() - settings.keys():
+            fields[name] = self._holding(name, modules.pop(name, getattr(self, name)), fields[name])
         return self._with_fields(fields | modules)
 
     def value(self, label: str) -> Array:
@@ -134,7 +137,7 @@ class Parameterised(eqx.Module):
         if spec is None or not spec.labels:
             return label
         name, index = self.locate(label)
-        if not index or getattr(self, name).ndim > spec.ndim:
+        if not index or self._whole(name).ndim > spec.ndim:
             return label
         return f"{name}[{','.join(words[i] for words, i in zip(spec.labels, index, strict=False))}]"
 
@@ -152,12 +155,12 @@ class Parameterised(eqx.Module):
         name, given = split_element(label)
         if name in self.settings():
             raise InputError(f"{name} is a structural setting, so it cannot be fitted or varied.")
-        if name not in self.parameters() and name not in self.modules():
-            if name in vars(self):
+        if name not in (specs := self.parameters()) and name not in self.modules():
+            if name in vars(self) or name in self._held():
                 raise InputError(f"{name} holds no weights, so it cannot be fitted or varied.")
             known = [*self.parameters(), *self.settings(), *self.modules()]
             raise unknown("parameter", label, known)
-        shape, labels = self._whole(name).shape, self.parameters().get(name, WEIGHTS).labels
+        shape, labels = self._whole(name).shape, specs.get(name, WEIGHTS).labels
         index = []
         for axis, part in enumerate(given):
             if isinstance(part, str) and axis < len(labels):
@@ -180,9 +183,18 @@ class Parameterised(eqx.Module):
         found = {n: traceable(n, getattr(self, n)) for n in undeclared(self)}
         return {name: own for name, own in found.items() if own is not getattr(self, name)}
 
+    def _held(self) -> tuple[str, ...]:
+        """The names of the user's modules, with weights or without."""
+        return undeclared(self)
+
     def _whole(self, name: str) -> Array:
+        """A parameter's numbers, or a module's."""
         held = getattr(self, name)
-        return held if name in self.parameters() else weights_of(held)
+        return weights_of(held) if name in self._held() else held
+
+    def _holding(self, name: str, held: Any, numbers: Array) -> Any:
+        """The inverse of `_whole`."""
+        return with_weights(name, held, numbers) if name in self._held() else numbers
 
     def _varying(self, names: Iterable[str]) -> Self:
         """A copy whose structure suits any values of these parameters."""
@@ -192,10 +204,10 @@ class Parameterised(eqx.Module):
         """As `dataclasses.replace`, without converting and checking what has not changed."""
         if hasattr(self, "__post_init__"):
             return dataclasses.replace(self, **fields)
-        for name in fields.keys() & self.parameters().keys():
-            self.parameters()[name].check(name, fields[name])
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **fields)
+        for name in fields.keys() & (specs := copy.parameters()).keys():
+            specs[name].check(name, copy._whole(name))
         for cls in type(self).__mro__:
             if cls is not Parameterised and "__check_init__" in vars(cls):
                 vars(cls)["__check_init__"](copy)
@@ -250,4 +262,6 @@ def brief(value: Any) -> str:
     if isinstance(value, list | tuple):
         shown = [brief(item) for item in value[:8]]
         return f"[{', '.join(shown)}{', …' * (len(value) > 8)}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key}: {brief(item)}' for key, item in value.items())}}}"
     return str(value)

@@ -46,6 +46,11 @@ class Parameter:
         return lower if math.isinf(high) else f"{lower} and at most {high:g}"
 
     def check(self, name: str, value: Any) -> None:
+        if callable(value):
+            raise InputError(
+                f"{name} must be a number. Only a whole parameter of the lifecourse model takes a "
+                "path or a module. In other models, use the time or the module in the equations."
+            )
         if is_traced(value):
             return
         values = np.asarray(value)
@@ -182,7 +187,7 @@ def parameter(
         raise InputError(f"labels needs a word for each element of shape {np.shape(default)}.")
     spec = Parameter(unit, description, bounds, range, np.ndim(default), positive, words)
     return eqx.field(
-        default=_frozen(default), converter=as_floats, kw_only=True, metadata={"hpvjax": spec}
+        default=_frozen(default), converter=_numbers, kw_only=True, metadata={"hpvjax": spec}
     )
 
 
@@ -266,6 +271,10 @@ def listed_floats(name: str, value: Any) -> Array:
         return as_floats(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, not {value!r}.") from None
+
+
+def _numbers(value: Any) -> Any:
+    return value if callable(value) else as_floats(value)
 
 
 def _frozen(value: Any) -> Any:

@@ -60,7 +60,7 @@ def integrate(
             return piece[2] * field(y, uptake or uptake_in(piece, clock), t)
 
         if solver.step is None:
-            y, failed = _adaptive(slope, y, failed, solver)
+            y, failed = adaptive(slope, y, failed, solver)
         else:
             y = rk4_step(slope, 0.0, 1.0, y)
         return (y, failed), y
@@ -74,9 +74,10 @@ def integrate(
     return values, status
 
 
-def _adaptive(
+def adaptive(
     slope: Callable[[Any, Array], Array], y: Array, failed: Bool[Array, ""], solver: Solver
 ) -> tuple[Array, Bool[Array, ""]]:
+    """`y` after one unit of the clock, and whether the solver has failed."""
     import diffrax
 
     rtol, atol = solver.tolerances()

@@ -20,6 +20,16 @@ def apart(values: Shaped[Array, "rows ..."]) -> Shaped[Array, "rows ..."]:
     return values.at[beyond].set(0, mode="drop", unique_indices=True)
 
 
+def once(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`values` unchanged, but not worked out again in each loop that reads them, nor are their slopes.
+
+    XLA copies cheap arithmetic into its readers, but never a division. LLVM then drops this one.
+    """
+    if not device_profile().steered:
+        return values
+    return jax.lax.div(values, jax.lax.optimization_barrier(np.ones((), values.dtype)))
+
+
 def together(vectors: list[Float[Array, " n"]]) -> list[Float[Array, " n"]]:
     """`vectors` unchanged, but computed in one loop, which shares whatever terms they have alike.
 

@@ -121,12 +121,13 @@ def _only(argument: Any) -> PyTree:
 
 def origins(members: Ensemble, solver: Solver, key: PRNGKeyArray) -> ByBatch:
     """Each member's `Dated.origin`. Found apart, it is compiled once for every verb."""
+    needed = solver if solver.method else Solver(step=solver.step)
 
     def of(batch: Batch) -> Each | None:
         if type(batch.model).origin is Dated.origin if isinstance(batch.model, Dated) else True:
             return None
         own = members if members.single else Ensemble((batch,), as_floats(np.ones(batch.size)))
-        return Each(over_members(_origin, own, key, solver=Solver(step=solver.step)))
+        return Each(over_members(_origin, own, key, solver=needed))
 
     return ByBatch(map(of, members.batches))
 

@@ -11,7 +11,7 @@ from hpvjax.core.model import Outputs, Selection
 from hpvjax.models.lifecourse import cancer
 from hpvjax.models.lifecourse.grid import TYPES, YOUNGEST
 from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.models.lifecourse.stages import among, entries
+from hpvjax.models.lifecourse.stages import among, as_matrix, entries
 from hpvjax.numerics.linear import expm1
 
 QUANTITIES = (
@@ -19,7 +19,7 @@ QUANTITIES = (
     *("cancer_survival", "late_diagnosis"),
 )
 _AGE = 30
-"""Where a natural history depends on age, the cohort has the rates of this age."""
+"""A cohort has the rates of this age at time 0, where they depend on age or on the calendar."""
 _PATIENT_AGE = 55
 
 
@@ -31,7 +31,8 @@ def measure(model: Inputs, outputs: Outputs, rows: Sequence[Selection]) -> Float
     patients = np.array([row.quantity in QUANTITIES[3:] for row in rows])
     starts, ends = np.array([_ends(model, row, size) for row in rows]).swapaxes(0, 1)
 
-    moves = model.history.moves(model)
+    year = float(model.start_year)
+    moves = as_matrix(stages, model.history.moves(model.at(year, _AGE)))
     moves = moves[..., min(_AGE - YOUNGEST, moves.shape[-1] - 1)]
     # A study of any type has the mean rates of the types, weighted by their prevalence.
     common = outputs["type_prevalence"][0] + 1e-12
@@ -42,10 +43,11 @@ def measure(model: Inputs, outputs: Outputs, rows: Sequence[Selection]) -> Float
     rates = _padded(rates, size) * (1 - ends[:, None])
     rates -= np.eye(size)[None] * jnp.sum(rates, axis=1, keepdims=True)
 
-    cured = cancer.cure(model) * cancer.cure_kept(model, _PATIENT_AGE)
-    course = cancer.generator(model, cured)[0][None, : cancer.DEAD + 1, : cancer.DEAD + 1]
+    tumour = model.cancer.rates(year, _PATIENT_AGE)
+    cured = tumour.treated * tumour.cure * tumour.cure_kept
+    course = cancer.generator(tumour, 0.0, cured)[None, : cancer.DEAD + 1, : cancer.DEAD + 1]
     rates = jnp.where(patients[:, None, None], _padded(course, size), rates)
-    diagnosed = cancer.stage_at_diagnosis(model)
+    diagnosed = cancer.stage_at_diagnosis(tumour)
     uncured = jnp.pad(diagnosed * (1 - cured), (3, size - 6))
     starts = jnp.where(patients[:, None], uncured[None], starts)
     change = expm1(rates * years[:, None, None], 12)

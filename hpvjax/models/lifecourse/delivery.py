@@ -12,8 +12,9 @@ from hpvjax.core.levers import Lever, Reach
 from hpvjax.core.programme import Programme
 from hpvjax.core.wording import percent, spaced
 from hpvjax.models.lifecourse import plan, strata
-from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, YOUNGEST
+from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, YOUNGEST, by_last_axes
 from hpvjax.models.lifecourse.inputs import Inputs
+from hpvjax.runtime.programs import roughly_compiled
 
 _POOLS = {"one dose": "second dose", "vaccinated": "revaccination"}
 
@@ -35,7 +36,18 @@ def reach(model: Inputs, column: Lever | str) -> Reach:
         pool, service = coverage.FIRST_DOSES, plan.groups(model)[column]
     else:
         pool, service = _POOLS.get(column.service.among, spaced(column.kind)), column.service
-    return Reach(pool, np.ravel(plan.cells(model, service, on_host=True)).astype(float))
+    return Reach(pool, np.ravel(plan.chosen(service)[:, None] * _reach(model, service.only)))
+
+
+def _reach(model: Inputs, only: str | None = None) -> Float[np.ndarray, "strata #ages"]:
+    """At time 0, on the host."""
+    return np.asarray((_reach_of if model.has_missed else _reach_of.function)(model, only=only))
+
+
+@roughly_compiled
+@by_last_axes
+def _reach_of(model: Inputs, *, only: str | None) -> Any:
+    return strata.reach(model, 0, only)
 
 
 def name_cell(model: Inputs, cell: int) -> str:
@@ -48,7 +60,7 @@ def group_shares(model: Inputs, lever: Lever) -> Float[Any, " groups"]:
     counts = lever.kind == "vaccination" and offer.first_doses
     ages = {item.group: own.sum() for item, own in offer.by_group(model).items() if counts}
     # At the ages of vaccination, few have HIV.
-    among = {"missed": model.missed_share, "hiv": 0}.get(lever.service.only or "", 1)
+    among = {"missed": _today(model).missed_share, "hiv": 0}.get(lever.service.only or "", 1)
     return among * np.array([ages.get(name, 0) / len(own.ages) for name, own in known.items()])
 
 
@@ -61,11 +73,17 @@ def as_group(model: Inputs, lever: Lever) -> str | None:
     return next((name for name, own in plan.groups(model).items() if own == plain), None)
 
 
+def _today(model: Inputs) -> Inputs:
+    return model.at(model.start_year, GRID.centres[0])
+
+
 def extremes(model: Inputs, values: Mapping[str, Any]) -> list[int]:
     if not values.keys() & {"missed_share", "missed_reach"}:
         return []
     share, ratio = (
-        np.asarray(values.get(name, getattr(model, name)))
+        np.asarray(values[name]).reshape(len(values[name]), -1).mean(axis=1)
+        if name in values
+        else np.asarray(getattr(_today(model), name))
         for name in ("missed_share", "missed_reach")
     )
     beyond_reach = share * (1 - ratio)
@@ -79,13 +97,13 @@ def undelivered(model: Inputs, programme: Programme) -> list[str]:
 
 def _unreached(model: Inputs, programme: Programme) -> list[str]:
     """Cautions where a goal needs those who are missed."""
-    reason = f"as {percent(float(model.missed_share))} are hard to reach"
+    reason = f"as {percent(float(_today(model).missed_share))} are hard to reach"
     found = [
         f"The {pool} of {who} in {model.start_year + time:g} comes to {percent(share)} of those "
         f"who can be reached, {reason}. It stops when all of those are."
         for pool, who, time, share in coverage.overfull(model, programme)
     ]
-    today, most = float(model.treatment_access), strata.reach(model, on_host=True).max()
+    today, most = float(_today(model).treatment_access), _reach(model).max()
     for lever in (lever for lever in programme.levers if lever.kind == "treatment"):
         goal, possible = float(lever.terms["most"]), today + (1 - today) / most
         progress = np.max(np.asarray(lever.values)) / (goal or 1)

@@ -1,5 +1,9 @@
 """How many people there are. It does not depend on HPV: the life table counts every death."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -7,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from hpvjax.core.demography import LifeTable, Population
 from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import is_traced
-from hpvjax.models.lifecourse.grid import LIFE, OLDEST, SEXES, banded
+from hpvjax.models.lifecourse.grid import LIFE, OLDEST, SEXES, banded, by_last_axes
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.projection import FIRST_YEAR
 
@@ -18,39 +22,54 @@ _AGES = np.arange(OLDEST)
 _LARGEST_EXPONENT = 30.0
 
 
-def survival(model: Inputs) -> ByAge:
-    """The share of a birth cohort alive in the middle of each year of age."""
-    ageing = jnp.exp(model.mortality_slope * (LIFE.centres - 60))
-    early = model.background_mortality + model.infant_mortality * (_AGES == 0)
-    rates = early[None] + model.mortality_at_60[:, None] * ageing[None]
-    rates = jnp.where(model.death_rates.given, jnp.asarray(model.death_rates.padded), rates)
+@by_last_axes
+def survival(model: Inputs, born: ArrayLike = 0) -> ByAge:
+    """The share alive in the middle of each year of age, of those born so long after the epoch."""
+    years = model.epoch + born + _AGES * 1.0
+    rates = jax.vmap(model.demography.rates, out_axes=-1)(years, LIFE.centres)
     until_the_middle = np.triu(np.ones((OLDEST, OLDEST))) - np.eye(OLDEST) / 2
     hazard = jnp.matmul(rates, until_the_middle, precision="highest")
     return jnp.exp(-jnp.minimum(hazard, _LARGEST_EXPONENT))
 
 
+@by_last_axes
 def people(model: Inputs, years: ArrayLike) -> Float[Array, "*years sex ages"]:
     """People by sex and year of age, in the middle of years counted from 0."""
     xp = jnp if is_traced(years) else np
     if model.projection.derived is not None:
         rows = xp.asarray(years).astype(int) + model.start_year - FIRST_YEAR
         return jnp.take(model.projection.derived, rows, axis=0, mode="clip")
-    born = xp.asarray(years)[..., None] + model.elapsed
-    born = born - _AGES.reshape(*(1,) * np.ndim(years), -1)
-    alive = survival(model)
-    past = _past_births(model, alive)
+    born = xp.asarray(years)[..., None] + model.elapsed - _AGES
+    past = _past_births(model, _alive(model, -_AGES))
     if xp is np and np.array_equal(born, -_AGES):
-        return past * alive
+        return past * _alive(model, born)
     past = jnp.take(past, xp.clip(-born, 0, OLDEST - 1).astype(int), axis=1, mode="clip")
-    growth = jnp.minimum(model.birth_growth * xp.maximum(born, 0), _LARGEST_EXPONENT)
-    births = jnp.moveaxis(past * jnp.exp(growth)[None], 0, -2)
-    return births * jnp.broadcast_to(alive, births.shape)
+    later = xp.maximum(born, 0)
+    growth = jnp.exp(jnp.minimum(model.birth_growth * later, _LARGEST_EXPONENT))[..., None, :]
+    if callable(model.births):
+        growth *= _births(model, later) / _births(model, 0 * _AGES)
+    return jnp.moveaxis(past, 0, -2) * growth * _alive(model, born)
+
+
+def _alive(model: Inputs, born: Float[Any, "*years ages"]) -> Float[Array, "*years sex ages"]:
+    """At each age, of the cohort that has it."""
+    if not model.demography.changes():
+        return survival(model)
+    return _by_cohort(lambda own, age: survival(model, own)[:, age], born)
+
+
+def _births(model: Inputs, born: Float[Any, "*years ages"]) -> Float[Array, "*years sex ages"]:
+    return _by_cohort(lambda own, _: model.demography.at(model.epoch + own, 0.0).births, born)
+
+
+def _by_cohort(by_sex: Callable[[Array, Array], Array], born: Any) -> Array:
+    return jnp.vectorize(by_sex, signature="(),()->(sex)")(born * 1.0, _AGES).swapaxes(-1, -2)
 
 
 def cohort_survival(model: Inputs) -> Float[Array, " ages"]:
     """The share alive at each age, of the girls born at time 0."""
     if (table := model.projection.derived) is None:
-        return survival(model)[0]
+        return survival(model, model.elapsed)[0]
     girls = table[np.clip(model.start_year - FIRST_YEAR + _AGES, 0, len(table) - 1), 0, _AGES]
     return girls / girls[0]
 
@@ -69,7 +88,7 @@ def _past_births(model: Inputs, alive: ByAge) -> ByAge:
     # Ages outside the table continue its nearest band.
     last = used & (jnp.roll(high, -1) < 0)
     bands = between(low * (np.arange(len(low)) > 0)[:, None], jnp.where(last, OLDEST, high))
-    stable = model.births[:, None] * jnp.exp(-model.past_birth_growth * _AGES)[None]
+    stable = _births(model, -_AGES) * jnp.exp(-model.past_birth_growth * _AGES)
     return jnp.where(model.pyramid.given, jnp.matmul(births, bands, precision="highest"), stable)
 
 

@@ -6,123 +6,132 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from hpvjax.core.status import Status, flag
 from hpvjax.models.lifecourse import infection
-from hpvjax.models.lifecourse.grid import GRID
-from hpvjax.models.lifecourse.infection import BySex, Flows, Immunity, Outlook, Shares
-from hpvjax.models.lifecourse.ledger import Moves
-from hpvjax.models.lifecourse.mixing import BANDS, Mixing, by_age
-from hpvjax.models.lifecourse.stages import Stage
+from hpvjax.models.lifecourse.conditions import Conditions, Immunity
+from hpvjax.models.lifecourse.grid import GRID, SEXES, by_last_axes
+from hpvjax.models.lifecourse.infection import Flows, Outlook, Pathway, Transfers
+from hpvjax.models.lifecourse.mixing import BANDS, Exposure, Mixing, by_age
+from hpvjax.models.lifecourse.stages import named
+from hpvjax.models.lifecourse.state import Host
 from hpvjax.numerics.precision import by_precision
 from hpvjax.numerics.roots import descend
 
-Exposure = Float[Array, "steps sex types activity bands"]
 Unknowns = Float[Array, "types unknowns"]
 Squares = Float[Array, "types unknowns unknowns"]
-Stages = tuple[Stage, ...]
+ByStep = Float[Array, "ages steps ... lanes strata activity"]
 
 
-class Conditions(NamedTuple):
-    """All that the steady state depends on. `moves` is empty without vaccination."""
+class Life(NamedTuple):
+    """What a cohort meets in each step of its life."""
 
-    courses: Float[Array, "kinds rows columns types strata"]
-    kind_by_age: Int[Array, " ages"]
-    risk: BySex
+    table: ByStep
+    risk: tuple[ByStep, ...]
+    moving: list[dict[int, ByStep]]
     immunity: Immunity
     mixing: Mixing
-    entrants: Shares
-    moves: Moves
+    entrants: Float[Array, "strata activity"]
 
+    @classmethod
+    def of(
+        cls,
+        now: Conditions,
+        table: Array,
+        moving: list[Transfers],
+        mixing: Mixing,
+        entrants: Array,
+        steps: int,
+    ) -> "Life":
+        def by_step(values: Array, cells: tuple[int, ...] = now.risk[0].shape[1:]) -> ByStep:
+            values = jnp.broadcast_to(values, (*values.shape[: -len(cells)], *cells))
+            return jnp.repeat(jnp.moveaxis(values, -1, 0)[:, None], steps, axis=1)
 
-def anticipate(mixing: Mixing, outlook: Outlook) -> Float[Array, "sex types activity bands"]:
-    """The mean exposure over a step, which counts those infected during the step itself."""
-    now, carried, per_exposure = outlook
-    exposure = mixing.exposure(now)
-    for _ in range(2):
-        exposure = mixing.exposure(jnp.minimum(carried + per_exposure * exposure, 1.0))
-    return exposure
+        first = (np.arange(steps) == 0)[:, None, None, None, None]
+        return cls(
+            *jax.tree.map(by_step, (table, now.risk)),
+            jax.tree.map(lambda share: first * by_step(share), moving),
+            Immunity(*(by_step(own, (GRID.size,)) for own in now.immunity)),
+            mixing,
+            entrants,
+        )
+
+    def among(self, strata: slice) -> "Life":
+        """Without strata that hold nobody."""
+        return Life(
+            *jax.tree.map(lambda own: own[..., strata, :], self[:3]),
+            self.immunity,
+            self.mixing._replace(weights=self.mixing.weights[:, strata]),
+            self.entrants[strata],
+        )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def march(stages: Stages, given: Conditions, exposure: Exposure) -> tuple[Shares, Outlook, Flows]:
-    """A cohort's state as each step of each year ends, and that step's outlook and flows.
+@by_last_axes
+def march(pathway: Pathway, life: Life, exposure: Exposure) -> tuple[list[Host], Outlook, Flows]:
+    """A cohort as each year of age ends, and each step's outlook and flows, on a first axis."""
+    (_, steps, _, *cells), stages = life.table.shape, pathway.stages
 
-    Each has a first axis of ages and a second of steps.
-    """
-    steps, (_, lanes, statuses, *classes) = len(exposure), given.entrants.shape
     # Types and classes take the place of age on the last axis, to fill a vector register.
-    courses = jnp.repeat(given.courses.reshape(*given.courses.shape[:3], 1, -1), 2, axis=-1)
+    def packed(values: ByStep) -> Array:
+        return values.reshape(GRID.size * steps, *values.shape[2:-3], -1)
 
-    def packed(values: Float[Array, "... types status strata activity"]) -> Array:
-        values = jnp.broadcast_to(values, (*values.shape[:-4], lanes, values.shape[-3], *classes))
-        return values.swapaxes(-4, -3).reshape(*values.shape[:-4], 1, values.shape[-3], -1)
+    def unpacked(values: Array) -> Array:
+        return jnp.moveaxis(values.reshape(GRID.size, steps, *values.shape[1:-1], *cells), 0, -1)
 
-    def advance(shares: Shares, cell: Any) -> tuple[Shares, Any]:
-        kind, risk, faced, moves = cell
-        if moves:
-            shares = infection.vaccinate(shares, moves, stages)
-        course = jax.lax.dynamic_index_in_dim(courses, kind, keepdims=False)
-        later, outlook, flows = infection.advance(
-            shares, course, risk, given.immunity, lambda _: faced, stages, 1 / steps
+    def advance(hosts: list[Host], inputs: Any) -> tuple[list[Host], Any]:
+        (table, risk, moving, faced), immunity = inputs
+        hosts, passages = list(map(infection.vaccinate, hosts, moving)), pathway.passages(table)
+        found = infection.advance(
+            hosts, passages, risk, immunity, lambda _: faced, stages, 1 / steps
         )
-        return later, (later, outlook, flows)
+        return found[0], found
 
-    def each_step(by_age: Array) -> Array:
-        return jnp.repeat(jnp.moveaxis(by_age, -1, 0), steps, axis=0)
-
-    def unpacked(values: Array, *axes: int) -> Array:
-        return values.reshape(GRID.size, steps, *axes, lanes, *classes)
-
-    def yearly(move: Array) -> Array:
-        move = each_step(jnp.broadcast_to(move, (*move.shape[:3], GRID.size)))
-        first = (np.arange(GRID.size * steps) % steps == 0)[:, None, None, None]
-        return packed((first * move)[:, :, :, None, :, None])[:, :, 0]
-
-    faced = jnp.moveaxis(by_age(exposure), -1, 0).reshape(GRID.size * steps, 2, lanes, 1, 1, 2)
-    moves = {pair: yearly(move) for pair, move in given.moves.items()}
-    cells = (
-        each_step(given.kind_by_age),
-        packed(each_step(given.risk)),
-        packed(faced)[:, :, 0],
-        moves,
-    )
-    later, outlook, flows = jax.lax.scan(advance, packed(given.entrants), cells)[1]
-    flows = Flows(*(unpacked(flow, *flow.shape[1:-2]).sum(axis=-1) for flow in flows))
-    return unpacked(later, -1, statuses).swapaxes(-4, -3), unpacked(outlook, 3, 2), flows
+    newborn = []
+    for sex, risk in zip(SEXES, life.risk, strict=True):
+        everyone = np.eye(risk.shape[2])[0, :, None] * jnp.tile(life.entrants.ravel(), cells[0])
+        nobody = jnp.zeros_like(everyone)
+        newborn.append(Host(everyone, nobody, dict.fromkeys(named(stages, sex=sex), nobody)))
+    faced = jnp.moveaxis(by_age(exposure), -1, 0)[..., None, :]
+    faced = jnp.broadcast_to(faced, (*faced.shape[:3], *cells))
+    immunity = jax.tree.map(lambda own: own.reshape(-1, *own.shape[2:]), life.immunity)
+    inputs = jax.tree.map(packed, (*life[:3], faced)), immunity
+    hosts, outlook, flows = jax.tree.map(unpacked, jax.lax.scan(advance, newborn, inputs)[1])
+    return jax.tree.map(lambda by_step: by_step[-1], hosts), outlook, flows
 
 
-def endemic_exposure(stages: Stages, given: Conditions, steps: int) -> tuple[Exposure, Array]:
+def endemic_exposure(pathway: Pathway, given: Life) -> tuple[Exposure, Array]:
     """The exposure that reproduces itself, or none where a type cannot persist, and a status."""
     fixed = jax.lax.stop_gradient(given)
-    ceiling = fixed.mixing.exposure(jnp.ones(_shape(given, steps)[1:]))
+    ceiling = fixed.mixing.exposure(jnp.ones(_shape(given)[1:]))
     found, inverse, done = descend(
-        functools.partial(_linearised, stages, fixed),
-        _flat(jnp.broadcast_to(ceiling, _shape(given, steps))),
+        functools.partial(_linearised, pathway, fixed),
+        _flat(jnp.broadcast_to(ceiling, _shape(given))),
         invades=False,
         # Tight, because derivatives use the inverse from before the last step.
         tolerance=by_precision(1e-8, 1e-3),
     )
-    root = _shaped(_root(stages, given, found, inverse))
+    root = _shaped(_root(pathway, given, found, inverse))
     return root, flag(~jnp.all(done), Status.NOT_CONVERGED)
 
 
-def two_generations(stages: Stages, given: Conditions, steps: int) -> Squares:
+def two_generations(pathway: Pathway, given: Life) -> Squares:
     """The next-generation matrices from women through men to women, in units of exposure."""
-    outlook, responses = _responses(stages, given, jnp.zeros(_shape(given, steps)))
+    outlook, responses = _responses(pathway, given, jnp.zeros(_shape(given)))
 
     def caused(change: Exposure) -> Exposure:
         carried = _spread(responses, change)[:, 1]
         return jax.vmap(given.mixing.exposure)(carried + outlook[:, 2] * change)
 
-    size = steps * 2 * len(BANDS)
-    matrix = _matrix(caused, _shape(given, steps)).reshape(-1, 2, size, 2, size)
+    size = _shape(given)[0] * 2 * len(BANDS)
+    matrix = _matrix(caused, _shape(given)).reshape(-1, 2, size, 2, size)
     return jnp.matmul(matrix[:, 0, :, 1], matrix[:, 1, :, 0], precision="highest")
 
 
-def _shape(given: Conditions, steps: int) -> tuple[int, ...]:
-    return steps, 2, given.entrants.shape[1], 2, len(BANDS)
+def _shape(given: Life) -> tuple[int, ...]:
+    _, steps, _, lanes, _, _ = given.table.shape
+    return steps, 2, lanes, 2, len(BANDS)
 
 
 def _flat(exposure: Exposure) -> Unknowns:
@@ -133,15 +142,16 @@ def _shaped(unknowns: Unknowns) -> Exposure:
     return unknowns.reshape(len(unknowns), 2, -1, 2, len(BANDS)).swapaxes(0, 2)
 
 
-def _outlook(stages: Stages, given: Conditions, exposure: Exposure) -> Array:
-    return given.mixing.pooled(jnp.moveaxis(march(stages, given, exposure)[1], 0, -1))
+@by_last_axes
+def _outlook(pathway: Pathway, given: Life, exposure: Exposure) -> Array:
+    return jax.vmap(given.mixing.pooled)(march(pathway, given, exposure)[1])
 
 
-def _anticipated(given: Conditions, outlook: Array) -> Exposure:
-    return jax.vmap(anticipate, (None, 0))(given.mixing, outlook)
+def _anticipated(given: Life, outlook: Array) -> Exposure:
+    return jax.vmap(given.mixing.anticipated)(outlook)
 
 
-def _responses(stages: Stages, given: Conditions, exposure: Exposure) -> tuple[Array, Array]:
+def _responses(pathway: Pathway, given: Life, exposure: Exposure) -> tuple[Array, Array]:
     """The outlook, and its derivative by the exposure of each step and band on a leading axis.
 
     A sex, type and activity class feels only its own exposure, so all share each derivative.
@@ -150,7 +160,7 @@ def _responses(stages: Stages, given: Conditions, exposure: Exposure) -> tuple[A
 
     def response(lane: Array) -> tuple[Array, Array]:
         change = jnp.broadcast_to(lane, exposure.shape)
-        return jax.jvp(functools.partial(_outlook, stages, given), (exposure,), (change,))
+        return jax.jvp(functools.partial(_outlook, pathway, given), (exposure,), (change,))
 
     return jax.vmap(response, out_axes=(None, 0))(jnp.asarray(lanes, exposure.dtype))
 
@@ -167,10 +177,10 @@ def _matrix(linear: Any, shape: tuple[int, ...]) -> Squares:
     return jax.vmap(lambda x: _flat(linear(_shaped(x))), out_axes=2)(jnp.asarray(unit, float))
 
 
-def _linearised(stages: Stages, given: Conditions, unknowns: Unknowns) -> tuple[Squares, Unknowns]:
+def _linearised(pathway: Pathway, given: Life, unknowns: Unknowns) -> tuple[Squares, Unknowns]:
     """The Jacobian and value of the exposure that `unknowns` lead to."""
     exposure = _shaped(unknowns)
-    outlook, responses = _responses(stages, given, exposure)
+    outlook, responses = _responses(pathway, given, exposure)
     anticipated = functools.partial(_anticipated, given)
 
     def linear(change: Exposure) -> Exposure:
@@ -180,30 +190,30 @@ def _linearised(stages: Stages, given: Conditions, unknowns: Unknowns) -> tuple[
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(stages: Stages, given: Conditions, found: Unknowns, inverse: Squares) -> Unknowns:
+def _root(pathway: Pathway, given: Life, found: Unknowns, inverse: Squares) -> Unknowns:
     """`found`, with the derivatives that the fixed point implies. They reuse Newton's inverse."""
     return found
 
 
 @_root.defjvp
-def _root_jvp(stages: Stages, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
-    given, root = primals[0], _root(stages, *primals)
+def _root_jvp(pathway: Pathway, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+    given, root = primals[0], _root(pathway, *primals)
 
-    def exerted(given: Conditions) -> Unknowns:
-        return _flat(_anticipated(given, _outlook(stages, given, _shaped(root))))
+    def exerted(given: Life) -> Unknowns:
+        return _flat(_anticipated(given, _outlook(pathway, given, _shaped(root))))
 
     push = jax.jvp(exerted, (given,), tangents[:1])[1]
-    return root, jnp.sum(_inverse(stages, given, root, primals[2]) * push[:, None], axis=-1)
+    return root, jnp.sum(_inverse(pathway, given, root, primals[2]) * push[:, None], axis=-1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _inverse(stages: Stages, given: Conditions, root: Unknowns, inverse: Squares) -> Squares:
+def _inverse(pathway: Pathway, given: Life, root: Unknowns, inverse: Squares) -> Squares:
     """`inverse`, with its own derivatives, which only second derivatives ask for."""
     return inverse
 
 
 @_inverse.defjvp
-def _inverse_jvp(stages: Stages, primals: Any, tangents: Any) -> tuple[Squares, Squares]:
-    inverse = _inverse(stages, *primals)
-    change = jax.jvp(functools.partial(_linearised, stages), primals[:2], tangents[:2])[1][0]
+def _inverse_jvp(pathway: Pathway, primals: Any, tangents: Any) -> tuple[Squares, Squares]:
+    inverse = _inverse(pathway, *primals)
+    change = jax.jvp(functools.partial(_linearised, pathway), primals[:2], tangents[:2])[1][0]
     return inverse, jnp.einsum("tij,tjk,tkl->til", inverse, change, inverse, precision="highest")

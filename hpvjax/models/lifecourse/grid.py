@@ -3,16 +3,22 @@
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from hpvjax.core import products
 from hpvjax.core.ages import AgeGrid
+from hpvjax.core.errors import InputError
 
 SEXES = ("female", "male")
-TYPES = ("16", "18", "hi5", "ohr")
+TYPE_WORDS = products.TYPES[:4]
+"""The types that cause cancer, as parameters name them."""
+TYPES = tuple(word.removeprefix("hpv") for word in TYPE_WORDS)
 YOUNGEST, OLDEST = 9, 100
 LIFE = AgeGrid(0, OLDEST, 1)
 """The ages that are reported."""
@@ -26,6 +32,27 @@ STANDARDS = {
         *(5.37, 4.55, 3.72, 2.96, 2.21, 1.52, 0.91, 0.44, 0.15, 0.04),
     ),
 }
+P, R = ParamSpec("P"), TypeVar("R")
+
+
+def by_last_axes(function: Callable[P, R]) -> Callable[P, R]:
+    """Age is every array's last axis, so here they broadcast from it even if a user forbids that."""
+
+    @functools.wraps(function)
+    def allowed(*arguments: P.args, **options: P.kwargs) -> R:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return allowed
+
+
+def check_ages(name: str, ages: tuple[int, ...], oldest: int) -> None:
+    possible = all(age in range(YOUNGEST, oldest + 1) for age in ages)
+    if not possible or list(ages) != sorted(set(ages)):
+        shown = ages[0] if len(ages) == 1 else list(ages)
+        raise InputError(
+            f"{name} is {shown}, but ages must be whole years from {YOUNGEST} to {oldest}, rising."
+        )
 
 
 def added(terms: Iterable[Array]) -> Array:
@@ -33,21 +60,19 @@ def added(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def applied(matrix: Float[Array, "rows columns ..."], vector: Float[Array, "columns ..."]) -> Array:
-    """Small matrices times vectors, along the first axes. The others broadcast."""
-    columns, entries = jnp.unstack(matrix, axis=1), jnp.unstack(vector[:, None])
-    return added(column * entry for column, entry in zip(columns, entries, strict=True))
+def summed(values: Array, axis: int = 0) -> Array:
+    return added(jnp.unstack(values, axis=axis))
+
+
+def aged(entrants: ArrayLike, shares: Float[Array, "... ages"]) -> Float[Array, "... nodes"]:
+    """Everyone a year older, behind those who enter."""
+    youngest = jnp.broadcast_to(jnp.asarray(entrants, shares.dtype), shares.shape[:-1])
+    return jnp.concatenate([youngest[..., None], shares], axis=-1)
 
 
 def banded(grid: AgeGrid, edges: Sequence[float] | np.ndarray) -> Float[np.ndarray, "bands ages"]:
     """The share of each year of age that lies in each band between `edges`."""
     return np.stack([grid.overlap(band) for band in itertools.pairwise(edges)])
-
-
-def through(knots: Sequence[float], values: Float[Array, "... knots"]) -> Float[Array, "... ages"]:
-    """Straight lines through `values` at the ages `knots`, level beyond the first and last."""
-    basis = np.stack([np.interp(GRID.centres, knots, row) for row in np.eye(len(knots))])
-    return jnp.tensordot(values, basis, axes=1, precision="highest")
 
 
 def mean_weights(exit_rate: ArrayLike, step: float) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from hpvjax.core.errors import match_name
-from hpvjax.models.lifecourse.grid import through
+from hpvjax.core.paths import joined
+from hpvjax.models.lifecourse.grid import GRID
 from hpvjax.models.lifecourse.stages import NaturalHistory, Rates, Stage
 
 INVASION_AGES = (20.0, 27.5, 35.0, 45.0, 60.0, 80.0)
@@ -17,7 +18,8 @@ _MAN = Stage("man", sex="male")
 
 
 def _constant(model: Any) -> Rates:
-    by_age = jnp.exp(through(INVASION_AGES, jnp.log(model.invasion_by_age)))
+    logs = jnp.log(model.invasion_by_age)
+    by_age = jnp.exp(jax.vmap(lambda age: joined(INVASION_AGES, logs, age))(GRID.centres))
     return {
         ("infected", "cleared"): model.clearance_f,
         ("infected", "cin2"): model.to_cin2 * model.progression,
@@ -88,7 +90,9 @@ class _Watched:
 
 def _read_by(history: NaturalHistory, model: Any) -> set[str]:
     read: set[str] = set()
-    jax.eval_shape(lambda model: history.rates(_Watched(model, read)), model)
+    jax.eval_shape(
+        lambda model: history.rates(_Watched(model.at(model.start_year, 30.0), read)), model
+    )
     return read
 
 

@@ -1,235 +1,227 @@
-"""One step of infection and precancer, whatever the natural history.
+"""One implicit step of infection and precancer, whatever the natural history.
 
-`Shares` has a row for the susceptible of each sex, the immune of each sex, and then each stage.
-The statuses are never vaccinated, protected by the model's own course, no longer protected, and
-then protected by each other course. Where nobody is vaccinated, only the first is kept.
+Within a step, what happens to carriers is linear in their numbers and in the step's incidence. So
+it is worked out beforehand, as a `Passage`, and only the incidence is left to solve for.
+
+Each compartment is an array of its own with age innermost, and only moves that can happen have a
+term. On a CPU each array is then one vectorised loop, and so is its adjoint.
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from hpvjax.models.lifecourse import mixing, strata
-from hpvjax.models.lifecourse.grid import added, applied, mean_weights
-from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.models.lifecourse.protection import Vaccines
-from hpvjax.models.lifecourse.stages import GRADES, Stage, among, entries, inverted, product
-from hpvjax.models.lifecourse.usual_screening import by_stratum, eligible
-from hpvjax.numerics.precision import Scalar
+from hpvjax.models.lifecourse.conditions import Immunity
+from hpvjax.models.lifecourse.grid import SEXES, added, mean_weights, summed
+from hpvjax.models.lifecourse.protection import LAPSED, NEVER
+from hpvjax.models.lifecourse.stages import (
+    INFECTIOUS,
+    Stage,
+    among,
+    as_matrix,
+    entries,
+    inverted,
+    named,
+    product,
+)
+from hpvjax.models.lifecourse.state import Cells, Host
+from hpvjax.numerics.fusion import once
 
-Shares = Float[Array, "rows lanes status *cells"]
-BySex = Float[Array, "sex lanes #status *cells"]
-Outlook = Float[Array, "3 sex lanes *cells"]
-STATUSES = 3
-POOLS = 4
-INFECTIOUS = ("infected", "cin2", "cin3")
-# After the stages, `Course` has rows for each sex's clearance, mean infectious share and present
-# infectious share, and then women's onset of cancer and treatment.
-_SEX_OF_SUMS = [0, 1, 0, 1, 0, 1, 0, 0]
-ONSET = -2
-
-Course = Float[Array, "stages+8 stages+1 lanes *cells"]
-"""What a step makes of those in each stage, and in the last column of a unit of incidence."""
+Terms = dict[str, Array]
+"""What each carrier at a stage adds to something. Under `NEW`, what a unit of incidence adds."""
+NEW = ""
+Transfers = dict[int, Float[Array, "status *cells"]]
+"""What each status gains or loses, for each person in the status at this place."""
+Outlook = Sequence[Sequence[Array]]
+"""For each sex: the share infectious now, its mean over the step if nobody else were infected, and
+what each unit of exposure would add to that mean."""
 
 
-class Immunity(NamedTuple):
-    seroconversion: Float[Array, " sex"]
-    reinfection: Scalar
-    loss: Scalar
+class Passage(NamedTuple):
+    """What a step makes of one sex's carriers. All but `onward` are means over the step."""
+
+    onward: dict[str, Terms]
+    cleared: Terms
+    infectious: Terms
+    onset: Terms
+    treated: Terms
 
 
 class Flows(NamedTuple):
     """Yearly rates, as shares of a cohort of each sex or of women."""
 
-    infections: Float[Array, "sex lanes *cells"]
-    onset: Float[Array, "lanes *cells"]
-    treated: Float[Array, "lanes *cells"]
+    infections: tuple[Array, ...]
+    onset: Array
+    treated: Array
 
 
-def immunity(model: Inputs) -> Immunity:
-    return Immunity(model.seroconversion, model.reinfection_risk, model.immunity_loss)
+class Pathway(NamedTuple):
+    """The stages, and the moves that there are between them."""
+
+    stages: tuple[Stage, ...]
+    moves: tuple[tuple[str, str], ...]
+
+    def table(
+        self,
+        rates: Mapping[tuple[str, str], Float[Array, "lanes strata #kinds"]],
+        treating: Float[Array, "strata kinds"],
+        step: float,
+    ) -> Float[Array, "terms lanes strata kinds"]:
+        """Every term of both passages. A flow is a rate times its source's mean over the step."""
+        size, moves = len(self.stages), as_matrix(self.stages, rates)
+        treatment = among(self.stages, "cin2", "cin3")[0, :, None, None, None] * treating
+        shape = jnp.broadcast_shapes(moves.shape[2:], treating.shape)
+        moves, treatment = (_flat(own, shape) for own in (moves, treatment))
+        unit, entering = np.eye(size)[..., None], entries(self.stages).sum(axis=0)[:, None, None]
+        leaving = jnp.sum(moves, axis=0) + treatment
+        stay, gain = mean_weights(leaving, step)
+        inverse = inverted(unit - gain[:, None] * moves[:size])
+        means = jnp.concatenate([inverse * stay, product(inverse, gain[:, None] * entering)], 1)
+        weights = self._weights(
+            step * (moves[:size] - unit * leaving), moves[size:], treatment, jnp
+        )
+        whole = product(weights, means)
+        whole += np.pad(
+            np.hstack([unit, step * entering]), ((0, len(whole) - size), (0, 0), (0, 0))
+        )
+        return whole[self._possible().nonzero()].reshape(-1, *shape)
+
+    def passages(self, table: Float[Array, "terms *cells"]) -> tuple[Passage, ...]:
+        names = [stage.name for stage in self.stages]
+        rows: list[Terms] = [{} for _ in self._possible()]
+        for row, column, term in zip(*self._possible().nonzero(), jnp.unstack(table), strict=True):
+            rows[row][[*names, NEW][column]] = term
+        onward, sums = dict(zip(names, rows, strict=False)), rows[len(names) :]
+        return tuple(
+            Passage({n: onward[n] for n in named(self.stages, sex=sex)}, *sums[i:4:2], *sums[4:])
+            for i, sex in enumerate(SEXES)
+        )
+
+    def _weights(self, change: Any, exits: Any, treatment: Any, xp: Any) -> Any:
+        """From the stages' means to their change, each sex's clearance and infectious, and so on."""
+        weights = (
+            change,
+            among(self.stages)[..., None] * (exits[0] + treatment),
+            among(self.stages, *INFECTIOUS)[..., None] * 1.0,
+            exits[1:],
+            treatment[None],
+        )
+        return xp.concatenate(
+            [xp.broadcast_to(own, (len(own), *treatment.shape)) for own in weights]
+        )
+
+    def _possible(self) -> Bool[np.ndarray, "stages+6 stages+1"]:
+        size = len(self.stages)
+        moves = as_matrix(self.stages, dict.fromkeys(self.moves, np.ones(1)), np)
+        near = moves[:size] + np.eye(size)[..., None]
+        lesions = among(self.stages, "cin2", "cin3")[0, :, None] * 1.0
+        reached = np.linalg.matrix_power(near[..., 0], size)
+        found = self._weights(near, moves[size:], lesions, np)[..., 0] @ reached > 0
+        return np.column_stack([found, np.ones(len(found), bool)])
 
 
-def risk(model: Inputs, vaccines: Vaccines | None) -> BySex:
-    """Infections a year for a susceptible person, if every partner were infectious."""
-    # Types 6 and 11 spread as the other high-risk types do.
-    types = jnp.append(1.0, model.transmissibility)[np.minimum(np.arange(model.lanes), 3)]
-    beta = jnp.outer(jnp.stack([model.beta_mf, model.beta_fm]), types)[:, :, None]
-    if vaccines is not None:
-        beta *= 1 - vaccines.cuts()[None]
-    own = strata.partners(model) * strata.with_hiv(model, model.hiv_acquisition)
-    partners = mixing.partner_rates(model)[:, None] * own[None, :, None, None]
-    return beta[..., None, None, None] * partners[:, None, None]
+def _flat(values: Array, shape: tuple[int, ...]) -> Array:
+    leading = values.shape[: -len(shape)]
+    return jnp.broadcast_to(values, (*leading, *shape)).reshape(*leading, -1)
 
 
-def entrants(model: Inputs, statuses: int) -> Shares:
-    """A cohort at the youngest age."""
-    susceptible = np.zeros((POOLS + len(model.history.stages), model.lanes, statuses, 1, 1))
-    susceptible[:2, :, 0] = 1
-    sizes = jnp.outer(strata.at_entry(model), mixing.activity_shares(model))
-    return sizes[None, None, None] * susceptible
+def transfers(
+    moves: Mapping[tuple[int, int], Float[Array, "#sex #lanes #strata #ages"]],
+    statuses: tuple[int, ...],
+    sex: int,
+) -> Transfers:
+    """Without a status of their own, those who lose protection join the never vaccinated."""
+    unit, found = np.eye(len(statuses))[:, :, None, None, None, None], Transfers()
+    for (source, target), share in moves.items():
+        target = NEVER if target == LAPSED and LAPSED not in statuses else target
+        if source in statuses and target in statuses:
+            of, to = statuses.index(source), statuses.index(target)
+            change = (unit[to] - unit[of]) * share[sex % len(share), :, :, None]
+            found[of] = found[of] + change if of in found else change
+    return found
 
 
-def rates(model: Inputs) -> Float[Array, "stages+2 stages lanes strata #ages"]:
-    """The natural history's rates, for each type that is followed and each stratum."""
-    stages, moves = model.history.stages, model.history.moves(model)
-    ranks = np.array(
-        [GRADES.index(stage.grade) if stage.grade != "latent" else -1 for stage in stages]
-    )
-    ends = np.append(ranks, [-1, len(GRADES)])[:, None]
-    worse = (ends > 0) & (
-        (ends > ranks[None]) | ((ends == ranks[None]) & (np.tri(len(ends), len(ranks)) > 0))
-    )
-    if model.warts:
-        moves = jnp.concatenate([moves, moves[:, :, -1:] * ~worse[..., None, None]], axis=2)
-    factors = jnp.ones((1, 1, strata.count(model)))
-    if model.has_hiv:
-        for chosen, ratio in (
-            (worse, model.hiv_progression),
-            (ends < ranks[None], model.hiv_clearance),
-        ):
-            factors = jnp.where(
-                chosen[..., None], strata.with_hiv(model, ratio)[None, None], factors
-            )
-    return moves[:, :, :, None] * factors[:, :, None, :, None]
-
-
-def course(model: Inputs, rates: Array, screens: ArrayLike, step: float) -> Course:
-    """The course at each age or, where `rates` ignore age, without screening and with it.
-
-    Each flow is a rate times its source's mean over the step, so people are conserved.
-    """
-    stages, moves = model.history.stages, rates.reshape(*rates.shape[:2], -1, rates.shape[-1])
-    size, unit = len(stages), np.eye(len(stages))[..., None, None]
-    screened = eligible(model) if moves.shape[-1] > 1 else np.arange(2)
-    lesions = among(stages, "cin2", "cin3")[0, :, None, None] * screened[None, None]
-    screens = jnp.tile(by_stratum(model, screens), model.lanes)[None, :, None]
-    treatment = screens * model.screening_sensitivity * model.treatment_coverage * lesions
-    between, (clearing, invasion) = moves[:size], moves[size:]
-    leaving = jnp.sum(moves, axis=0) + treatment
-    stay, gain = mean_weights(leaving, step)
-    entering = entries(stages).sum(axis=0).reshape(-1, 1, 1, 1)
-    inverse = inverted(unit - gain[:, None] * between)
-    means = jnp.concatenate([inverse * stay[None], product(inverse, gain[:, None] * entering)], 1)
-
-    infectious = among(stages, *INFECTIOUS)
-    weights = (
-        step * (between - unit * leaving[None]),
-        among(stages)[..., None, None] * (clearing + treatment)[None],
-        np.concatenate([infectious, 0 * infectious])[..., None, None],
-        invasion[None],
-        treatment[None],
-    )
-    stacked = [jnp.broadcast_to(rows, (len(rows), *stay.shape)) for rows in weights]
-    direct = np.zeros((size + len(_SEX_OF_SUMS), size + 1, 1, 1))
-    direct[:size] = np.concatenate([unit, step * entering], axis=1)
-    direct[size + 4 : size + 6, :size, 0, 0] = infectious
-    whole = product(jnp.concatenate(stacked), means) + direct
-    return whole.reshape(*whole.shape[:2], *rates.shape[2:4], -1)
-
-
-def at_each_age(model: Inputs, course: Course) -> Course:
-    if course.shape[-1] > 2:
-        return course
-    return jnp.where(eligible(model)[None, None, None, None], course[..., 1:], course[..., :1])
-
-
-def sexes(stages: tuple[Stage, ...]) -> Int[np.ndarray, " rows"]:
-    return np.array([0, 1, 0, 1, *among(stages)[1]])
-
-
-def vaccinate(
-    shares: Shares,
-    moves: Mapping[tuple[int, int], Float[Array, "#sex #lanes *cells"]],
-    stages: tuple[Stage, ...],
-) -> Shares:
+def vaccinate(host: Host, moving: Transfers) -> Host:
     """The start of a year, alike in every compartment: some lose protection, and some gain it."""
-    unit = np.eye(shares.shape[2]).reshape(-1, 1, 1, shares.shape[2], *(1,) * (shares.ndim - 3))
-
-    def moving(source: int, share: Array) -> Array:
-        share = share[:, :, None]
-        by_row = _by_row(list(sexes(stages)), share) if len(share) > 1 else share
-        return by_row * shares[:, :, source : source + 1]
-
-    return shares + added(
-        (unit[target] - unit[source]) * moving(source, share)
-        for (source, target), share in moves.items()
-    )
+    if not moving:
+        return host
+    return host.map(lambda own: once(own + added(moving[of] * own[of] for of in moving)))
 
 
 def clear(
-    shares: Shares,
-    cleared: Float[Array, "3 #lanes strata ages"],
+    women: Host,
+    cleared: Float[Array, "grades #lanes strata ages"],
     immunity: Immunity,
     stages: tuple[Stage, ...],
-) -> Shares:
-    """With a share of the women at each grade rid of the virus, as if they had cleared it."""
-    grades = np.stack([among(stages, grade)[0] for grade in INFECTIOUS], axis=1)
-    by_stage = added(
-        chosen.reshape(-1, 1, 1, 1) * share[None]
-        for chosen, share in zip(grades.T, cleared, strict=True)
+) -> Host:
+    """With a share of those at each grade rid of the virus, as if they had cleared it."""
+    by_grade = zip(INFECTIOUS, cleared[:, :, :, None], strict=True)
+    shares = {n: share for grade, share in by_grade for n in named(stages, grade, sex="female")}
+    leaving = once(added(share * women.carriers[name] for name, share in shares.items()))
+    immunised = immunity.seroconversion[0] * leaving
+    left = {name: (1 - share) * women.carriers[name] for name, share in shares.items()}
+    return Host(
+        women.susceptible + leaving - immunised, women.immune + immunised, women.carriers | left
     )
-    pools, carriers = jax.lax.split(shares, (POOLS, len(stages)))
-    leaving = carriers * by_stage[:, :, None, :, None]
-    kept = immunity.seroconversion[0]
-    places = jnp.array([1 - kept, 0, kept, 0]).reshape(-1, *(1,) * (shares.ndim - 1))
-    return jnp.concatenate([pools + places * _over(0, leaving)[None], carriers - leaving])
 
 
 def advance(
-    shares: Shares,
-    course: Course,
-    risk: BySex,
+    hosts: Sequence[Host],
+    passages: Sequence[Passage],
+    risk: Sequence[Cells],
     immunity: Immunity,
-    exposure: Callable[[Outlook], Float[Array, "sex lanes *cells"]],
+    exposure: Callable[[Outlook], Float[Array, "sex *cells"]],
     stages: tuple[Stage, ...],
     step: float,
-) -> tuple[Shares, Outlook, Flows]:
-    """One step, with its outlook and its flows.
+) -> tuple[list[Host], Outlook, Flows]:
+    """One step for both sexes, with its outlook and its flows."""
+    totals = [{name: summed(own) for name, own in host.carriers.items()} for host in hosts]
+    outlook = [
+        (
+            host.carrying(named(stages, *INFECTIOUS)),
+            _of(passage.infectious, total),
+            passage.infectious[NEW]
+            * summed(own * (host.susceptible + immunity.reinfection_risk * host.immune)),
+        )
+        for host, passage, own, total in zip(hosts, passages, risk, totals, strict=True)
+    ]
+    outlook, later, infections = list(zip(*outlook, strict=True)), [], []
+    for sex, met in enumerate(exposure(outlook)):
+        own = immunity._replace(seroconversion=immunity.seroconversion[sex])
+        host, incidence = _advance(hosts[sex], passages[sex], risk[sex] * met, own, step)
+        later.append(host)
+        infections.append(summed(incidence))
+    ends = (_of(terms, totals[0] | {NEW: infections[0]}) for terms in passages[0][3:])
+    return later, outlook, Flows(tuple(infections), *ends)
 
-    The outlook is the share infectious now, its mean over the step if nobody else were infected,
-    and what each unit of exposure would add to that mean. All means are linear in the step's
-    incidence, which gives the implicit step in closed form.
-    """
-    size, course = len(stages), jnp.expand_dims(course, 3)
-    susceptible, immune, carriers = jax.lax.split(shares, (2, 2, size))
-    old, new = applied(course[:, :size], carriers), course[:, size]
-    _, old_cleared, old_mean, now, _ = jax.lax.split(old, (size, 2, 2, 2, 2))
-    _, new_cleared, new_mean, _ = jax.lax.split(new, (size, 2, 2, 4))
-    seroconversion = jnp.expand_dims(immunity.seroconversion, range(1, shares.ndim))
-    reinfection, loss = immunity.reinfection, immunity.loss
 
-    added_mean = new_mean * risk * (susceptible + reinfection * immune)
-    outlook = _over(3, jnp.stack([now, old_mean, added_mean]))
-    force = risk * exposure(outlook)[:, :, None]
-
+def _advance(
+    host: Host, passage: Passage, force: Cells, immunity: Immunity, step: float
+) -> tuple[Host, Cells]:
+    """All means are linear in the step's incidence, which gives the implicit step in closed form."""
+    seroconversion, reinfection, loss = immunity
+    old_cleared, new_cleared = once(_of(passage.cleared, host.carriers)), passage.cleared[NEW]
     leaving = loss + reinfection * force
     stay_s, gain_s = mean_weights(force, step)
     stay_r, gain_r = mean_weights(leaving, step)
     # The mean immune share and the incidence, each as a constant and a multiple of clearance.
-    immune_0, immune_1 = stay_r * immune, gain_r * seroconversion
+    immune_0, immune_1 = stay_r * host.immune, gain_r * seroconversion
     from_immune = gain_s * loss + reinfection
-    incidence_0 = force * (stay_s * susceptible + from_immune * immune_0)
+    incidence_0 = force * (stay_s * host.susceptible + from_immune * immune_0)
     incidence_1 = force * (gain_s * (1 - seroconversion) + from_immune * immune_1)
     incidence = (incidence_0 + incidence_1 * old_cleared) / (1 - incidence_1 * new_cleared)
     cleared = old_cleared + new_cleared * incidence
-    gained = step * (seroconversion * cleared - leaving * (immune_0 + immune_1 * cleared))
+    gained = once(step * (seroconversion * cleared - leaving * (immune_0 + immune_1 * cleared)))
 
-    after = old + new * _by_row([*among(stages)[1], *_SEX_OF_SUMS], incidence)
-    carriers, _, ends = jax.lax.split(after, (size, 6, 2))
-    pools = [susceptible + step * (cleared - incidence) - gained, immune + gained]
-    infections, (onset, treated) = (_over(2, flow) for flow in (incidence, ends))
-    return jnp.concatenate([*pools, carriers]), outlook, Flows(infections, onset, treated)
-
-
-def _by_row(sexes: list[int], by_sex: Array) -> Array:
-    male = np.array(sexes, bool).reshape(-1, *(1,) * (by_sex.ndim - 1))
-    return jnp.where(male, by_sex[1:], by_sex[:1])
+    sources = host.carriers | {NEW: incidence}
+    carriers = {name: _of(terms, sources) for name, terms in passage.onward.items()}
+    susceptible = host.susceptible + step * (cleared - incidence) - gained
+    return Host(susceptible, host.immune + gained, carriers), incidence
 
 
-def _over(axis: int, values: Array) -> Array:
-    return added(jnp.unstack(values, axis=axis))
+def _of(terms: Terms, sources: Mapping[str, Array]) -> Array:
+    found = [term * sources[name] for name, term in terms.items() if name in sources]
+    return added(found) if found else jnp.zeros_like(next(iter(sources.values())))

@@ -47,11 +47,14 @@ def of_service(lever: Lever, place: int) -> list[Item]:
     return [Item("tests", service.test, own=own), PRECANCER, *triage]
 
 
+def of_services(programme: Programme) -> list[Item]:
+    levers = (pair for pair in enumerate(programme.levers) if pair[1].kind != "vaccination")
+    return [item for place, lever in levers for item in of_service(lever, place)]
+
+
 def of_programme(model: Inputs, programme: Programme) -> tuple[Item, ...]:
     found = [item for offer in plan.offers(model, programme) for item in offer.by_group(model)]
-    for place, lever in enumerate(programme.levers):
-        found += of_service(lever, place) if lever.kind != "vaccination" else []
-    return tuple(dict.fromkeys(found + usual(model)))
+    return tuple(dict.fromkeys(found + of_services(programme) + usual(model)))
 
 
 def usual(model: Inputs) -> list[Item]:

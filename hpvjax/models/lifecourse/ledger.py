@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hpvjax.core.uptake import capped, share_of
 from hpvjax.models.lifecourse import plan, protection, strata
-from hpvjax.models.lifecourse.grid import GRID, SEXES, YOUNGEST, added
+from hpvjax.models.lifecourse.grid import GRID, SEXES, YOUNGEST, added, aged, by_last_axes, summed
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.plan import Cells, Level, Offer
-from hpvjax.models.lifecourse.protection import LAPSED, Course, Vaccines, status
+from hpvjax.models.lifecourse.protection import LAPSED, Course, Statuses, Vaccines
 
 Moves = dict[tuple[int, int], Float[Array, "*years #sex #lanes #strata #ages"]]
 """The share of one status who move to another as a year begins."""
@@ -57,29 +57,41 @@ def courses_needed(model: Inputs, offers: Sequence[Offer], held: Sequence[Course
     return courses[1:]
 
 
+def statuses_needed(
+    model: Inputs, offers: Sequence[Offer], vaccines: Vaccines, held: Statuses
+) -> Statuses:
+    """Those that each sex has `held`, and those that `offers` lead it to."""
+    found, targets = [], _targets(model, offers, vaccines.courses)
+    lapsing = {1 + i for i, own in enumerate(map(protection.can_lapse, *vaccines[::-1])) if own}
+    for sex, own in zip(SEXES, map(set, held), strict=True):
+        for offer, leads_to in [*zip(offers, targets, strict=True)] * len(vaccines.courses):
+            if sex in offer.service.sexes:
+                own |= {target for source, target in leads_to.items() if source in own}
+        found.append((*sorted(own - {LAPSED}), *[LAPSED] * bool(own & {LAPSED, *lapsing})))
+    return tuple(found)
+
+
+@by_last_axes
 def follow(
     model: Inputs,
     record: Record,
     vaccines: Vaccines,
     offers: Sequence[Offer],
     levels: Sequence[Level],
+    years: Int[np.ndarray, " years"],
     people: Float[Array, "years sex ages"],
     drift: Float[Array, "years to source sex ages"] | None,
 ) -> tuple[Record, Moves, Given]:
     """The final record, and each year's moves and totals."""
     record = _ready(model, record, vaccines, offers)
-    courses, entering = vaccines.courses, record.held[..., :1]
-    targets = [
-        {source: 1 + courses.index(own) for source, own in _leads_to(model, offer, courses).items()}
-        for offer in offers
-    ]
+    targets = _targets(model, offers, vaccines.courses)
     timing = None if record.clock is None else _Timing.of(model, vaccines, record, offers, targets)
 
     def year(record: Record, inputs: Any) -> tuple[Record, Any]:
-        levels, people, drift = inputs
+        t, levels, people, drift = inputs
         held = record.held[..., :-1]
         eligible = held * people[None, :, None]
-        served = serve(model, offers, levels, targets, eligible)
+        served = serve(model, t, offers, levels, targets, eligible)
         shares: Any = defaultdict(float, {(0, 1): jnp.zeros_like(held[0])})
         for own, leads_to in zip(served, targets, strict=True):
             for (source, row), share in own.items():
@@ -91,25 +103,26 @@ def follow(
         later = held + added((unit[to] - unit[of]) * flow[None] for (of, to), flow in flows.items())
         if timing is None or record.clock is None:
             clock, lapsed = None, None
-            lapsing = [protection.lapsing(*own, None) for own in zip(*vaccines[::-1], strict=True)]
+            pairs = zip(*vaccines[::-1], strict=True)
+            lapsing = [protection.lapsing(*own, t, None, None) for own in pairs]
         else:
-            clock, lapsing, lapsed = timing.advance(vaccines, record.clock, held, flows)
+            clock, lapsing, lapsed = timing.advance(vaccines, t, record.clock, held, flows)
         if drift is not None:
-            later = strata.drifted(later, drift[:, :, None], 2)
-        if drift is not None and clock is not None:
-            clock = strata.drifted(clock, drift[:, :, None, :, None], 2)
-        if clock is not None:
-            clock = jnp.pad(clock, [(0, 0)] * 4 + [(1, 0)])
-        later = jnp.concatenate([entering, later], axis=-1)
-        given = Given([_counted(own, eligible) for own in served], jnp.sum(later[0], axis=1))
+            by_sex = jnp.moveaxis(drift, 2, 0)[:, None]
+            later = strata.drifted(later, by_sex, -2)
+            clock = clock if clock is None else strata.drifted(clock, by_sex[..., None, :], -3)
+        clock = clock if clock is None else aged(0.0, clock)
+        later = aged(unit[0, ..., 0] * strata.at_entry(model, t + 1), later)
+        given = Given([_counted(own, eligible) for own in served], summed(later[0], 1))
         return Record(later, clock), (_moves(shares, lapsing, lapsed), given)
 
-    found: Any = jax.lax.scan(year, record, (list(levels), people, drift))
+    found: Any = jax.lax.scan(year, record, (years, list(levels), people, drift))
     return found[0], *found[1]
 
 
 def serve(
     model: Inputs,
+    t: ArrayLike,
     offers: Sequence[Offer],
     levels: Sequence[Level],
     targets: Sequence[Targets],
@@ -128,7 +141,7 @@ def serve(
     for turn in turns:
         claims = defaultdict(list)
         for i in turn:
-            share = plan.asked(model, offers[i], levels[i])
+            share = plan.asked(model, t, offers[i], levels[i])
             share = share if offers[i].kind == "coverage" else share * left[0, 0]
             pools = {(row, row): 1.0 for row in targets[i]}
             pools |= {p: size for p, size in sizes.items() if i in seconds and p[1] in targets[i]}
@@ -162,6 +175,11 @@ def dose_ages(model: Inputs, offers: Sequence[Offer]) -> int:
     return min(oldest + 1 - YOUNGEST, GRID.size)
 
 
+def _targets(model: Inputs, offers: Sequence[Offer], courses: Sequence[Course]) -> list[Targets]:
+    leads_to = (_leads_to(model, offer, courses).items() for offer in offers)
+    return [{source: 1 + courses.index(course) for source, course in own} for own in leads_to]
+
+
 def _leads_to(model: Inputs, offer: Offer, courses: Sequence[Course]) -> dict[int, Course]:
     among, product, doses = offer.service.among, offer.service.product, offer.doses(model)
     product = product or model.product()
@@ -174,7 +192,7 @@ def _leads_to(model: Inputs, offer: Offer, courses: Sequence[Course]) -> dict[in
 
 
 def _counted(served: Served, eligible: Array) -> Float[Array, "2 sex ages"]:
-    people = {pool: jnp.sum(share * eligible[pool[0]], axis=1) for pool, share in served.items()}
+    people = {pool: summed(share * eligible[pool[0]], 1) for pool, share in served.items()}
     nobody = jnp.zeros((len(SEXES), GRID.size))
     return jnp.stack([added([nobody, *people.values()]), people.get((0, 0), nobody)])
 
@@ -185,19 +203,20 @@ def _moves(shares: Served, lapsing: Sequence[Array], lapsed: Sequence[Array] | N
     renewed: list[Any] = [0.0] * len(lapsing)
     for (source, target), share in shares.items():
         if source != target:
-            moves[source and status(source - 1), status(target - 1)] += share[:, None]
+            moves[source, target] += share[:, None]
         if source and lapsed is not None:
             renewed[source - 1] += share[:, None]
-            moves[LAPSED, status(target - 1)] += share[:, None] * lapsed[source - 1]
+            moves[LAPSED, target] += share[:, None] * lapsed[source - 1]
     for course, share in enumerate(lapsing):
-        moves[status(course), LAPSED] += share * (1 - renewed[course])
+        moves[course + 1, LAPSED] += share * (1 - renewed[course])
     return dict(moves)
 
 
 class _Timing(NamedTuple):
     """What is needed to follow the time since each dose."""
 
-    lasting: list[Float[Array, "2 #lanes given_at ages"]]
+    lasting: list[Float[Array, "2 #lanes given_at ages"] | None]
+    """For each course, unless it changes from year to year."""
     possible: Float[np.ndarray, "courses sex strata ages"]
 
     @classmethod
@@ -210,23 +229,32 @@ class _Timing(NamedTuple):
         targets: Sequence[Targets],
     ) -> "_Timing":
         possible = np.zeros((len(vaccines.courses), len(SEXES), strata.count(model), GRID.size))
+        given_at = record.clock.shape[3]
         possible[0, ..., model.routine_age - YOUNGEST] = 1e-6 if offers else 1
         for offer, own in zip(offers, targets, strict=True):
             among = strata.members(model, offer.service.only)[None, :, None]
             for target in own.values():
                 possible[target - 1] += plan.chosen(offer.service)[:, None] * among
-        ages = [record.clock.shape[3]] * len(possible)
-        return cls(list(map(protection.lasting, vaccines.makers, vaccines.courses, ages)), possible)
+        lasting = [
+            None if own.protection.changes() else protection.lasting(own, course, given_at, 0)
+            for own, course in zip(*vaccines[::-1], strict=True)
+        ]
+        return cls(lasting, possible)
 
     def advance(
-        self, vaccines: Vaccines, clock: Array, held: Array, flows: Served
+        self, vaccines: Vaccines, t: Array, clock: Array, held: Array, flows: Served
     ) -> tuple[Array, list[Array], list[Array]]:
         """The later clock, the shares that lapse, and each course's part of the lapsed."""
-        clock, later = clock[..., :-1], []
-        lapsing = list(map(protection.lapsing, *vaccines[::-1], clock, self.lasting))
+        clock, later, lasting, lapsing = clock[..., :-1], [], [], []
+        for maker, course, doses, known in zip(*vaccines[::-1], clock, self.lasting, strict=True):
+            shares = (
+                protection.lasting(maker, course, clock.shape[3], t) if known is None else known
+            )
+            lasting.append(shares)
+            lapsing.append(protection.lapsing(maker, course, t, doses, shares))
         lapsed = [
             jnp.sum(doses[:, None] * (1 - shares[:1, :, None]), axis=3)
-            for doses, shares in zip(clock, self.lasting, strict=True)
+            for doses, shares in zip(clock, lasting, strict=True)
         ]
         for row, doses in enumerate(clock, start=1):
             if left := [flow for (of, _), flow in flows.items() if of == row]:

@@ -17,6 +17,7 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.levers import Intervenable, Lever, Reach, Service
 from hpvjax.core.model import Output, Outputs, Selection, Steady, Trajectory
 from hpvjax.core.parameters import Rows, is_traced, split_element
+from hpvjax.core.paths import Path
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
@@ -27,7 +28,6 @@ from hpvjax.models.lifecourse import (
     delivery,
     demography,
     dynamics,
-    endemic,
     histories,
     hiv_tables,
     items,
@@ -37,18 +37,17 @@ from hpvjax.models.lifecourse import (
     review,
     running,
     standing,
+    steady,
     strata,
     surveys,
 )
-from hpvjax.models.lifecourse.basics import MOST_STEPS
-from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, TYPES, YOUNGEST
-from hpvjax.models.lifecourse.inputs import SITES, Inputs
+from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, TYPES, YOUNGEST, by_last_axes
+from hpvjax.models.lifecourse.inputs import MOST_STEPS, Inputs
+from hpvjax.models.lifecourse.parts.others import SITES
 from hpvjax.models.lifecourse.presets import PRESETS
 from hpvjax.models.lifecourse.projection import as_rows
-from hpvjax.models.lifecourse.running import Beginning
 from hpvjax.models.lifecourse.services import SERVICES
 from hpvjax.models.lifecourse.state import State, snapshot
-from hpvjax.models.lifecourse.usual_screening import screening_rate
 from hpvjax.numerics.precision import Scalar
 
 _POPULATION = (
@@ -224,17 +223,13 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     ) -> Float[Array, " groups"]:
         return standing.extra(self, uptake, coverage)
 
-    def least_run_in(self) -> int:
-        began = self.past_screening[0][0] if self.past_screening else self.start_year
-        began = min(began, hiv_tables.FIRST_YEAR) if self.has_hiv else began
-        return max(self.history_years, math.ceil(self.start_year - began))
-
     def run_in_times(self, years: int) -> tuple[float, ...]:
         return (float(-years),)
 
     def changes_before_zero(self) -> bool:
-        screened = bool(self.past_screening) and self.past_screening[0][0] < self.start_year
-        return screened or self.has_hiv
+        own_code = self.changes("") and self.history_years > 0
+        dated = min(self.first_changes().values(), default=self.start_year) < self.start_year
+        return dated or own_code or self.has_hiv
 
     def calendar_year(self) -> float:
         return self.start_year
@@ -255,11 +250,19 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
             **dict.fromkeys(_METHOD, "it changes how the model is run"),
         }
         stems = {name: split_element(name)[0] for name in changes}
+        paths = self.changing() | self.replace(**changes).changing()
+        reasons |= dict.fromkeys(
+            [*paths, *self._parts()], "it is a path or a part, which has its own"
+        )
         return {name: reasons[stem] for name, stem in stems.items() if stem in reasons}
 
     def settled(self) -> Self:
-        screened = self.screening_coverage + (1 - self.screening_coverage) * self.screening_scale_up
-        return self.replace(screening_coverage=screened, screening_scale_up=0)
+        ends = {n: own.values[-1] for n, own in self.changing().items() if isinstance(own, Path)}
+        last = self._with_fields(ends)
+        if last.changing().keys() & {"screening_coverage", "screening_scale_up"}:
+            return last
+        screened = last.screening_coverage + (1 - last.screening_coverage) * last.screening_scale_up
+        return last.replace(screening_coverage=screened, screening_scale_up=0)
 
     def reproduction_number(self, uptake: Uptake) -> Scalar:
         """That of the type group which spreads most readily."""
@@ -268,7 +271,9 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
         """The reproduction number of each type group, as `r0_16`."""
         reached = standing.reached(standing.round_of(self, uptake))
-        numbers = dynamics.reproduction_numbers(self.settled(), reached)
+        numbers = steady.Setting.of(
+            self.settled(), reached, self.steps_per_year
+        ).reproduction_numbers()
         return {f"r0_{kind}": numbers[index] for index, kind in enumerate(TYPES)}
 
     def baseline(self, key: PRNGKeyArray) -> Steady:
@@ -276,7 +281,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
 
     def origin(self, solver: Solver, key: PRNGKeyArray) -> Steady:
         found = self.replace(steps_per_year=self._steps(solver)).baseline(key)
-        return found._replace(state=self._levelled(found.state, solver))
+        return found._replace(state=self._begun(found.state, solver))
 
     def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
         """The steady state under the age structure and the screening of time 0."""
@@ -335,53 +340,68 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         if initial is not None and self.herd_effects:
             start, held, status = initial, None, jnp.int32(Status.OK)
         else:
-            given = dynamics.conditions(before, None, steps)
-            exposure, status = endemic.endemic_exposure(self.history.stages, given, steps)
-            start = dynamics.steady(self, given, exposure)[0] if initial is None else initial
-            start = self._levelled(start, solver) if initial is None else start
+            exposure, status = steady.Setting.of(before, None, steps).exposure()
+            if (start := initial) is None:
+                start = steady.Setting.of(self, None, steps).population(exposure)[0]
+                start = self._begun(start, solver)
             held = None if self.herd_effects else exposure
 
         years = first + np.arange(GRID.steps(times[-1] - first))
-        beginning = Beginning(start, held, makers, initial is None)
-        final, run = running.follow(self, beginning, programme, years, times, steps)
+        method = dynamics.Method(steps, solver if solver.method else None, held)
+        final, run = running.follow(self, start, programme, years, times, method, makers)
         outputs, account = running.report(self, programme, first, run, times)
-        return Trajectory(outputs, final, self._status(status, outputs), account=account)
+        if run.failed is not None:
+            status = first_failure(status, flag(jnp.any(run.failed), Status.SOLVER_FAILED))
+        status = first_failure(flag(self._left_out(programme), Status.PART_LEFT_OUT), status)
+        return Trajectory(outputs, final, _checked(status, outputs), account=account)
 
-    def _levelled(self, start: State, solver: Solver) -> State:
-        """With other diseases so scaled that their given rates are today's, with HIV."""
-        if start.others is None or not self.has_hiv:
+    @by_last_axes
+    def _begun(self, start: State, solver: Solver) -> State:
+        """A steady state as a run begins from it."""
+        if solver.method is not None:
+            start = running.settled_in(self, start, solver)
+        if start.others is None or not (self.has_hiv or self.changes()):
             return start
+        # The rates given for other diseases are today's.
         today = self._follow(Programme(), -self.least_run_in(), (0.0, 1.0), start, solver).outputs
         return dataclasses.replace(start, others=other_diseases.levelled(self, start.others, today))
 
+    @by_last_axes
     def _steady(self, round: standing.Round | None) -> Steady:
         steps, reached = self.steps_per_year, None if round is None else standing.reached(round)
-        given = felt = dynamics.conditions(self, reached, steps)
+        given = felt = steady.Setting.of(self, reached, steps)
         if reached is not None and not self.herd_effects:
-            felt = dynamics.conditions(self, None, steps)
-        exposure, status = endemic.endemic_exposure(self.history.stages, felt, steps)
+            felt = steady.Setting.of(self, None, steps)
+        exposure, status = felt.exposure()
         usual = None
         if reached is not None and other_diseases.wanted(self):
             before = self._steady(None)
             usual, status = before.state.others.usual, first_failure(status, before.status)
-        state, year, others = dynamics.steady(self, given, exposure, reached, usual)
-        people, screening = demography.people(self, 0), screening_rate(self)
+        state, year, others = given.population(exposure, usual)
+        people, t = demography.people(self, 0), self.long_ago
         doses = jnp.zeros(len(self.groups)) if round is None else standing.doses(self, round)
-        care, outputs = outcomes.tally(self, year, others, people, screening)
-        outputs |= outcomes.observe(self, snapshot(state), people, screening)
+        care, outputs = outcomes.tally(given.model, t, year, others, people)
+        outputs |= outcomes.observe(given.model, t, snapshot(state), people, t)
         outputs |= {"doses": doses, "intervention_doses": jnp.zeros_like(doses)}
         outputs["injections"] = self.vaccine_doses * jnp.sum(doses)
         counted = (*map(self.group_item, self.groups), *items.usual(self))
         account = Account(counted, jnp.append(doses, jnp.stack(care)))
-        return Steady(state, outputs, self._status(status, outputs), account=account)
+        status = first_failure(flag(self._left_out(Programme()), Status.PART_LEFT_OUT), status)
+        return Steady(state, outputs, _checked(status, outputs), account=account)
 
-    def _status(self, so_far: Array, outputs: Outputs) -> Array:
-        total = jnp.sum(outputs["infections"]) + jnp.sum(outputs["dalys"])
-        undefined = flag(~jnp.isfinite(total), Status.NOT_FINITE)
-        return first_failure(flag(self.left_out(), Status.PART_LEFT_OUT), so_far, undefined)
+    def _left_out(self, programme: Programme) -> Array:
+        """Whether a parameter has left its idle values under `jit`, and that matters."""
+        names = {"missed_share": self.missed}
+        names |= dict.fromkeys(("protection_years", "protection_years_one_dose"), self.protection)
+        # The lapsed differ from the never vaccinated only to a later offer.
+        if len({age for offer in plan.offers(self, programme) for age in offer.service.ages}) > 1:
+            names |= dict.fromkeys(("waning", "waning_one_dose"), self.protection)
+        return jnp.any(jnp.stack([own.left_out(name) for name, own in names.items()]))
 
     def _steps(self, solver: Solver) -> int:
         steps = max(self.steps_per_year, math.ceil(1 / (solver.step or 1) - 1e-9))
+        # The plain equations settle in from the steps' steady state, so that should be near.
+        steps = max(steps, 4) if solver.method else steps
         if steps > MOST_STEPS:
             raise InputError(
                 f"The solver's step is {solver.step:g}, but the {self.name} model takes at most "
@@ -393,12 +413,11 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         if initial is None:
             return
         stages = self.history.stages
-        expected = (stages, self.lanes, strata.count(self), other_diseases.wanted(self), 6)
+        expected = (stages, (self.lanes, strata.count(self)), other_diseases.wanted(self))
         if not isinstance(initial, State) or expected != (
             initial.stages,
-            *initial.shares.shape[1:4:2],
+            initial.cohorts.men.immune.shape[1:-2],
             initial.others is not None,
-            initial.shares.ndim,
         ):
             raise InputError(
                 f"initial must be a state of one {self.name} model: the state of an equilibrium, "
@@ -407,6 +426,11 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
             )
         if initial.year not in (None, self.start_year):
             raise InputError(f"initial is the state of {initial.year}. Give that as start_year.")
+
+
+def _checked(status: Array, outputs: Outputs) -> Array:
+    total = jnp.sum(outputs["infections"]) + jnp.sum(outputs["dalys"])
+    return first_failure(status, flag(~jnp.isfinite(total), Status.NOT_FINITE))
 
 
 def _known(rows: Rows) -> bool:

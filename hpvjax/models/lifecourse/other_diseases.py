@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hpvjax.core.model import Outputs
 from hpvjax.core.uptake import share_of
 from hpvjax.models.lifecourse import demography
-from hpvjax.models.lifecourse.grid import GRID, STANDARDS, TYPES, YOUNGEST
-from hpvjax.models.lifecourse.inputs import SITES, Inputs
+from hpvjax.models.lifecourse.grid import GRID, STANDARDS, TYPES, YOUNGEST, aged
+from hpvjax.models.lifecourse.inputs import Inputs
+from hpvjax.models.lifecourse.parts.others import SITES, OtherDiseases
 
 Infections = Float[Array, "*years sex lanes ages"]
 _STAGES = 3
@@ -48,9 +49,9 @@ def wanted(model: Inputs) -> bool:
 
 
 def steady(model: Inputs, infections: Infections, usual: Infections) -> tuple[Past, Events]:
-    waiting = _march(model, infections)
-    levels = jnp.ones((len(SITES) + 1, 2))
-    events = _events(model, _scales(model, usual, levels), waiting[..., :-1], 0.0, infections)
+    waiting, levels = _march(model, infections), jnp.ones((len(SITES) + 1, 2))
+    rates = _rates(model, model.long_ago)
+    events = _events(rates, _units(model, usual, levels), waiting[..., :-1], 0.0, infections)
     dead = jnp.cumulative_sum(events.deaths, axis=1, include_initial=True)
     past = Past(waiting, dead, usual, levels)
     return past, events._replace(years_lost=events.years_lost + dead[:, :-1])
@@ -58,7 +59,11 @@ def steady(model: Inputs, infections: Infections, usual: Infections) -> tuple[Pa
 
 def levelled(model: Inputs, past: Past, today: Outputs) -> Past:
     """So that `today`'s first year, with no vaccination, has as many cases as the rates give."""
-    events, people = steady(model, past.usual, past.usual)[1], demography.people(model, 0)
+    units, waiting = _units(model, past.usual, past.levels), _march(model, past.usual)[..., :-1]
+    events, people = (
+        _events(_rates(model, 0), units, waiting, 0.0, past.usual),
+        demography.people(model, 0),
+    )
     each = jnp.concatenate([events.cancers, events.warts[None]])
     wanted = jnp.sum(each * people[None, :, YOUNGEST:], axis=2)
     cancers = jnp.diff(today["other_cancers"], axis=0)[0] if model.other_cancers else wanted[:-1]
@@ -66,46 +71,49 @@ def levelled(model: Inputs, past: Past, today: Outputs) -> Past:
     return past._replace(levels=wanted * _inverse(jnp.concatenate([cancers, warts])))
 
 
-def follow(model: Inputs, past: Past, infections: Infections) -> tuple[Past, Events]:
-    scales = _scales(model, past.usual, past.levels)
+def follow(
+    model: Inputs, past: Past, years: Int[np.ndarray, " years"], infections: Infections
+) -> tuple[Past, Events]:
+    units = _units(model, past.usual, past.levels)
 
-    def year(carry: Any, new: Infections) -> tuple[Any, Events]:
-        waiting, dead = (part[..., :-1] for part in carry)
-        events = _events(model, scales, waiting, dead, new)
-        later = _a_year_on(model, waiting, new), dead + events.deaths
-        return tuple(jnp.pad(own, [(0, 0)] * (own.ndim - 1) + [(1, 0)]) for own in later), events
+    def year(carry: Any, inputs: tuple[Array, Infections]) -> tuple[Any, Events]:
+        (waiting, dead), rates = (part[..., :-1] for part in carry), _rates(model, inputs[0])
+        events = _events(rates, units, waiting, dead, inputs[1])
+        later = _a_year_on(rates.other_lag, waiting, inputs[1])
+        return (aged(0.0, later), aged(0.0, dead + events.deaths)), events
 
-    (waiting, dead), events = jax.lax.scan(year, (past.waiting, past.dead), infections)
+    (waiting, dead), events = jax.lax.scan(year, (past.waiting, past.dead), (years, infections))
     return past._replace(waiting=waiting, dead=dead), events
 
 
-def _a_year_on(model: Inputs, waiting: Array, infections: Array) -> Array:
-    moving = waiting * (_STAGES / model.other_lag)
+def _rates(model: Inputs, t: ArrayLike) -> OtherDiseases:
+    return model.other_diseases.by_age(model.year_at(t))
+
+
+def _a_year_on(lag: Array, waiting: Array, infections: Array) -> Array:
+    moving = waiting * (_STAGES / lag)
     return waiting - moving + jnp.concatenate([infections[None, :, : len(TYPES)], moving[:-1]])
 
 
 def _march(model: Inputs, infections: Infections) -> Array:
-    def age(waiting: Array, new: Array) -> tuple[Array, Array]:
-        return (_a_year_on(model, waiting, new),) * 2
+    def age(waiting: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (_a_year_on(inputs[0], waiting, inputs[1]),) * 2
 
-    nobody = jnp.zeros((_STAGES, 2, len(TYPES)))
-    later = jax.lax.scan(age, nobody, jnp.moveaxis(infections, -1, 0))[1]
-    return jnp.moveaxis(jnp.concatenate([nobody[None], later]), 0, -1)
+    inputs = _rates(model, model.long_ago).other_lag, jnp.moveaxis(infections, -1, 0)
+    later = jax.lax.scan(age, jnp.zeros((_STAGES, 2, len(TYPES))), inputs)[1]
+    return aged(0.0, jnp.moveaxis(later, 0, -1))
 
 
-def _scales(model: Inputs, usual: Infections, levels: Array) -> tuple[Array, Array]:
-    """Cancers for each infection at the end of the lag, and warts for each of types 6 and 11."""
+def _units(model: Inputs, usual: Infections, levels: Array) -> tuple[Array, Array]:
+    """For a rate of 1, the cancers from each infection that ends its lag, and likewise warts."""
     shape = 1 / (1 + np.exp((_MIDDLE - GRID.centres) / _SPREAD))
     weights, ages = np.array(STANDARDS["segi"]), np.arange(2.5, 90, 5)
     shape /= (1 / (1 + np.exp((_MIDDLE - ages) / _SPREAD)) @ weights / weights.sum())[:, None]
-    caused = 1e-5 * model.other_cancers * model.other_incidence * model.other_attributable[:, None]
-    rates = (caused * levels[:-1])[:, :, None, None] * (
-        model.other_types[..., None] * shape[:, None]
-    )[:, None]
+    cancers = 1e-5 * model.other_cancers * levels[:-1, :, None, None] * shape[:, None, None]
     due, people = _march(model, usual)[-1, ..., :-1], demography.people(model, -model.elapsed)
     infected = jnp.sum(usual[:, -1] * people[:, YOUNGEST:], axis=1)
-    warts = 1e-5 * model.warts * model.warts_incidence * jnp.sum(people, axis=1)
-    return rates * _inverse(due)[None], warts * levels[-1] * _inverse(infected)
+    warts = 1e-5 * model.warts * jnp.sum(people, axis=1)
+    return cancers * _inverse(due), warts * levels[-1] * _inverse(infected)
 
 
 def _inverse(values: Array) -> Array:
@@ -114,8 +122,10 @@ def _inverse(values: Array) -> Array:
 
 
 def _events(
-    model: Inputs, scales: tuple[Array, Array], waiting: Array, dead: ArrayLike, new: Infections
+    rates: OtherDiseases, units: tuple[Array, Array], waiting: Array, dead: ArrayLike, new: Array
 ) -> Events:
-    cancers = jnp.sum(scales[0] * waiting[-1][None], axis=2)
-    deaths = jnp.sum(cancers * model.other_fatality[:, None, None], axis=0)
-    return Events(cancers, deaths, deaths / 2 + dead, scales[1][:, None] * new[:, -1])
+    by_type = units[0] * rates.other_types[:, None] * waiting[-1]
+    cancers = rates.other_incidence * rates.other_attributable[:, None] * jnp.sum(by_type, axis=2)
+    deaths = jnp.sum(cancers * rates.other_fatality[:, None], axis=0)
+    warts = units[1][:, None] * rates.warts_incidence * new[:, -1]
+    return Events(cancers, deaths, deaths / 2 + dead, warts)

@@ -9,11 +9,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from hpvjax.core.model import Output, Outputs
 from hpvjax.core.uptake import share_of
 from hpvjax.models.lifecourse import cancer, mixing, other_diseases, strata
-from hpvjax.models.lifecourse.grid import GRID, LIFE, OLDEST, STANDARDS, YOUNGEST, added, banded
+from hpvjax.models.lifecourse.conditions import UsualCare
+from hpvjax.models.lifecourse.grid import (
+    GRID,
+    LIFE,
+    OLDEST,
+    STANDARDS,
+    TYPES,
+    YOUNGEST,
+    banded,
+    summed,
+)
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.state import Snapshot, Year
-from hpvjax.models.lifecourse.usual_screening import by_stratum, eligible
-from hpvjax.numerics.precision import Scalar
 
 People = Float[Array, "sex ages"]
 ADULTS = (15.0, float(OLDEST))
@@ -71,20 +79,19 @@ def _subgroups(model: Inputs) -> list[str]:
     return ["missed"] * model.has_missed + ["hiv"] * model.has_hiv
 
 
-def observe(model: Inputs, seen: Snapshot, people: People, screens: Scalar) -> Outputs:
-    """The outputs that describe one moment."""
+def observe(model: Inputs, t: ArrayLike, seen: Snapshot, people: People, led: ArrayLike) -> Outputs:
+    """The outputs that describe the moment `t`, under the rates of the year that `led` up to it."""
     carriers = _between_birthdays(seen.carriers)
-    sizes = strata.class_sizes(model, seen.hiv, mixing.activity_shares(model))
-    sizes = sizes if seen.hiv is None else _between_birthdays(sizes)
+    sizes = strata.class_sizes(model, t, seen.hiv, mixing.activity_shares(model, t))
+    sizes = sizes if sizes.shape[-1] == 1 else _between_birthdays(sizes)
     any_type = _from_birth(_over_classes(_any_type(carriers, sizes)))
     by_type = _from_birth(_over_classes(carriers))
-    screened = by_stratum(model, screens)[:, None] * eligible(model)[None]
-    rates = cancer.cases_and_deaths(model, _between_birthdays(seen.cancers), screened)
-    if seen.found is not None:
-        rates += seen.found[None] * np.eye(2)[0, :, None, None, None]
-    in_strata = _from_birth(rates) * people[None, None, :1]
-    events = added(jnp.unstack(in_strata, axis=2))
-    totals = added(jnp.unstack(events, axis=1))
+    tumour, usual = model.cancer.by_age(model.year_at(led)), UsualCare.of(model, led)
+    rates = cancer.cases_and_deaths(_between_birthdays(seen.cancers), tumour, usual.finding)
+    rates = rates if seen.found is None else (rates[0] + seen.found, rates[1])
+    in_strata = [_from_birth(own) * people[0] for own in rates]
+    events = [summed(own, 1) for own in in_strata]
+    totals = jnp.stack([summed(own) for own in events])
     incidence, mortality = _standardised(model, totals, people[0])
 
     apart = {}
@@ -128,42 +135,42 @@ def counted(model: Inputs, years: np.ndarray) -> Bool[Array, "years ages"]:
 
 def tally(
     model: Inputs,
+    t: ArrayLike,
     year: Year,
     others: other_diseases.Events | None,
     people: People,
-    screens: Scalar,
     counted: ArrayLike = True,
 ) -> tuple[list[Array], Outputs]:
     """One year's part of each of `items.usual`, and of each running total of disease."""
-    followed = people[:, YOUNGEST:]
-    everyone = followed * jnp.broadcast_to(counted, GRID.size)[None]
-    events = jnp.sum(year.events * everyone[None, :1], axis=2)
-    cases, diagnoses, deaths, years_lost = jnp.sum(events, axis=1)
+    followed, calendar = people[:, YOUNGEST:], model.year_at(t)
+    everyone, tumour = followed * counted, model.cancer.by_age(calendar)
+    by_age = summed(year.events, 1) * everyone[0]
+    events = jnp.sum(year.events * everyone[0], axis=2)
+    cases, _, deaths, years_lost = summed(events, 1)
     treated = jnp.sum(year.treated * everyone[0])
-    screened = screens * jnp.sum(eligible(model) * everyone[0])
-    diagnosis, controlled, metastatic, terminal = model.disability_weights * model.disability_years
+    screened = jnp.sum(model.screening.by_age(calendar).rate * everyone[0])
 
-    def disability(diagnoses: Scalar, deaths: Scalar) -> Scalar:
-        return diagnoses * (diagnosis + controlled) + deaths * (metastatic + terminal)
+    def disability(diagnoses: Array, deaths: Array) -> Array:
+        return jnp.sum(diagnoses * tumour.disability[0] + deaths * tumour.disability[1])
 
     found = {
-        "infections": jnp.sum(year.infections * followed),
+        "infections": jnp.sum(summed(year.infections[:, : len(TYPES)], 1) * followed),
         "cancers": cases,
         "deaths": deaths,
-        "dalys": years_lost + disability(diagnoses, deaths),
+        "dalys": years_lost + disability(by_age[1], by_age[2]),
         "tests": screened,
         "treatments": treated,
         "overtreatments": jnp.zeros_like(treated),
     }
-    care = [screened, treated, model.treatment_access * diagnoses]
+    care = [screened, treated, jnp.sum(tumour.treated * by_age[1])]
     for name in _subgroups(model):
         own = jnp.sum(events * strata.members(model, name)[None], axis=1)
         found |= {f"cancers_{name}": own[0], f"deaths_{name}": own[2]}
     if others is not None:
-        cancers = jnp.sum(others.cancers * everyone[None], axis=2)
-        died, lost, warts = (jnp.sum(own * everyone, axis=1) for own in others[1:])
-        found["dalys"] += lost.sum() + disability(cancers.sum(), died.sum())
-        found["dalys"] += model.warts_dalys * warts.sum()
+        cases, dying, lost, episodes = (own * everyone for own in others)
+        found["dalys"] += lost.sum() + disability(summed(cases), dying)
+        found["dalys"] += jnp.sum(model.other_diseases.by_age(calendar).warts_dalys * episodes)
+        cancers, died, warts = (jnp.sum(own, axis=-1) for own in (cases, dying, episodes))
         care += [cancers.sum()] * model.other_cancers + [warts.sum()] * model.warts
         found |= (
             {"other_cancers": cancers, "other_deaths": died.sum()} if model.other_cancers else {}
@@ -172,12 +179,14 @@ def tally(
     return care, found
 
 
-def worst_condition(model: Inputs, seen: Snapshot) -> Float[Array, "conditions strata ages"]:
+def worst_condition(
+    model: Inputs, t: ArrayLike, seen: Snapshot
+) -> Float[Array, "conditions strata ages"]:
     """Women as a year begins, by the worst that a screen could find in them."""
-    sizes = strata.class_sizes(model, seen.hiv, mixing.activity_shares(model))
-    infected, _, lesion, cin3 = jnp.sum(_any_type(seen.carriers, sizes), axis=2)
-    hidden = jnp.sum(seen.cancers[:, : len(cancer.UNDIAGNOSED)], axis=(0, 1))
-    uninfected = jnp.sum(sizes[0], axis=1) - infected - hidden
+    sizes = strata.class_sizes(model, t, seen.hiv, mixing.activity_shares(model, t))
+    infected, _, lesion, cin3 = summed(_any_type(seen.carriers, sizes), 2)
+    hidden = summed(summed(seen.cancers[: len(cancer.UNDIAGNOSED)]))
+    uninfected = summed(sizes[0], 1) - infected - hidden
     return jnp.stack([uninfected, infected - lesion, lesion - cin3, cin3, hidden])[..., :-1]
 
 
@@ -189,7 +198,7 @@ def _any_type(carriers: Array, sizes: Array) -> Float[Array, "4 strata activity 
 
 
 def _over_classes(values: Float[Array, "... strata activity ages"]) -> Float[Array, "... ages"]:
-    return added(jnp.unstack(added(jnp.unstack(values, axis=-2)), axis=-2))
+    return summed(summed(values, -2), -2)
 
 
 def _standardised(model: Inputs, cases: Float[Array, "*rates ages"], women: Array) -> Array:

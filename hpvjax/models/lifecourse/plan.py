@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hpvjax.core.account import Item
 from hpvjax.core.ages import band_label
@@ -82,10 +82,9 @@ def chosen(service: Service) -> Bool[np.ndarray, "sex ages"]:
     return np.outer(np.isin(SEXES, service.sexes), np.isin(GRID.edges[:-1], service.ages))
 
 
-def cells(model: Inputs, service: Service, *, on_host: bool = False) -> Cells:
+def cells(model: Inputs, t: ArrayLike, service: Service) -> Cells:
     """What coverage is multiplied by in each sex, stratum and age."""
-    reach = strata.reach(model, service.only, on_host=on_host)
-    return chosen(service)[:, None] * reach[None, :, None]
+    return chosen(service)[:, None] * strata.reach(model, t, service.only)
 
 
 def offers(model: Inputs, programme: Programme) -> list[Offer]:
@@ -128,13 +127,12 @@ def standing(model: Inputs, uptake: Uptake) -> tuple[list[Offer], list[Level]]:
     return found, list(_levels(model, found, amounts))
 
 
-def asked(model: Inputs, offer: Offer, level: Level) -> Cells:
+def asked(model: Inputs, t: ArrayLike, offer: Offer, level: Level) -> Cells:
     """The share of each cell that an offer asks for, before any supply."""
     if offer.kind == "doses":
-        return chosen(offer.service)[:, None] * jnp.asarray(
-            strata.against_the_rest(model, model.missed_reach)[None, :, None]
-        )
-    shares = level.amount[None, None] * cells(model, offer.service)
+        ratios = strata.against_the_rest(model, t, "missed_reach")
+        return chosen(offer.service)[:, None] * jnp.asarray(ratios)
+    shares = level.amount * cells(model, t, offer.service)
     return -jnp.expm1(-shares) if offer.kind == "catch_up" else capped(shares, 1.0)
 
 

@@ -9,11 +9,10 @@ from jaxtyping import Array, Float
 
 from hpvjax.core.abilities import Finding
 from hpvjax.core.model import Outputs
-from hpvjax.models.lifecourse import cancer, demography, infection, mixing
-from hpvjax.models.lifecourse.grid import GRID, LIFE, TYPES, YOUNGEST
+from hpvjax.models.lifecourse import cancer, demography, infection, mixing, steady
+from hpvjax.models.lifecourse.grid import GRID, LIFE, TYPES, YOUNGEST, added, by_last_axes, summed
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.state import State
-from hpvjax.models.lifecourse.usual_screening import screening_rate
 from hpvjax.numerics.precision import Scalar
 
 # The manual gives the reason for each range.
@@ -32,15 +31,14 @@ FINDINGS = {
 }
 
 
+@by_last_axes
 def review(model: Inputs, origin: State, outputs: Outputs) -> dict[str, Scalar]:
     cases, deaths = jnp.sum(outputs["cancer_cases"]), jnp.sum(outputs["cancer_deaths"])
     caused = cancers_by_cause(model, origin)
     later = np.arange(GRID.size)[:, None] + np.arange(GRID.size)[None]
     by_lag = jnp.take_along_axis(caused, later, axis=1, mode="fill", fill_value=0)
     women = outputs["population"][0] * LIFE.overlap((30, 50))
-    partners = jnp.sum(
-        mixing.partner_rates(model) * mixing.activity_shares(model)[None, :, None], 1
-    )
+    partners = summed(mixing.partner_rates(model, 0) * mixing.activity_shares(model, 0)[:, :1], 1)
     older = partners[:, 30 - YOUNGEST :]
     return {
         "cases": cases,
@@ -55,26 +53,28 @@ def review(model: Inputs, origin: State, outputs: Outputs) -> dict[str, Scalar]:
     }
 
 
+@by_last_axes
 def cancers_by_cause(model: Inputs, origin: State) -> Float[Array, "infected_at diagnosed_at"]:
     """A newborn girl's risk of cancer, by her age at the infection behind it and at diagnosis.
 
     Carriers move on alike whoever else is infected, so each age's infections are followed apart.
     """
-    steps, size = model.steps_per_year, len(origin.stages)
-    screens = screening_rate(model)
-    course = infection.course(model, infection.rates(model), screens, 1 / steps)
-    course = infection.at_each_age(model, course)[np.r_[:size, infection.ONSET], :, : len(TYPES), 0]
-    maps = cancer.standing_map(model, steps)[:, :, 0]
+    steps, setting = model.steps_per_year, steady.Setting.of(model, None, model.steps_per_year)
+    pathway, table = setting.stepper.pathway, setting.life.table[:, 0, :, : len(TYPES), 0, :1]
 
-    def advance(carry: tuple[Array, Array], age: Any) -> tuple[tuple[Array, Array], Array]:
-        new = origin.acquired * (np.arange(GRID.size) == age)[None]
-        sources = jnp.concatenate([carry[0], new[None]])
-        after = jnp.sum(course[..., age, None] * sources[None], axis=1)
-        cancers, events = cancer.advance(maps[..., age], carry[1], jnp.sum(after[size], axis=0))
-        return (after[:size], cancers), events[:, 0]
+    def advance(carry: Any, age: Array) -> tuple[Any, Array]:
+        passage = pathway.passages(table[age])[0]
+        sources = carry[0] | {infection.NEW: origin.acquired * (np.arange(GRID.size) == age)}
+        onset, *later = (
+            added(term * sources[name] for name, term in terms.items())
+            for terms in (passage.onset, *passage.onward.values())
+        )
+        cancers, events = cancer.advance(setting.cancer_map[:, :, 0, age], carry[1], summed(onset))
+        return (dict(zip(passage.onward, later, strict=True)), cancers), events[0]
 
-    nobody = jnp.zeros((size, len(TYPES), GRID.size)), jnp.zeros((GRID.size, cancer.CASES))
-    cases = jax.lax.scan(advance, nobody, np.repeat(np.arange(GRID.size), steps))[1]
+    nobody = dict.fromkeys(origin.cohorts.women.carriers, jnp.zeros_like(origin.acquired))
+    start = nobody, jnp.zeros((cancer.CASES, GRID.size))
+    cases = jax.lax.scan(advance, start, np.repeat(np.arange(GRID.size), steps))[1]
     alive = demography.cohort_survival(model)[YOUNGEST:]
     return (jnp.sum(cases.reshape(GRID.size, steps, -1), axis=1) * alive[:, None]).T
 

@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hpvjax.core.account import Account
 from hpvjax.core.model import Outputs
 from hpvjax.core.programme import Programme
+from hpvjax.core.solver import Solver
 from hpvjax.models.lifecourse import (
     demography,
     dynamics,
@@ -24,23 +25,11 @@ from hpvjax.models.lifecourse import (
     plan,
     strata,
 )
-from hpvjax.models.lifecourse.endemic import Exposure
-from hpvjax.models.lifecourse.grid import YOUNGEST
+from hpvjax.models.lifecourse.grid import OLDEST, TYPES, YOUNGEST, by_last_axes
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.protection import Course, Vaccines
-from hpvjax.models.lifecourse.services import Services
-from hpvjax.models.lifecourse.state import Snapshot, State, Year, snapshot
-from hpvjax.models.lifecourse.usual_screening import screening_rate
-
-
-class Beginning(NamedTuple):
-    state: State
-    held: Exposure | None
-    """The exposure throughout, if there are no herd effects."""
-    earlier: tuple[Inputs, ...]
-    """The models whose vaccines the state's people had, the latest last."""
-    unvaccinated: bool
-    """Whether it is known that nobody has had one."""
+from hpvjax.models.lifecourse.services import Effects, Services
+from hpvjax.models.lifecourse.state import Cohorts, Host, Snapshot, State, Year, snapshot
 
 
 class Run(NamedTuple):
@@ -50,38 +39,42 @@ class Run(NamedTuple):
     events: Year
     given: ledger.Given
     others: other_diseases.Events | None
+    failed: Bool[Array, " years"] | None
 
 
+@by_last_axes
 def follow(
     model: Inputs,
-    beginning: Beginning,
+    start: State,
     programme: Programme,
     years: Int[np.ndarray, " years"],
     times: tuple[float, ...],
-    steps: int,
+    method: dynamics.Method,
+    earlier: tuple[Inputs, ...] = (),
 ) -> tuple[State, Run]:
-    start, earlier = beginning.state, beginning.earlier
+    """`earlier` are the models whose vaccines the state's people had, the latest last."""
     if earlier:
         start = start.set_apart(Course.of(earlier[-1]), len(earlier) - 1)
     offers, levels = plan.offers(model, programme), plan.levels(model, programme, years, times)
     vaccines = Vaccines.of(model, ledger.courses_needed(model, offers, start.courses), earlier)
+    statuses = ledger.statuses_needed(model, offers, vaccines, start.statuses)
     hiv = drift = None
     if start.hiv is not None:
-        hiv, drift = strata.epidemic(model, start.hiv, years, mixing.activity_shares(model))
+        activity = jax.vmap(functools.partial(mixing.activity_shares, model))(years)
+        hiv, drift = strata.epidemic(model, start.hiv, years, activity)
     people = demography.people(model, years)[..., YOUNGEST:]
     record, moves, given = ledger.follow(
-        model, start.record, vaccines, offers, levels, people, drift and drift.mean
+        model, start.record, vaccines, offers, levels, years, people, drift and drift.mean
     )
-    services = Services.of(model, programme.levers, years).effects(model)
-    nobody = beginning.unvaccinated and not offers
-    changes = ({} if nobody else moves, services, drift)
+    services = jax.vmap(lambda t: Services.of(model, programme.levers, t).effects(model))(years)
+    changes = dynamics.Changes(moves, services, drift)
     changes = jax.lax.stop_gradient(changes) if model.counting_only else changes
-    later = dynamics.evolve(
-        model, start, years, None if nobody else vaccines, changes, steps, beginning.held
-    )
+    hosts = map(Host.with_statuses, start.cohorts[:2], start.statuses, statuses)
+    cohorts = Cohorts._make((*hosts, start.cohorts.cancers))
+    later = dynamics.evolve(model, cohorts, years, statuses, vaccines, changes, method)
     past = others = None
     if start.others is not None:
-        past, others = other_diseases.follow(model, start.others, later.events.by_type)
+        past, others = other_diseases.follow(model, start.others, years, later.events.infections)
 
     opening = snapshot(start)
     ends = Snapshot(later.carriers, later.cancers, given.unvaccinated, later.found, hiv)
@@ -93,50 +86,69 @@ def follow(
     last = jax.tree.map(lambda leaf: leaf[-1], seen)
     final = dataclasses.replace(
         start,
-        shares=later.shares,
-        cancers=last.cancers,
+        cohorts=later.cohorts,
+        statuses=statuses,
         record=record,
-        acquired=later.acquired,
+        acquired=later.events.infections[-1, 0, : len(TYPES)],
         courses=vaccines.courses[1:],
         found=last.found,
         hiv=last.hiv,
         others=past,
         year=model.start_year + int(years[-1]) + 1,
     )
-    return final, Run(seen, later.events, given, others)
+    return final, Run(seen, later.events, given, others, later.failed)
 
 
+def settled_in(model: Inputs, start: State, solver: Solver) -> State:
+    """The steady state of the plain equations, after a lifetime under them from one nearby."""
+    years, nothing = np.full(OLDEST, model.long_ago), Effects(None, None, None)
+    model = model._with_fields({"screening_scale_up": jnp.zeros(())})
+    later = dynamics.evolve(
+        model,
+        start.cohorts,
+        years,
+        start.statuses,
+        Vaccines.of(model),
+        dynamics.Changes({}, nothing, None),
+        dynamics.Method(1, solver),
+    )
+    usual = later.events.infections[-1]
+    others = start.others and other_diseases.steady(model, usual, usual)[0]
+    return dataclasses.replace(start, cohorts=later.cohorts, others=others)
+
+
+@by_last_axes
 def report(
     model: Inputs, programme: Programme, first: int, run: Run, times: tuple[float, ...]
 ) -> tuple[Outputs, Account]:
     """Every output at `times`, from a run that began in the year `first`."""
     run = jax.tree.map(lambda leaf: leaf[math.floor(times[0]) - first :], run)
     years = math.floor(times[0]) + np.arange(len(run.seen.unvaccinated))
-    people, screening = demography.people(model, years), screening_rate(model, years[:-1])
-    counted = outcomes.counted(model, years[:-1])
-    care, yearly = jax.vmap(outcomes.tally, (None, 0, 0, 0, 0, 0))(
-        model, run.events, run.others, people[:-1], screening, counted
+    people, services = demography.people(model, years), items.of_services(programme)
+
+    def tally(t: Array, events: Year, others: Any, people: Array, counted: Array, seen: Any) -> Any:
+        care, found = outcomes.tally(model, t, events, others, people, counted)
+        if not services:
+            return care, found
+        women, given = people[0, YOUNGEST:] * counted, Services.of(model, programme.levers, t)
+        conditions = outcomes.worst_condition(model, t, seen) * women
+        counts, used = given.use(model, programme.levers, conditions, events.events[1] * women)
+        return counts + care, found | {name: found[name] + used[name] for name in used}
+
+    counted, opening = outcomes.counted(model, years[:-1]), jax.tree.map(lambda a: a[:-1], run.seen)
+    care, yearly = jax.vmap(tally)(
+        years[:-1], run.events, run.others, people[:-1], counted, opening
     )
-    counts = list(zip(items.usual(model), care, strict=True))
-    if any(lever.kind != "vaccination" for lever in programme.levers):
-        women = (people[:-1, 0, YOUNGEST:] * counted)[:, None]
-        opening = jax.tree.map(lambda leaf: leaf[:-1], run.seen)
-        conditions = jax.vmap(outcomes.worst_condition, (None, 0))(model, opening)
-        services, used = Services.of(model, programme.levers, years[:-1]).use(
-            model, programme.levers, conditions * women[:, None], run.events.events[:, 1] * women
-        )
-        counts, yearly = services + counts, yearly | {n: yearly[n] + used[n] for n in used}
+    counts = list(zip(services + items.usual(model), care, strict=True))
     offers = plan.offers(model, programme)
     vaccines, doses = items.of_vaccination(model, offers, run.given.people, len(years) - 1)
 
-    # Each moment shows the screening that led up to it, so time 0 is the steady state.
-    before = screening_rate(model, years[:1] - 1) if model.past_screening else screening_rate(model)
     places = np.minimum(np.subtract(times, years[0]), len(years) - 1)
     needed = np.union1d(np.floor(places), np.ceil(places))
-    seen = jax.tree.map(
-        functools.partial(_at, needed), (run.seen, people, jnp.append(before, screening))
-    )
-    moments = jax.vmap(outcomes.observe, (None, 0, 0, 0))(model, *seen)
+    seen = jax.tree.map(functools.partial(_at, needed), (run.seen, people))
+    # Each moment shows the rates that led up to it, so time 0 is the steady state.
+    t = years[0] + needed
+    moments = jax.vmap(outcomes.observe, (None, 0, 0, 0, 0))(model, t, *seen, t - 1)
     among = np.interp(places, needed, np.arange(needed.size))
     # Summed apart, doses have slopes that need nothing of the epidemic.
     accounts = [Account.of(own) for own in (vaccines, counts) if own]

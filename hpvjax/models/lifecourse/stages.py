@@ -12,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.models.lifecourse.grid import GRID, SEXES, TYPES
 
-GRADES = ("infected", "cin2", "cin3", "latent")
+INFECTIOUS = ("infected", "cin2", "cin3")
+GRADES = (*INFECTIOUS, "latent")
 EXITS = ("cleared", "cancer")
 Rates = Mapping[tuple[str, str], ArrayLike]
+_SHAPES = {(), (len(TYPES),), (1, GRID.size), (len(TYPES), GRID.size)}
 Matrices = Float[Array, "rows columns *batch"]
 
 
@@ -62,29 +64,51 @@ class NaturalHistory:
     def __str__(self) -> str:
         return self.name
 
-    def moves(self, model: Any) -> Float[Array, "stages+2 stages types #ages"]:
-        """The rate from each stage (column) to each stage and then each of the exits (row)."""
-        rates, names = self.rates(model), [stage.name for stage in self.stages]
-        places = np.zeros((len(names) + len(EXITS), len(names), len(rates)))
-        for index, (source, target) in enumerate(rates):
-            column = names.index(match_name("stage", source, names))
-            row = [*names, *EXITS].index(match_name("stage", target, [*names, *EXITS]))
-            sexes = [*(stage.sex for stage in self.stages), self.stages[column].sex, "female"]
-            if row == column or sexes[row] != sexes[column]:
+    def moves(self, model: Any) -> dict[tuple[str, str], Float[Array, "types #ages"]]:
+        """`rates`, checked."""
+        sexes, found = {stage.name: stage.sex for stage in self.stages}, {}
+        for (source, target), rate in self.rates(model).items():
+            source = match_name("stage", source, list(sexes))
+            target = match_name("stage", target, [*sexes, *EXITS])
+            into = (sexes | {"cleared": sexes[source], "cancer": "female"})[target]
+            if source == target or into != sexes[source]:
                 raise InputError(f"Nobody can move from {source} to {target}: remove that rate.")
-            places[row, column, index] = 1
-        shapes = {np.shape(rate) for rate in rates.values()}
-        if odd := shapes - {(), (len(TYPES),), (1, GRID.size), (len(TYPES), GRID.size)}:
-            raise InputError(
-                f"A rate of {self.name} has shape {odd.pop()}. Give a number, one for each of "
-                f"{len(TYPES)} types, or an array of shape {len(TYPES), GRID.size}."
-            )
-        shape = (1, len(TYPES), GRID.size if max(map(len, shapes)) == 2 else 1)
-        columns = [
-            jax.lax.broadcast_in_dim(jnp.asarray(rate, float), shape, (1, 2)[: np.ndim(rate)])
-            for rate in rates.values()
-        ]
-        return jnp.tensordot(places, jnp.concatenate(columns), axes=1, precision="highest")
+            if (shape := np.shape(rate)) not in _SHAPES:
+                raise InputError(
+                    f"A rate of {self.name} has shape {shape}. Give a number, one for each of "
+                    f"{len(TYPES)} types, or an array of shape {len(TYPES), GRID.size}."
+                )
+            whole = (len(TYPES), GRID.size if len(shape) == 2 else 1)
+            rate = jax.lax.broadcast_in_dim(jnp.asarray(rate, float), whole, range(len(shape)))
+            found[source, target] = found.get((source, target), 0) + rate
+        return found
+
+
+def as_matrix(
+    stages: tuple[Stage, ...], rates: Mapping[tuple[str, str], Any], xp: Any = jnp
+) -> Float[Array, "stages+2 stages ..."]:
+    """The rate from each stage (column) to each stage and then each of the exits (row)."""
+    names = [*(stage.name for stage in stages), *EXITS]
+    places = np.zeros((len(names), len(stages), len(rates)))
+    for index, (source, target) in enumerate(rates):
+        places[names.index(target), names.index(source), index] = 1
+    exactly = {} if xp is np else {"precision": "highest"}
+    return xp.tensordot(places, xp.stack(xp.broadcast_arrays(*rates.values())), 1, **exactly)
+
+
+def direction(stages: tuple[Stage, ...], source: str, target: str) -> str:
+    """Whether a move is `worse`, towards cancer; `better`, to a lower grade; or `neither`."""
+    ranks = {s.name: (GRADES.index(s.grade) + 1) % len(GRADES) for s in stages}
+    ranks |= {"cleared": 0, "cancer": len(GRADES)}
+    later = list(ranks).index(target) > list(ranks).index(source)
+    if ranks[target] > 1 and (ranks[target], later) > (ranks[source], False):
+        return "worse"
+    return "better" if ranks[target] < ranks[source] else "neither"
+
+
+def named(stages: tuple[Stage, ...], *grades: str, sex: str | None = None) -> list[str]:
+    """The stages that have one of `grades`, or any grade."""
+    return [s.name for s in stages if s.grade in (grades or GRADES) and sex in (None, s.sex)]
 
 
 def among(stages: tuple[Stage, ...], *grades: str) -> Bool[np.ndarray, "sex stages"]:

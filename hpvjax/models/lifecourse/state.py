@@ -1,67 +1,110 @@
 """The state of the whole population, and the parts of it that are reported."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from hpvjax.models.lifecourse.grid import TYPES
-from hpvjax.models.lifecourse.infection import INFECTIOUS, POOLS, Flows, Shares
+from hpvjax.models.lifecourse.grid import TYPES, added, summed
 from hpvjax.models.lifecourse.ledger import Record
 from hpvjax.models.lifecourse.other_diseases import Past
-from hpvjax.models.lifecourse.protection import Course
-from hpvjax.models.lifecourse.stages import Stage, among
-from hpvjax.models.lifecourse.strata import Hiv
+from hpvjax.models.lifecourse.protection import LAPSED, NEVER, Course, Statuses
+from hpvjax.models.lifecourse.stages import INFECTIOUS, Stage, named
+from hpvjax.models.lifecourse.strata import HivShares
 
-Cells = Float[Array, "*members types status sex activity nodes"]
+Cells = Float[Array, "status lanes strata activity ages"]
+"""Shares of each cohort of one sex."""
+Cancers = Float[Array, "compartments types strata ages"]
+"""Undiagnosed at three stages, uncured at the same, cured, and dead who would have been alive."""
 
 
-class Infection(NamedTuple):
-    """Shares of a cohort of one sex. The rest of the cohort has had cancer of this type.
+class Host(NamedTuple):
+    """One sex. The rest of a cohort of women has had cancer of this type."""
+
+    susceptible: Cells
+    immune: Cells
+    carriers: dict[str, Cells]
+    """By the name of their stage."""
+
+    def map(self, change: Callable[[Array], Array]) -> "Host":
+        return jax.tree.map(change, self)
+
+    def at(self, stages: Sequence[str]) -> Cells:
+        own = [self.carriers[name] for name in stages if name in self.carriers]
+        return added(own) if own else jnp.zeros_like(self.immune)
+
+    def carrying(self, stages: Sequence[str]) -> Float[Array, "lanes strata activity ages"]:
+        """Those at any of these stages, vaccinated or not."""
+        return summed(self.at(stages))
+
+    def with_statuses(self, held: tuple[int, ...], wanted: tuple[int, ...]) -> "Host":
+        """Any that are added are empty."""
+
+        def widened(own: Cells) -> Cells:
+            known = dict(zip(held, jnp.unstack(own, axis=-5), strict=True))
+            return jnp.stack([known.get(status, 0 * known[NEVER]) for status in wanted], axis=-5)
+
+        return self if held == wanted else self.map(widened)
+
+
+class Cohorts(NamedTuple):
+    women: Host
+    men: Host
+    cancers: Cancers
+
+
+ByGrade = Float[Array, "*members types status sex activity nodes"]
+
+
+class Grades(NamedTuple):
+    """Statuses are never vaccinated, protected, no longer protected, and then other courses'.
 
     Those whose infection is latent count as immune.
     """
 
-    susceptible: Cells
-    immune: Cells
-    infected: Cells
-    cin2: Cells
-    cin3: Cells
+    susceptible: ByGrade
+    immune: ByGrade
+    infected: ByGrade
+    cin2: ByGrade
+    cin3: ByGrade
 
 
 class State(eqx.Module):
     """Every cohort on its birthday, from 9 to 100."""
 
-    shares: Float[Array, "rows lanes status strata activity nodes"]
-    cancers: Float[Array, "types compartments strata nodes"]
+    cohorts: Cohorts
     record: Record
     acquired: Float[Array, "types ages"]
     """Infections for each woman in the year just ended."""
     stages: tuple[Stage, ...] = eqx.field(static=True)
+    statuses: Statuses = eqx.field(static=True)
     courses: tuple[Course, ...] = eqx.field(static=True, default=())
     """Those that people hold besides the model's own."""
     found: Float[Array, "types strata ages"] | None = None
     """The cancers that screens at given ages found in the year just ended."""
-    hiv: Hiv | None = None
+    hiv: HivShares | None = None
     others: Past | None = None
     year: int | None = eqx.field(static=True, default=None)
     """The calendar year that begins now. A steady state has none."""
 
     @property
-    def infection(self) -> Infection:
-        """`shares` by grade, whatever the stages and strata."""
-        grades = ("", "latent", *INFECTIOUS)
-        sums = np.concatenate([among(self.stages, grade) for grade in grades])
-        sums = np.hstack([np.eye(len(sums), POOLS), sums]).reshape(len(grades), 2, -1)
-        shares = self.shares[..., : len(TYPES), :, :, :, :]
-        return Infection(*jnp.einsum("gsr,...rtvkan->g...tvsan", sums, shares))
+    def infection(self) -> Grades:
+        """By grade, whatever the stages and strata."""
+        every = (NEVER, 1, LAPSED, *range(2, 2 + len(self.courses)))
+        by_sex = []
+        for host, held in zip(self.cohorts[:2], self.statuses, strict=True):
+            host = host.with_statuses(held, every)
+            latent, *rest = (host.at(named(self.stages, own)) for own in ("latent", *INFECTIOUS))
+            by_sex.append(jnp.stack([host.susceptible, host.immune + latent, *rest]).sum(axis=-3))
+        return Grades(*jnp.stack(by_sex, axis=-3).swapaxes(-4, -5)[..., : len(TYPES), :, :, :, :])
 
     @property
     def cancer(self) -> Float[Array, "*members types compartments nodes"]:
-        return self.cancers.sum(axis=-2)
+        return self.cohorts.cancers.sum(axis=-2).swapaxes(-2, -3)
 
     @property
     def unvaccinated(self) -> Float[Array, "*members sex nodes"]:
@@ -69,8 +112,7 @@ class State(eqx.Module):
 
     def set_apart(self, own: Course, maker: int) -> "State":
         """With every course so far marked as that `maker`'s, and the model's own left empty."""
-        never, protected, lapsed, rest = jnp.split(self.shares, [1, 2, 3], axis=2)
-        shares = jnp.concatenate([never, 0 * protected, lapsed, protected, rest], axis=2)
+        statuses = tuple(tuple(s + (s > NEVER) for s in held) for held in self.statuses)
         held, clock = self.record
         record = Record(
             jnp.concatenate([held[:1], 0 * held[:1], held[1:]]),
@@ -79,7 +121,7 @@ class State(eqx.Module):
         courses = tuple(
             c._replace(maker=maker) if c.maker is None else c for c in (own, *self.courses)
         )
-        return dataclasses.replace(self, shares=shares, record=record, courses=courses)
+        return dataclasses.replace(self, statuses=statuses, record=record, courses=courses)
 
 
 class Snapshot(NamedTuple):
@@ -87,34 +129,29 @@ class Snapshot(NamedTuple):
 
     carriers: Float[Array, "*years 4 types strata activity nodes"]
     """Infectious women, infectious men, women with precancer and women with CIN3."""
-    cancers: Float[Array, "*years types compartments strata nodes"]
+    cancers: Float[Array, "*years compartments types strata nodes"]
     unvaccinated: Float[Array, "*years sex nodes"]
     found: Float[Array, "*years types strata ages"] | None
-    hiv: Hiv | None
+    hiv: HivShares | None
 
 
 class Year(NamedTuple):
     """What happened to each cohort in one year."""
 
-    infections: Float[Array, "*years sex ages"]
-    by_type: Float[Array, "*years sex lanes ages"]
+    infections: Float[Array, "*years sex lanes ages"]
     treated: Float[Array, "*years ages"]
+    """For precancer, in usual care."""
     events: Float[Array, "*years events strata ages"]
-
-    @classmethod
-    def of(cls, flows: Flows, events: Float[Array, "types events strata ages"]) -> "Year":
-        by_type = flows.infections.sum(axis=2)
-        treated = flows.treated.sum(axis=(0, 1))
-        return cls(by_type[:, : len(TYPES)].sum(axis=1), by_type, treated, events.sum(axis=0))
+    """Cases of cancer, diagnoses, deaths and years of life lost."""
 
 
-def carriers(stages: tuple[Stage, ...], shares: Shares) -> Array:
-    lesions = among(stages, "cin2", "cin3")[0], among(stages, "cin3")[0]
-    sums = np.array([*among(stages, *INFECTIOUS), *lesions], dtype=float)
-    carrying = jnp.sum(shares[POOLS:, : len(TYPES)], axis=2)
-    return jnp.tensordot(sums, carrying, axes=1, precision="highest")
+def carriers(stages: tuple[Stage, ...], cohorts: Cohorts) -> Array:
+    infectious, (women, men, _) = named(stages, *INFECTIOUS), cohorts
+    lesions = (women.carrying(named(stages, *grades)) for grades in (INFECTIOUS[1:], ["cin3"]))
+    kinds = women.carrying(infectious), men.carrying(infectious), *lesions
+    return jnp.stack([own[: len(TYPES)] for own in kinds])
 
 
 def snapshot(state: State) -> Snapshot:
-    carrying = carriers(state.stages, state.shares)
-    return Snapshot(carrying, state.cancers, state.unvaccinated, state.found, state.hiv)
+    carrying = carriers(state.stages, state.cohorts)
+    return Snapshot(carrying, state.cohorts.cancers, state.unvaccinated, state.found, state.hiv)

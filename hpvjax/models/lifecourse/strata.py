@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from hpvjax.core.uptake import capped
-from hpvjax.models.lifecourse.grid import GRID, added
-from hpvjax.models.lifecourse.hiv_tables import FIRST_YEAR
+from hpvjax.models.lifecourse.grid import GRID, added, aged, summed
 from hpvjax.models.lifecourse.inputs import Inputs
+from hpvjax.models.lifecourse.parts.base import Part
+from hpvjax.models.lifecourse.parts.hiv import HivRates
 
-ByStratum = Float[Any, " strata"]
-Hiv = Float[Array, "*years sex states activity nodes"]
+ByStratum = Float[Any, "strata #ages"]
+HivShares = Float[Array, "*years sex states activity nodes"]
 """Each state's share of a sex, activity level and age."""
 _NEGLIGIBLE = 1e-9
 
@@ -42,115 +43,116 @@ def members(model: Inputs, only: str | None) -> Float[np.ndarray, " strata"]:
     return {None: hiv >= 0, "missed": missed > 0, "hiv": hiv > 0, "no hiv": hiv == 0}[only] * 1.0
 
 
-def sizes(model: Inputs) -> ByStratum:
+def as_entered(model: Inputs, part: Part, t: ArrayLike) -> Any:
+    """A part's rates when each cohort was 9, by its birthday, or once if they are all alike."""
+    since = np.arange(GRID.size + 1 if part.changes() else 1)
+    return jax.vmap(part.rates, (0, None), -1)(model.year_at(t - since), GRID.centres[0])
+
+
+def sizes(model: Inputs, t: ArrayLike) -> Float[Any, "strata #nodes"]:
     """Each stratum's share of a cohort, if it held all of its states of HIV."""
-    missed = members(model, "missed")
-    return 1 - missed + (2 * missed - 1) * model.missed_share if model.has_missed else 1 - missed
+    missed = members(model, "missed")[:, None]
+    return 1 - missed + (2 * missed - 1) * _missed_share(model, t) if missed.any() else 1 - missed
 
 
-def at_entry(model: Inputs) -> ByStratum:
-    return sizes(model) * members(model, "no hiv")
+def at_entry(model: Inputs, t: ArrayLike) -> Float[Any, " strata"]:
+    return sizes(model, t)[:, 0] * members(model, "no hiv")
 
 
-def against_the_rest(model: Inputs, ratio: Any) -> ByStratum:
-    missed = members(model, "missed")
-    return 1 + (ratio - 1) * missed if model.has_missed else 1 - missed
+def against_the_rest(model: Inputs, t: ArrayLike, name: str) -> ByStratum:
+    """One of the ratios of the part `missed`, and 1 for the rest."""
+    missed = members(model, "missed")[:, None]
+    if not model.has_missed:
+        return 1 - missed
+    return 1 + (getattr(model.missed.by_age(model.year_at(t)), name) - 1) * missed
 
 
-def around_the_mean(model: Inputs, ratio: Any, share: Any) -> ByStratum:
-    """Factors that stand in this ratio for the missed `share`, and leave the mean as it is."""
-    return against_the_rest(model, ratio) / (1 + (ratio - 1) * share if model.has_missed else 1)
-
-
-def reach(model: Inputs, only: str | None = None, *, on_host: bool = False) -> ByStratum:
+def reach(model: Inputs, t: ArrayLike, only: str | None = None) -> ByStratum:
     """What a programme's coverage is multiplied by in each stratum."""
-    if only == "missed":
-        return members(model, only)
-    ratio, share = (
-        np.asarray(v) if on_host else v for v in (model.missed_reach, model.missed_share)
-    )
-    return members(model, only) * around_the_mean(model, ratio, share)
+    among = members(model, only)[:, None]
+    return among if only == "missed" else among * _around_the_mean(model, t, "missed_reach")
 
 
-def partners(model: Inputs) -> ByStratum:
-    return around_the_mean(model, model.missed_risk, model.missed_share)
+def partners(model: Inputs, t: ArrayLike) -> ByStratum:
+    return _around_the_mean(model, t, "missed_risk")
 
 
-def with_hiv(model: Inputs, ratio: ArrayLike, treated: ArrayLike | None = None) -> ByStratum:
-    """A factor that is `ratio` in untreated HIV, and a power of it on treatment."""
-    state = np.indices(shape(model))[1].ravel()
+def _around_the_mean(model: Inputs, t: ArrayLike, name: str) -> ByStratum:
+    """Factors that stand in this ratio, and leave the mean as it is."""
+    ratios = against_the_rest(model, t, name)
+    if not model.has_missed:
+        return ratios
+    return ratios / (1 + (ratios[-1] - 1) * _missed_share(model, t)[: GRID.size])
+
+
+def _missed_share(model: Inputs, t: ArrayLike) -> Float[Array, " #nodes"]:
+    return as_entered(model, model.missed, t).missed_share
+
+
+def with_hiv(model: Inputs, t: ArrayLike, name: str) -> ByStratum:
+    """One of the factors in `HivRates`, for each stratum."""
     if not model.has_hiv:
-        return np.ones(state.size)
-    power = model.hiv_treated_effect if treated is None else treated
-    return jnp.asarray(ratio) ** ((state == 1) + (state == 2) * power)
+        return np.ones((count(model), 1))
+    return jnp.tile(getattr(model.hiv.by_age(model.year_at(t)), name), (shape(model)[0], 1))
 
 
-def nobody_with_hiv(model: Inputs) -> Hiv | None:
+def nobody_with_hiv(model: Inputs) -> HivShares | None:
     if not model.has_hiv:
         return None
     return jnp.broadcast_to(jnp.eye(3)[0, :, None, None], (2, 3, 2, GRID.size + 1))
 
 
 def epidemic(
-    model: Inputs, start: Hiv, years: Int[np.ndarray, " years"], activity: Float[Array, " activity"]
-) -> tuple[Hiv, Drift]:
+    model: Inputs,
+    start: HivShares,
+    years: Int[np.ndarray, " years"],
+    activity: Float[Array, "years activity #nodes"],
+) -> tuple[HivShares, Drift]:
     """HIV as each year ends, and how it got there. HPV has no part in it."""
+    unit = np.eye(3)[:, :, None, None, None]
 
-    def table(rows: Any) -> Array:
-        if rows.derived is None:
-            return jnp.zeros((len(years), 2, GRID.size))
-        places = years + model.start_year - FIRST_YEAR
-        return (
-            jnp.take(rows.derived, places.clip(0), axis=0, mode="clip")
-            * (places >= 0)[:, None, None]
-        )
-
-    weights, risk = activity[None, :, None], jnp.append(1.0, model.hiv_activity_risk)[None, :, None]
-
-    def year(now: Hiv, rates: tuple[Array, Array]) -> tuple[Hiv, tuple[Hiv, Drift]]:
-        now = jnp.moveaxis(now[..., :-1], 1, 0)
+    def year(nodes: Array, inputs: tuple[HivRates, Array, Array]) -> tuple[Array, Any]:
+        now, (rates, survival, weights) = nodes[..., :-1], inputs
+        risk = jnp.stack([jnp.ones_like(rates.activity_risk), rates.activity_risk])
         exposed = weights * now[0]
-        usual = jnp.sum(exposed * risk, 1, keepdims=True) / jnp.sum(exposed, 1, keepdims=True)
-        caught = -jnp.expm1(-rates[0][:, None] * risk / usual)
-        unit = np.eye(3)[:, :, None, None, None]
-        # The sickest are treated first, so those left untreated die more slowly as treatment grows.
-        dying = jnp.stack([0 * rates[1], 1 - rates[1], 1 + 0 * rates[1]])
-        survival = jnp.exp(-jnp.append(0.0, model.hiv_mortality)[:, None, None] * dying)
+        usual = summed(exposed * risk, 1) / summed(exposed, 1)
+        caught = -jnp.expm1(-(rates.incidence / usual)[:, None] * risk)
         moves = survival[:, None, :, None] * (
-            unit + (unit[:, 1:2] - unit[:, :1]) * unit[:1] * caught[None, None]
+            unit + (unit[:, 1:2] - unit[:, :1]) * unit[:1] * caught
         )
-        _, untreated, treated = jnp.sum(moves * now[None], axis=1)
-        more = rates[1][:, None] * (untreated + treated) - treated
-        begin = capped(more / (untreated + _NEGLIGIBLE), 1.0)[None]
-        end = capped(-more / (treated + _NEGLIGIBLE), 1.0)[None]
-        moves += (unit[:, 2:] - unit[:, 1:2]) * (begin * moves[1] - end * moves[2])[None]
+        _, untreated, treated = summed(moves * now, 1)
+        more = rates.on_treatment[:, None] * (untreated + treated) - treated
+        begin = capped(more / (untreated + _NEGLIGIBLE), 1.0)
+        end = capped(-more / (treated + _NEGLIGIBLE), 1.0)
+        moves += (unit[:, 2:] - unit[:, 1:2]) * (begin * moves[1] - end * moves[2])
         # The population's own figures count HIV's deaths, so the survivors make up the cohort.
-        later = jnp.sum(moves * now[None], axis=1)
-        moves, later = (
-            moves / jnp.sum(later, axis=0)[None, None],
-            later / jnp.sum(later, axis=0)[None],
-        )
-        held = (weights[None] * (now + _NEGLIGIBLE))[None]
-        later = jnp.concatenate([start[..., :1], jnp.moveaxis(later, 0, 1)], axis=-1)
-        return later, (later, Drift(moves, jnp.sum(moves * held, axis=3) / jnp.sum(held, axis=3)))
+        moves /= summed(summed(moves * now, 1))
+        held = weights * (now + _NEGLIGIBLE)
+        later = aged(nodes[..., 0], summed(moves * now, 1))
+        return later, (later, Drift(moves, summed(moves * held, 3) / summed(held, 2)))
 
-    return jax.lax.scan(year, start, (table(model.hiv_incidence), table(model.hiv_treatment)))[1]
+    rates = jax.vmap(model.hiv.by_age)(model.year_at(years))
+    # The sickest are treated first, so those left untreated die more slowly as treatment grows.
+    slower = 1 - np.eye(3)[1, :, None, None] * rates.on_treatment[:, None]
+    inputs = rates, jnp.exp(-rates.mortality[:, :, None] * slower), activity[..., : GRID.size]
+    shares, drift = jax.lax.scan(year, start.swapaxes(0, 1), inputs)[1]
+    return shares.swapaxes(1, 2), drift
 
 
 def drifted(values: Array, moves: Array, axis: int) -> Array:
-    """`values` after `moves`, whose other axes are those of `values` without its strata."""
-    shape = values.shape
-    states = jnp.unstack(values.reshape(*shape[:axis], -1, 3, *shape[axis + 1 :]), axis=axis + 1)
-    later = [
-        added(jnp.expand_dims(move, axis) * state for move, state in zip(row, states, strict=True))
-        for row in moves
-    ]
-    return jnp.stack(later, axis=axis + 1).reshape(shape)
+    """`values` after `moves`, whose axes end: to, source, and those after the strata at `axis`."""
+    by_state = values.reshape(*values.shape[:axis], -1, 3, *values.shape[axis + 1 :])
+    later = added(
+        jax.lax.index_in_dim(moves, source, moves.ndim + axis, keepdims=False)
+        * jax.lax.index_in_dim(by_state, source, by_state.ndim + axis)
+        for source in range(3)
+    )
+    return later.reshape(values.shape)
 
 
 def class_sizes(
-    model: Inputs, hiv: Hiv | None, activity: Float[Array, " activity"]
+    model: Inputs, t: ArrayLike, hiv: HivShares | None, activity: Float[Array, "activity #nodes"]
 ) -> Float[Array, "#sex strata activity #nodes"]:
     """Each stratum and activity level's share of a cohort."""
-    shares = jnp.outer(sizes(model), activity)[None, :, :, None]
+    shares = (sizes(model, t)[:, None] * activity)[None]
     return shares if hiv is None else shares * jnp.tile(hiv, (1, shape(model)[0], 1, 1))

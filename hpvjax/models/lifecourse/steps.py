@@ -1,0 +1,107 @@
+"""The quick way through a year: a few implicit steps of the flows in `equations.py`."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hpvjax.models.lifecourse import cancer, infection, mixing
+from hpvjax.models.lifecourse.conditions import Conditions
+from hpvjax.models.lifecourse.grid import GRID, TYPES, summed
+from hpvjax.models.lifecourse.infection import Flows, Outlook, Pathway
+from hpvjax.models.lifecourse.inputs import Inputs
+from hpvjax.models.lifecourse.mixing import Exposure, Mixing
+from hpvjax.models.lifecourse.state import Cohorts, Year
+from hpvjax.numerics.fusion import once
+
+
+class Kinds(NamedTuple):
+    """The ages whose rates differ: all of them, or just one that is screened and one that is not."""
+
+    screened: Bool[np.ndarray, " ages"] | None
+
+    def pick(self, by_age: Array) -> Float[Array, "... kinds"]:
+        if self.screened is None or by_age.shape[-1] == 1:
+            return by_age
+        return jnp.stack([by_age[..., f(self.screened)] for f in (np.argmin, np.argmax)], axis=-1)
+
+    def spread(self, by_kind: Array) -> Float[Array, "... ages"]:
+        if self.screened is None:
+            return by_kind
+        return jnp.where(self.screened, by_kind[..., 1:], by_kind[..., :1])
+
+
+class Stepper(NamedTuple):
+    pathway: Pathway
+    count: int
+    """Steps in a year."""
+    of_infection: Kinds
+    of_cancer: Kinds
+
+    @classmethod
+    def of(cls, model: Inputs, now: Conditions, count: int) -> "Stepper":
+        two, every = Kinds(GRID.overlap(model.screening_ages) > 0), Kinds(None)
+        two = every if model.changes("birth", model.screening, model.missed) else two
+        return cls(
+            Pathway(model.history.stages, tuple(now.moves)),
+            count,
+            every if any(rate.shape[-1] > 1 for rate in now.moves.values()) else two,
+            every if model.changes("birth", model.cancer) else two,
+        )
+
+    def ahead(self, now: Conditions) -> tuple[Array | None, Array | None]:
+        """What can be worked out for all years at once, and still fit in the cache."""
+        return (
+            None if self.of_infection.screened is None else self._table(now),
+            None if self.of_cancer.screened is None else self._maps(now),
+        )
+
+    def by_age(
+        self, now: Conditions, table: Array | None = None, maps: Array | None = None
+    ) -> tuple[Float[Array, "terms lanes strata 1 ages"], cancer.Map]:
+        table = self.of_infection.spread(self._table(now) if table is None else table)
+        maps = self.of_cancer.spread(self._maps(now) if maps is None else maps)
+        return table[..., None, :], once(cancer.blended(maps, now.tumour))
+
+    def through_a_year(
+        self, cohorts: Cohorts, now: Conditions, met: Mixing, held: Exposure | None, ahead: Any
+    ) -> tuple[Cohorts, Year]:
+        table, map = self.by_age(now, *ahead)
+        passages, stages = self.pathway.passages(table), self.pathway.stages
+
+        def step(cohorts: Cohorts, held: Array | None) -> tuple[Cohorts, Year]:
+            def exposure(outlook: Outlook) -> Array:
+                found = met.anticipated(met.pooled(outlook)) if held is None else held
+                return mixing.by_age(found)[:, :, None]
+
+            hosts, _, flows = infection.advance(
+                cohorts[:2], passages, now.risk, now.immunity, exposure, stages, 1 / self.count
+            )
+            cancers, events = cancer.advance(map, cohorts.cancers, once(onset(flows)))
+            return Cohorts(*hosts, cancers), self.counted(flows, events)  # type: ignore[call-arg]
+
+        cohorts, counted = jax.lax.scan(step, cohorts, held, length=self.count)
+        return cohorts, jax.tree.map(summed, counted)
+
+    def counted(self, flows: Flows, events: cancer.Events) -> Year:
+        """One step's part of a year's events."""
+        infections = jnp.stack([summed(summed(own, -2), -2) for own in flows.infections])
+        treated = summed(summed(summed(flows.treated)))
+        return Year(infections / self.count, treated / self.count, summed(events, 1))
+
+    def _table(self, now: Conditions) -> Array:
+        rates, treating = jax.tree.map(self.of_infection.pick, (now.moves, now.usual.treating))
+        return self.pathway.table(rates, treating, 1 / self.count)
+
+    def _maps(self, now: Conditions) -> Array:
+        given = now.tumour._replace(cure_kept=now.tumour.treated), now.usual.finding
+        at_one_age = functools.partial(cancer.maps, step=1 / self.count)
+        by_kind = jax.vmap(jax.vmap(at_one_age, (None, 0), -1), -1, -1)
+        return by_kind(*jax.tree.map(self.of_cancer.pick, given))
+
+
+def onset(flows: Flows) -> Float[Array, "... types strata ages"]:
+    return summed(flows.onset[..., : len(TYPES), :, :, :], -2)
