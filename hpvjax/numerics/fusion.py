@@ -21,13 +21,14 @@ def apart(values: Shaped[Array, "rows ..."]) -> Shaped[Array, "rows ..."]:
 
 
 def once(values: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`values` unchanged, but not worked out again in each loop that reads them, nor are their slopes.
+    """Finite `values` unchanged, but not worked out again by each reader, and nor are their slopes.
 
-    XLA copies cheap arithmetic into its readers, but never a division. LLVM then drops this one.
+    XLA copies cheap arithmetic into every loop that reads it, but never a division.
     """
     if not device_profile().steered:
         return values
-    return jax.lax.div(values, jax.lax.optimization_barrier(np.ones((), values.dtype)))
+    zero, one = (np.array(number, values.dtype) for number in (0, 1))
+    return jax.lax.div(values, jax.lax.add(one, jax.lax.mul(zero, jax.lax.stop_gradient(values))))
 
 
 def together(vectors: list[Float[Array, " n"]]) -> list[Float[Array, " n"]]:

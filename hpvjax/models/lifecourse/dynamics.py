@@ -21,7 +21,7 @@ from hpvjax.models.lifecourse.mixing import Exposure
 from hpvjax.models.lifecourse.protection import Statuses, Vaccines
 from hpvjax.models.lifecourse.services import Effects
 from hpvjax.models.lifecourse.state import Cohorts, Year, carriers
-from hpvjax.models.lifecourse.steps import Stepper
+from hpvjax.models.lifecourse.steps import YEARS, Stepper
 from hpvjax.numerics.fusion import once
 
 
@@ -75,7 +75,7 @@ def evolve(
         own = Conditions.of(model, t, statuses, vaccines) if changing else UsualCare.of(model, t)
         moving = [infection.transfers(moves, held, sex) for sex, held in enumerate(statuses)]
         met, entrants = mixing.mix(model, people, t), mixing.entrants(model, t + 1)
-        return own, stepper.ahead(conditions(own)), met, moving, entrants
+        return own, stepper.ahead(model, conditions(own)), met, moving, entrants
 
     def year(cohorts: Cohorts, inputs: Any) -> tuple[Cohorts, Any]:
         (own, ahead, met, moving, entrants), services, drift = inputs
@@ -105,11 +105,15 @@ def evolve(
 
         if drift is not None:
             cohorts = _drifted(jax.tree.map(once, cohorts), drift)
-        cohorts = jax.tree.map(once, a_year_older(cohorts, entrants))
+        cohorts = a_year_older(cohorts, entrants)
         return cohorts, (carriers(stages, cohorts), cohorts.cancers, found, events, failed)
 
     people = demography.people(model, np.maximum(years, 0))[..., YOUNGEST:]
-    inputs = jax.vmap(prepare)(years, people, changes.moves), changes.services, changes.drift
+    inputs = (
+        jax.vmap(prepare, axis_name=YEARS)(years, people, changes.moves),
+        changes.services,
+        changes.drift,
+    )
     end, each = jax.lax.scan(jax.checkpoint(year, prevent_cse=False), start, inputs)
     return Evolved(end, *each)
 

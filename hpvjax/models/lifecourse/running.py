@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from hpvjax.core.account import Account
 from hpvjax.core.model import Outputs
@@ -150,16 +150,16 @@ def report(
     t = years[0] + needed
     moments = jax.vmap(outcomes.observe, (None, 0, 0, 0, 0))(model, t, *seen, t - 1)
     among = np.interp(places, needed, np.arange(needed.size))
-    # Summed apart, doses have slopes that need nothing of the epidemic.
+    # Summed apart, each total has slopes that need nothing of the others.
+    passed = np.clip(places[:, None] - np.arange(len(years) - 1), 0, 1)
+    running = functools.partial(jnp.tensordot, jnp.asarray(passed), axes=1, precision="highest")
     accounts = [Account.of(own) for own in (vaccines, counts) if own]
-    doses |= {"account": accounts[0].counts} if vaccines else {}
-    yearly |= {"account": accounts[-1].counts}
-    totals = [
-        {n: _at(places, own) for n, own in _running(part).items()} for part in (doses, yearly)
-    ]
-    columns = jnp.concatenate([own.pop("account") for own in totals if "account" in own], axis=1)
-    account = Account(tuple(item for own in accounts for item in own.items), columns)
-    return totals[0] | totals[1] | {n: _at(among, own) for n, own in moments.items()}, account
+    account = Account(
+        tuple(item for own in accounts for item in own.items),
+        jnp.concatenate([running(own.counts) for own in accounts], axis=1),
+    )
+    totals = {name: running(own) for name, own in (doses | yearly).items()}
+    return totals | {name: _at(among, own) for name, own in moments.items()}, account
 
 
 def _at(places: np.ndarray, rows: Array) -> Array:
@@ -169,14 +169,3 @@ def _at(places: np.ndarray, rows: Array) -> Array:
     if not share.any():
         return rows if np.array_equal(before, range(len(rows))) else rows[before]
     return (1 - share) * rows[before] + share * rows[np.ceil(places).astype(int)]
-
-
-def _running(yearly: dict[str, Float[Array, "years ..."]]) -> Outputs:
-    """Running totals, in one sum for all, which compiles much sooner than one for each."""
-    columns = [values.reshape(len(values), -1) for values in yearly.values()]
-    totals = jnp.cumulative_sum(jnp.concatenate(columns, axis=1), axis=0, include_initial=True)
-    parts = jax.lax.split(totals, [column.shape[1] for column in columns], axis=1)
-    return {
-        name: part.reshape(-1, *values.shape[1:])
-        for (name, values), part in zip(yearly.items(), parts, strict=True)
-    }

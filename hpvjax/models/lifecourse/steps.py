@@ -1,6 +1,7 @@
 """The quick way through a year: a few implicit steps of the flows in `equations.py`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,9 @@ from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.mixing import Exposure, Mixing
 from hpvjax.models.lifecourse.state import Cohorts, Year
 from hpvjax.numerics.fusion import once
+
+YEARS = "years"
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 
 
 class Kinds(NamedTuple):
@@ -52,12 +56,15 @@ class Stepper(NamedTuple):
             every if model.changes("birth", model.cancer) else two,
         )
 
-    def ahead(self, now: Conditions) -> tuple[Array | None, Array | None]:
-        """What can be worked out for all years at once, and still fit in the cache."""
-        return (
-            None if self.of_infection.screened is None else self._table(now),
-            None if self.of_cancer.screened is None else self._maps(now),
-        )
+    def ahead(self, model: Inputs, now: Conditions) -> tuple[Array | None, Array | None]:
+        """What can be worked out beforehand and still fit in the cache, under `vmap` over `YEARS`."""
+        table = maps = None
+        if self.of_infection.screened is not None:
+            readable = [model.infection, model.hiv] * isinstance(model.natural_history, str)
+            table = self._table(now, steady=not model.changes(None, *readable))
+        if self.of_cancer.screened is not None:
+            maps = self._maps(now, steady=not model.cancer.changes())
+        return table, maps
 
     def by_age(
         self, now: Conditions, table: Array | None = None, maps: Array | None = None
@@ -92,15 +99,37 @@ class Stepper(NamedTuple):
         treated = summed(summed(summed(flows.treated)))
         return Year(infections / self.count, treated / self.count, summed(events, 1))
 
-    def _table(self, now: Conditions) -> Array:
+    def _table(self, now: Conditions, *, steady: bool = False) -> Array:
         rates, treating = jax.tree.map(self.of_infection.pick, (now.moves, now.usual.treating))
-        return self.pathway.table(rates, treating, 1 / self.count)
+        table = functools.partial(self.pathway.table, rates, step=1 / self.count)
+        return _interpolated(table, treating) if steady else table(treating)
 
-    def _maps(self, now: Conditions) -> Array:
-        given = now.tumour._replace(cure_kept=now.tumour.treated), now.usual.finding
-        at_one_age = functools.partial(cancer.maps, step=1 / self.count)
-        by_kind = jax.vmap(jax.vmap(at_one_age, (None, 0), -1), -1, -1)
-        return by_kind(*jax.tree.map(self.of_cancer.pick, given))
+    def _maps(self, now: Conditions, *, steady: bool = False) -> Array:
+        tumour = now.tumour._replace(cure_kept=now.tumour.treated)
+        tumour, finding = jax.tree.map(self.of_cancer.pick, (tumour, now.usual.finding))
+        by_stratum = jax.vmap(functools.partial(cancer.maps, step=1 / self.count), (None, 0), -1)
+        if not steady:
+            return jax.vmap(by_stratum, -1, -1)(tumour, finding)
+        alike = jax.tree.map(lambda by_kind: by_kind[..., 0], tumour)
+        return _interpolated(lambda own: by_stratum(alike, own[0])[..., None, :], finding)
+
+
+def _interpolated(exact: Callable[[Array], Array], rates: Float[Array, "strata kinds"]) -> Array:
+    """`exact(rates)` for each year, from a polynomial through a few rates that serve all years.
+
+    Only usual screening changes, and its effect is so smooth that the error is about 1e-15 at a
+    screen in ten years, and 1e-9 at one a year.
+    """
+    bounded = rates / (rates + 2)
+    top = jnp.maximum(jax.lax.pmax(jnp.max(jax.lax.stop_gradient(bounded)), YEARS), 0.01)
+    known = exact((2 * top * _NODES / (1 - top * _NODES))[None])
+    others = ~np.eye(len(_NODES), dtype=bool)
+    factors = (bounded[..., None, None] / top - _NODES) / np.where(
+        others, _NODES[:, None] - _NODES, 1
+    )
+    weights = functools.reduce(jnp.multiply, jnp.unstack(jnp.where(others, factors, 1.0), axis=-1))
+    known = jnp.broadcast_to(known, (*known.shape[:-2], len(rates), len(_NODES)))
+    return jnp.einsum("skn,...sn->...sk", weights, known, precision="highest")
 
 
 def onset(flows: Flows) -> Float[Array, "... types strata ages"]:
