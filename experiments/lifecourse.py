@@ -15,7 +15,7 @@ from experiments.common import Experiment
 from experiments.lifecourse_reference import AGES, TOTALS, Reference
 from hpvjax.core.model import Selection
 from hpvjax.core.presentation import Chart, Series
-from hpvjax.models.lifecourse import dynamics, endemic, mixing
+from hpvjax.models.lifecourse import mixing, steady
 from hpvjax.models.lifecourse.grid import SEXES, TYPES
 
 YEARS = 100
@@ -82,9 +82,7 @@ def worst_year(ours: np.ndarray, theirs: np.ndarray) -> float:
 def static(experiment: Experiment, model: hpv.Model) -> None:
     """A girl's risk of cancer by 100, when 80% of girls are vaccinated."""
     plain = Reference(model.values())
-    found = jax.jit(
-        lambda m: endemic.endemic_exposure(m.history.stages, dynamics.conditions(m, None, 2), 2)
-    )
+    found = jax.jit(lambda m: steady.Setting.of(m, None, 2).exposure())
     met = np.mean(found(model)[0][:, 0], axis=0) @ mixing.BANDS
     force = plain.beta[:, 0, None, None] * plain.partners[0] * met
     before, after = (plain.static_cohort(force, coverage).sum() for coverage in (0, 0.8))

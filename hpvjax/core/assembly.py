@@ -45,8 +45,7 @@ class Assembled(Parameterised):
 
     def __init__(self, **values: Any) -> None:
         for field in dataclasses.fields(self):
-            declared = isinstance(field.metadata.get("hpvjax"), Parameter | Setting)
-            if field.name in values and not declared:
+            if field.name in values and field.metadata.get("hpvjax") is None:
                 value = values.pop(field.name)
             elif field.default_factory is not dataclasses.MISSING:
                 value = field.default_factory()
@@ -56,11 +55,8 @@ class Assembled(Parameterised):
         vars(self).update(vars(self.replace(**values)))
 
     def __check_init__(self) -> None:
-        for name, slot in declarations(type(self), _Slot).items():
-            if not isinstance(held := getattr(self, name), slot.kind):
-                raise InputError(f"{name} takes a {slot.kind.__name__}, not {held!r:.60}.")
-        for name in declarations(type(self), Parameter):
-            held, expected = getattr(self, name), np.shape(self.__dataclass_fields__[name].default)
+        for name, spec in declarations(type(self), Parameter).items():
+            held, expected = getattr(self, name), np.shape(spec.default)
             if expected and eqx.is_array(held) and held.shape[-len(expected) :] != expected:
                 raise InputError(f"{name} must have shape {expected}, but has shape {held.shape}.")
 
@@ -97,6 +93,10 @@ class Assembled(Parameterised):
 
     def replace(self, **changes: Any) -> Self:
         ready = self
+        for name, slot in declarations(type(self), _Slot).items():
+            if name in changes and not isinstance(changes[name], slot.kind):
+                kind = type(changes[name]).__name__
+                raise InputError(f"{name} takes a {slot.kind.__name__}, not a {kind}.")
         if parts := {name: changes.pop(name) for name in self._parts() if name in changes}:
             ready = self._with_fields(parts)
         specs, changing, whole = _declared(ready, Parameter), ready.changing(), {}
@@ -116,11 +116,8 @@ class Assembled(Parameterised):
 
     def _usual(self, name: str) -> Array:
         """A parameter's value, or its default where it changes."""
-        if not callable(held := getattr(self, name)):
-            return held
-        holders = (self, *self._parts().values())
-        fields = next(own for own in holders if name in vars(own)).__dataclass_fields__
-        return as_floats(fields[name].default)
+        held = getattr(self, name)
+        return as_floats(_declared(self, Parameter)[name].default) if callable(held) else held
 
     def _parts(self) -> dict[str, "Assembled"]:
         return {n: vars(self)[n] for n in declarations(type(self), _Slot) if n in vars(self)}

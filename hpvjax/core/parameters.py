@@ -31,6 +31,7 @@ class Parameter:
     positive: bool
     labels: tuple[tuple[str, ...], ...] = ()
     """A word for each element along each axis, or nothing."""
+    default: Any = None
 
     def allows(self, value: Any) -> Any:
         """Elementwise, whether `value` is finite and within the bounds."""
@@ -182,13 +183,12 @@ def parameter(
         >>> Seeded().spec("imports").unit
         '1/year'
     """
+    default = _frozen(default)
     words = _frozen([labels] if labels and isinstance(labels[0], str) else list(labels))
     if words and tuple(map(len, words)) != np.shape(default):
         raise InputError(f"labels needs a word for each element of shape {np.shape(default)}.")
-    spec = Parameter(unit, description, bounds, range, np.ndim(default), positive, words)
-    return eqx.field(
-        default=_frozen(default), converter=_numbers, kw_only=True, metadata={"hpvjax": spec}
-    )
+    spec = Parameter(unit, description, bounds, range, np.ndim(default), positive, words, default)
+    return eqx.field(default=default, converter=_numbers, kw_only=True, metadata={"hpvjax": spec})
 
 
 def setting(default: Any, *, description: str, choices: Sequence[Any] | None = None) -> Any:

@@ -46,7 +46,7 @@ def check_step(scenario: Scenario, step: str, model: Model, options: dict[str, A
 def changed(model: Model, values: dict[str, Any]) -> Model:
     """`model` with a scenario's values, which must be numbers of the declared shape."""
     for name, value in values.items():
-        if name in model.settings():
+        if name in model.settings() or isinstance(value, dict):
             continue
         shape = model.value(name).shape
         leaves = jax.tree.leaves(value)

@@ -166,7 +166,7 @@ def _listed(model: Model, item: Item) -> float | None:
 
 def _default(model: Model, label: str) -> float:
     name, index = model.locate(label)
-    return float(np.asarray(getattr(type(model), name))[index])
+    return float(np.asarray(model.spec(name).default)[index])
 
 
 def _is_set(members: Ensemble, where: str) -> bool:

@@ -44,7 +44,7 @@ class Changes(NamedTuple):
 
 
 class Evolved(NamedTuple):
-    """The cohorts at the end, the epidemic's part of each year's closing snapshot, and its events."""
+    """The cohorts at the end, and each year's events and its part of the closing snapshot."""
 
     cohorts: Cohorts
     carriers: Array

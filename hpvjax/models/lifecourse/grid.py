@@ -36,7 +36,7 @@ P, R = ParamSpec("P"), TypeVar("R")
 
 
 def by_last_axes(function: Callable[P, R]) -> Callable[P, R]:
-    """Age is every array's last axis, so here they broadcast from it even if a user forbids that."""
+    """Age is every array's last axis, so they broadcast from it, whatever a user has set."""
 
     @functools.wraps(function)
     def allowed(*arguments: P.args, **options: P.kwargs) -> R:

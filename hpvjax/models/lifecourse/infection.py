@@ -101,7 +101,7 @@ class Pathway(NamedTuple):
         )
 
     def _weights(self, change: Any, exits: Any, treatment: Any, xp: Any) -> Any:
-        """From the stages' means to their change, each sex's clearance and infectious, and so on."""
+        """From the stages' means to their change, and to each of a passage's other fields."""
         weights = (
             change,
             among(self.stages)[..., None] * (exits[0] + treatment),
@@ -201,7 +201,7 @@ def advance(
 def _advance(
     host: Host, passage: Passage, force: Cells, immunity: Immunity, step: float
 ) -> tuple[Host, Cells]:
-    """All means are linear in the step's incidence, which gives the implicit step in closed form."""
+    """All means are linear in the incidence, which gives the implicit step in closed form."""
     seroconversion, reinfection, loss = immunity
     old_cleared, new_cleared = once(_of(passage.cleared, host.carriers)), passage.cleared[NEW]
     leaving = loss + reinfection * force

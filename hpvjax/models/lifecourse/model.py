@@ -227,7 +227,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         return (float(-years),)
 
     def changes_before_zero(self) -> bool:
-        own_code = self.changes("") and self.history_years > 0
+        own_code = self.history_years > 0 and self.changes("birth") and self.changes("year")
         dated = min(self.first_changes().values(), default=self.start_year) < self.start_year
         return dated or own_code or self.has_hiv
 

@@ -17,7 +17,7 @@ Doses = Float[Array, "sex strata given_at ages"]
 """Shares of each cohort, by their age at their last dose."""
 NEVER, LAPSED = 0, -1
 Statuses = tuple[tuple[int, ...], ...]
-"""For each sex, those that anyone can have: `NEVER`, each course by its place from 1, and `LAPSED`."""
+"""Those that each sex can have: `NEVER`, each course by its place from 1, and `LAPSED`."""
 
 
 class Course(NamedTuple):

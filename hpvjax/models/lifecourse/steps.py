@@ -23,7 +23,7 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 
 
 class Kinds(NamedTuple):
-    """The ages whose rates differ: all of them, or just one that is screened and one that is not."""
+    """The ages whose rates differ: all of them, or one that is screened and one that is not."""
 
     screened: Bool[np.ndarray, " ages"] | None
 
@@ -57,7 +57,7 @@ class Stepper(NamedTuple):
         )
 
     def ahead(self, model: Inputs, now: Conditions) -> tuple[Array | None, Array | None]:
-        """What can be worked out beforehand and still fit in the cache, under `vmap` over `YEARS`."""
+        """What can be found beforehand and still fit in the cache, under `vmap` over `YEARS`."""
         table = maps = None
         if self.of_infection.screened is not None:
             readable = [model.infection, model.hiv] * isinstance(model.natural_history, str)

@@ -11,7 +11,7 @@ import hpvjax as hpv
 from experiments.lifecourse_reference import AGES, TOTALS, Reference
 from hpvjax.core.model import Selection
 from hpvjax.models import Lifecourse
-from hpvjax.models.lifecourse import dynamics, endemic, mixing
+from hpvjax.models.lifecourse import endemic, mixing, steady
 
 YEARS, HISTORY = 40, 3
 # Every mechanism is on, and nothing is symmetric by accident.
@@ -61,12 +61,12 @@ def reference():
 
 def test_the_steady_state_matches_plain_numpy(reference):
     infection, cancer, totals = reference[1]
-    steady = hpv.equilibrium(MODEL.replace(screening_scale_up=0))
-    assert steady.ok
-    ours = [steady.outputs[name] for name in TOTALS]
+    settled = hpv.equilibrium(MODEL.replace(screening_scale_up=0))
+    assert settled.ok
+    ours = [settled.outputs[name] for name in TOTALS]
     np.testing.assert_allclose(ours, totals, rtol=3e-3)
-    np.testing.assert_allclose(np.array(steady.state.infection)[..., :-1], infection, atol=2e-3)
-    np.testing.assert_allclose(steady.state.cancer[..., :-1], cancer.swapaxes(0, 1), atol=3e-5)
+    np.testing.assert_allclose(np.array(settled.state.infection)[..., :-1], infection, atol=2e-3)
+    np.testing.assert_allclose(settled.state.cancer[..., :-1], cancer.swapaxes(0, 1), atol=3e-5)
 
 
 def test_a_simulation_matches_plain_numpy(reference):
@@ -82,10 +82,10 @@ def test_a_simulation_matches_plain_numpy(reference):
 
 
 def test_without_vaccination_the_steady_state_stays():
-    run, steady = simulate(STATIONARY), hpv.equilibrium(STATIONARY)
+    run, settled = simulate(STATIONARY), hpv.equilibrium(STATIONARY)
     for name in ("prevalence_by_age", "standardised_incidence"):
-        np.testing.assert_allclose(run.outputs[name][-1], steady.outputs[name], rtol=1e-8)
-    assert run.series("cancers")[1] == pytest.approx(float(steady.value("cancers")), rel=1e-9)
+        np.testing.assert_allclose(run.outputs[name][-1], settled.outputs[name], rtol=1e-8)
+    assert run.series("cancers")[1] == pytest.approx(float(settled.value("cancers")), rel=1e-9)
 
 
 @given(*[st.floats(0, 1)] * 4, st.floats(0.3, 20), st.floats(0.1, 12))
@@ -128,19 +128,23 @@ def test_the_reproduction_number_is_the_threshold_for_each_type():
         # R0 is proportional to partner rates.
         model = MODEL.replace(partner_scale=target / numbers["r0_18"])
         assert hpv.quantities(model)["r0_18"] == pytest.approx(target)
-        steady = hpv.equilibrium(model)
-        assert steady.ok
-        assert (steady.value("type_prevalence.female.18") > 0) == persists
-        assert steady.value("type_prevalence.female.16") > 1e-3
+        settled = hpv.equilibrium(model)
+        assert settled.ok
+        assert (settled.value("type_prevalence.female.18") > 0) == persists
+        assert settled.value("type_prevalence.female.16") > 1e-3
 
 
 def test_without_herd_effects_it_is_a_static_cohort_model():
     model = MODEL.replace(screening_coverage=0, waning_one_dose=0)
     reached = 0.8 * np.outer([1, 0], AGES == 12)[:, None]
     exposure = np.random.default_rng(0).uniform(0.05, 0.3, (4, 1, 2, 2, 8)).repeat(2, axis=1)
-    given = jax.jit(dynamics.conditions, static_argnums=2)(model, reached, 2)
-    flows = endemic.march(model.history.stages, given, exposure.transpose(1, 2, 0, 3, 4))[2]
-    onset = np.mean(flows.onset, axis=1).sum(axis=(1, 2))
+
+    @jax.jit
+    def march(model):
+        given = steady.Setting.of(model, reached, 2)
+        return endemic.march(given.stepper.pathway, given.life, exposure.transpose(1, 2, 0, 3, 4))
+
+    onset = np.mean(march(model)[2].onset, axis=0).sum(axis=(0, 1, 2))
     plain = Reference(model.values())
     force = plain.beta[:, 0, None, None] * plain.partners[0] * (exposure[:, 0, 0] @ mixing.BANDS)
     expected = plain.static_cohort(force, 0.8)

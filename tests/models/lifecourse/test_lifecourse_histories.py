@@ -8,7 +8,7 @@ import pytest
 import hpvjax as hpv
 from hpvjax.core.model import Selection
 from hpvjax.models import Lifecourse
-from hpvjax.models.lifecourse import NaturalHistory, Stage, dynamics, mixing, review
+from hpvjax.models.lifecourse import NaturalHistory, Stage, mixing, review, steady
 from tests.models.lifecourse import individuals as ibm
 
 WOMEN = 60_000
@@ -30,13 +30,13 @@ OUTPUTS = {"type_prevalence": np.array([[1.0, 0, 0, 0]] * 2)}
 @jax.jit
 def cohort(model):
     """Women who meet HPV16 alone."""
-    given = dynamics.conditions(model, None, 4)
+    given = steady.Setting.of(model, None, 4)
     exposure = np.zeros((4, 2, 4, 2, 8))
     exposure[:, 0, 0] = EXPOSURE
-    state, year, _ = dynamics.steady(model, given, exposure)
+    state, year, _ = given.population(exposure)
     outputs = {"cancer_cases": 1.0, "cancer_deaths": 1.0, "standardised_incidence": 1.0}
     outputs |= {"population": np.ones((2, 100)), "precancer_by_age": np.ones(100)}
-    return state, year, review.review(model, state, outputs), given.risk[0, 0, 0, 0]
+    return state, year, review.review(model, state, outputs), given.now.risk[0][0, 0, 0]
 
 
 def close(share, people):
@@ -52,8 +52,9 @@ def test_a_cohort_matches_its_individuals(preset):
     lives = [ibm.lives(model.values(), force, women, rng) for force, women in classes]
     states, infected, diagnosed = (np.concatenate(x, axis=-1) for x in zip(*lives, strict=True))
 
-    shares = state.shares[:, 0].sum(axis=(1, 2, 3))
-    women = np.concatenate([shares[[0, 2]], shares[4:-1]])
+    host = state.cohorts.women
+    stages = [host.carriers[stage.name] for stage in state.stages[:-1]]
+    women = np.array([host.susceptible, host.immune, *stages])[:, :, 0].sum(axis=(1, 2, 3))
     np.testing.assert_allclose(women.sum(axis=0) + state.cancer[0].sum(axis=0), 1, rtol=1e-12)
     for age in (22, 35, 50, 80):
         for kind, share in enumerate(women[:, age - 9]):

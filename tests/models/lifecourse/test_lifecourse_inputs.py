@@ -8,6 +8,7 @@ import hpvjax as hpv
 from hpvjax.core.demography import LifeTable, Population
 from hpvjax.models import Lifecourse
 from hpvjax.models.lifecourse import demography, outcomes, protection
+from hpvjax.models.lifecourse.protection import Course
 
 people = jax.jit(demography.people)
 
@@ -74,7 +75,7 @@ def test_overlapping_groups_add_up_and_vaccinate_nobody_twice():
 )
 def test_each_product_protects_against_its_types(vaccine, doses, expected):
     model = Lifecourse(vaccine=vaccine, vaccine_doses=doses)
-    np.testing.assert_allclose(protection.protection(model), expected)
+    np.testing.assert_allclose(protection.protection(model, Course.of(model), 0)[:, 0], expected)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 import hpvjax as hpv
 from hpvjax.core.demography import Rates
 from hpvjax.models import Lifecourse
-from hpvjax.models.lifecourse import dynamics, mixing, running
+from hpvjax.models.lifecourse import dynamics, running, steady
 from tests.models.lifecourse import individuals as ibm
 
 WOMEN, YEARS, STEPS, EXPOSURE = 150_000, 50, 2, 0.25
@@ -44,12 +44,12 @@ PROGRAMME = (
 def modelled(model, programme):
     exposure = np.zeros((STEPS, 2, 4, 2, 8))
     exposure[:, 0, 0] = EXPOSURE
-    state = dynamics.steady(model, dynamics.conditions(model, None, STEPS), exposure)[0]
-    beginning, times = running.Beginning(state, exposure, (), True), tuple(range(YEARS + 1))
-    _, run = running.follow(model, beginning, programme, np.arange(YEARS), times, STEPS)
+    state = steady.Setting.of(model, None, STEPS).population(exposure)[0]
+    method, times = dynamics.Method(STEPS, held=exposure), tuple(range(YEARS + 1))
+    _, run = running.follow(model, state, programme, np.arange(YEARS), times, method)
     own = run.events.events[np.arange(YEARS), :, :, np.arange(YEARS)]
     outputs, _ = running.report(model, programme, 0, run, times)
-    return own, outputs, mixing.partner_rates(model)[0, 0]
+    return own, outputs, model.behaviour.by_age(1980).partners[0, 0]
 
 
 class Women:

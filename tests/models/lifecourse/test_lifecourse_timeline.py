@@ -21,7 +21,7 @@ def rounds(programme):
     """Each year's doses, and the women left unvaccinated at the end, by age from 9."""
     offers, levels = plan.offers(MODEL, programme), plan.levels(MODEL, programme, YEARS, (0.0, 6.0))
     start, people = standing.record(MODEL, None), demography.people(MODEL, YEARS)[..., 9:]
-    given = ledger.follow(MODEL, start, Vaccines.of(MODEL), offers, levels, people, None)[2]
+    given = ledger.follow(MODEL, start, Vaccines.of(MODEL), offers, levels, YEARS, people, None)[2]
     return sum(own[:, 1].sum(axis=(1, 2)) for own in given.people), given.unvaccinated[-1, 0]
 
 

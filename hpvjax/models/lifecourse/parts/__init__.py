@@ -1,1 +1,1 @@
-"""The model's parts. Each holds some parameters, and is asked for its rates at a year and an age."""
+"""The model's parts. Each has some parameters, and is asked for its rates at a year and an age."""

@@ -1,0 +1,215 @@
+"""Parameters that follow the calendar or the year of birth, learned parts, and the parts' leaves."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hpvjax as hpv
+from hpvjax.core.model import Selection
+from hpvjax.models import Lifecourse
+from hpvjax.models.lifecourse import Behaviour, Cancer
+from tests.models.lifecourse.test_lifecourse_levers import RICH, everything
+
+pytestmark = pytest.mark.usefixtures("quiet")
+MODEL = Lifecourse(steps_per_year=1, birth_growth=0, past_birth_growth=0)
+GIRLS = hpv.vaccination(0.8, ages=9)
+ALIKE = {"rtol": 1e-8, "atol": 1e-10}
+
+
+def outputs(model, plan=GIRLS, years=12):
+    run = hpv.simulate(model, plan, years=years)
+    assert run.ok
+    return jax.device_get(run.outputs)
+
+
+@pytest.mark.parametrize("by", [hpv.by_year, hpv.by_birth])
+def test_level_paths_for_every_parameter_change_nothing(by):
+    model = RICH.replace(screening_coverage=0.2, screening_scale_up=0.3, treatment_access=0.4)
+    fixed = {name for own in model._parts().values() for name in own.constant}
+    names, plan = model.parameters().keys() - fixed, everything(*[0.4] * 8)
+    level = model.replace(**{n: by(dict.fromkeys((2001, 2005), model.value(n))) for n in names})
+    assert len(level.changing()) > 70
+    expected, found = outputs(model, plan), outputs(level, plan)
+    for name in expected:
+        np.testing.assert_allclose(found[name], expected[name], err_msg=name, **ALIKE)
+
+
+def test_a_step_in_the_calendar_is_a_change_at_that_date():
+    later = {"treatment_access": 0.9, "partner_scale": 1.0, "cin2_regression": 0.3, "efficacy": 0.5}
+    model = MODEL.replace(treatment_access=0.4)
+    path = model.replace(
+        **{n: hpv.by_year({2029: model.value(n), 2030: v}) for n, v in later.items()}
+    )
+    first = hpv.simulate(model, GIRLS, years=5)
+    second = hpv.simulate(model.replace(**later), GIRLS, years=7, initial=first.final_state)
+    found = outputs(path)
+    for name in ("infections", "deaths", "care_cost"):
+        assert found[name][-1] == pytest.approx(
+            float(first.total(name) + second.total(name)), rel=1e-9
+        )
+
+
+def test_a_path_in_the_past_is_run_first():
+    dated = outputs(MODEL.replace(screening_coverage=hpv.by_year({2010: 0, 2020: 0.5})))
+    listed = outputs(MODEL.replace(past_screening=[[2010, 0], [2020, 0.5]]))
+    np.testing.assert_allclose(dated["cancer_cases"], listed["cancer_cases"], **ALIKE)
+    with pytest.raises(hpv.NotSupportedError):
+        hpv.equilibrium(MODEL.replace(partner_scale=hpv.by_year({2010: 1, 2020: 2})))
+
+
+def test_each_cohort_keeps_the_value_of_its_year_of_birth():
+    """Cure feeds nothing back, so a cohort's deaths are those of a model that has its value."""
+    path = outputs(MODEL.replace(treatment_access=hpv.by_birth({1970: 0.2, 1971: 0.9})))
+    ages = np.arange(100)
+    for value, born in ((0.2, 2035 - ages <= 1970), (0.9, 2035 - ages > 1971)):
+        alike = outputs(MODEL.replace(treatment_access=value))["cancer_deaths"]
+        np.testing.assert_allclose(path["cancer_deaths"][10, born], alike[10, born], **ALIKE)
+
+
+def test_cohorts_keep_their_activity_and_their_mortality():
+    high, dying = hpv.by_birth({2000: 0.03, 2020: 0.13}), hpv.by_year({2025: 0.0, 2035: 0.02})
+    model = MODEL.replace(high_activity_share=high, background_mortality=dying)
+    run = hpv.simulate(model, years=10)
+    men = np.sum(run.final_state.infection, axis=(0, 2))[0, 1]
+    born = 2035 - np.arange(9, 101)
+    np.testing.assert_allclose(men[1], np.interp(born, (2000, 2020), (0.03, 0.13)), rtol=1e-12)
+    before = outputs(MODEL.replace(background_mortality=0))["population"][10, 0, 40]
+    hazard = 0.002 * (sum(range(10)) + 10 / 2)
+    assert run.outputs["population"][10, 0, 40] == pytest.approx(before * np.exp(-hazard))
+
+
+def test_a_path_is_fitted_within_its_bounds():
+    def model(*scales):
+        return MODEL.replace(
+            partner_scale=hpv.by_birth(dict(zip((1960, 1990), scales, strict=True)))
+        )
+
+    bands = [(age, age + 10) for age in range(25, 75, 10)]
+    rows = [Selection("cancer_cases", band=band) for band in bands]
+    now = {name: own[0] for name, own in outputs(model(0.9, 1.6), None).items()}
+    data = hpv.Observations.events(count=np.asarray(MODEL.measure(now, rows)), band=bands)
+    fit = hpv.calibrate(model(1.3, 1.3), data, fit=["partner_scale"], starts=1)
+    assert list(fit.estimates) == ["partner_scale[born_1960]", "partner_scale[born_1990]"]
+    np.testing.assert_allclose(list(fit.estimates.values()), (0.9, 1.6), rtol=1e-3)
+    assert Lifecourse().replace(**fit.model.values()).values() == fit.model.values()
+
+
+def test_members_may_have_their_own_paths():
+    model = MODEL.replace(treatment_access=hpv.by_year({2025: 0.2, 2030: 0.5}))
+    members = hpv.Ensemble.from_values(model, {"treatment_access[year_2030]": [0.5, 0.9]})
+    deaths = hpv.simulate(members, GIRLS, years=12).total("deaths")
+    assert deaths[0] == pytest.approx(outputs(model)["deaths"][-1]) and deaths[1] < deaths[0]
+    assert not model.replace(treatment_access=0.3).changing()
+
+
+class Older(Behaviour):
+    """Its own parameter and its own network."""
+
+    net: eqx.nn.MLP
+    strength: float = hpv.parameter(1.0, unit="ratio", description="Of the network")
+
+    def rates(self, year, age):
+        usual, now = super().rates(year, age), self.at(year, age)
+        shift = now.strength * self.net(jnp.array([age / 50]))[0]
+        return usual._replace(partners=usual.partners * jnp.exp(shift))
+
+
+def level_network(inputs, bias):
+    net = eqx.nn.MLP(inputs, 1, 3, 1, activation=jnp.tanh, key=jax.random.key(0))
+    last = lambda net: (net.layers[-1].weight, net.layers[-1].bias)  # noqa: E731
+    return eqx.tree_at(last, net, (jnp.zeros((1, 3)), jnp.array([bias])))
+
+
+def test_a_network_stands_for_a_rate_in_a_subclass_or_for_a_parameter():
+    expected = outputs(MODEL.replace(partner_scale=1.3 * np.exp(0.2)))["cancers"]
+    own = MODEL.replace(
+        behaviour=Older.like(MODEL.behaviour, net=level_network(1, 0.1)), strength=2
+    )
+    direct = MODEL.replace(partner_scale=level_network(2, 0.2))
+    assert (own.modules(), direct.modules()) == (("net",), ("partner_scale",))
+    for model in (own, direct, MODEL.replace(partner_scale=lambda year, age: 1.3 * np.exp(0.2))):
+        np.testing.assert_allclose(outputs(model)["cancers"], expected, **ALIKE)
+    weights = np.array(direct.value("partner_scale"))
+    weights[-1] = 0
+    unmoved = outputs(direct.replace(partner_scale=weights))["cancers"]
+    np.testing.assert_allclose(unmoved, outputs(MODEL)["cancers"], **ALIKE)
+
+
+def test_a_subclass_s_rates_hold_at_each_age_and_year():
+    class Unseen(Cancer):
+        def rates(self, year, age):
+            usual = super().rates(year, age)
+            seen = (year < 2027) | (age < 60)
+            hidden = {
+                name: getattr(usual, name) * seen for name in ("detection", "undiagnosed_mortality")
+            }
+            return usual._replace(**hidden)
+
+    usual, own = (
+        outputs(m)["cancer_cases"].sum(1) for m in (MODEL, MODEL.replace(cancer=Unseen()))
+    )
+    np.testing.assert_allclose(own[:3], usual[:3], **ALIKE)
+    np.testing.assert_allclose(own[:, :59], usual[:, :59], **ALIKE)
+    assert not own[3:, 60:].any()
+
+
+def test_tree_at_and_gradients_reach_leaves_whose_part_is_not_yet_compiled():
+    plan = GIRLS + hpv.vaccination(0.5, ages=20) + hpv.screening(0.7, ages=35)
+
+    def deaths(model):
+        return hpv.simulate(model, plan, years=25).total("deaths")
+
+    slopes = eqx.filter_jit(eqx.filter_grad(deaths))(MODEL)
+    assert all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(slopes))
+    for name in ("missed_share", "waning", "screening_coverage", "debut_age"):
+        moved = eqx.tree_at(lambda m, n=name: getattr(m, n), MODEL, MODEL.value(name) + 1e-6)
+        expected = float(deaths(moved) - deaths(MODEL)) / 1e-6
+        assert getattr(slopes, name) == pytest.approx(expected, rel=1e-3), name
+
+
+def test_a_value_set_under_jit_that_was_not_compiled_for_is_flagged():
+    waning = eqx.tree_at(lambda m: m.protection.waning, MODEL, jnp.array(0.1))
+    run = jax.jit(lambda m, plan: hpv.simulate(m, plan, years=12))
+    exact = outputs(MODEL.replace(waning=0.1))["infections"][-1]
+    assert run(waning, GIRLS).total("infections") == pytest.approx(exact, rel=1e-12)
+    assert run(waning, GIRLS + hpv.vaccination(0.5, ages=20)).status == hpv.Status.PART_LEFT_OUT
+
+
+def test_parameters_are_found_by_name_wherever_they_are():
+    model = dataclasses.replace(MODEL, debut_age=17)
+    assert model.debut_age == model.behaviour.debut_age == 17
+    assert model.behaviour.rates(2030, 17.0).partners[0, 0] == pytest.approx(0.33 * 1.3 / 2)
+    assert Lifecourse.parameters() == MODEL.parameters()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"cure": hpv.by_year({2000: 0.5, 2010: 0.6})}, r"cure has shape \(3,\)"),
+        ({"efficacy": {"year": {2000: 0.5, 2010: 60}}}, "For 60%, write 0.6"),
+        ({"efficacy": {2000: 0.5, 2010: 0.6}}, "say with what"),
+        ({"efficacy": {"birth": {2000: 0.5}}}, "two or more"),
+        ({"efficacy": {"yaer": {2000: 0.5, 2010: 0.6}}}, "Did you mean 'year'"),
+        ({"debut_age": {"year": {0: 17, 10: 18}}}, "later calendar years"),
+        ({"cancer_cost": hpv.by_year({2000: 5, 2010: 6})}, "price list"),
+        ({"cure[0]": hpv.by_year({2000: 0.5, 2010: 0.6})}, "whole parameter"),
+        ({"partner_scale": level_network(3, 0.0)}, "2 inputs"),
+        ({"treatment_access": level_network(2, 0.0)}, "between 0 and 1"),
+        ({"behaviour": Cancer()}, "takes a Behaviour"),
+    ],
+)
+def test_what_cannot_stand_for_a_parameter_is_refused(changes, message):
+    with pytest.raises(hpv.InputError, match=message):
+        MODEL.replace(**changes)
+
+
+def test_a_path_is_no_change_at_a_date_and_other_models_take_none():
+    path = hpv.by_year({2030: 0.5, 2040: 0.6})
+    with pytest.raises(hpv.InputError, match="cannot change at a date"):
+        hpv.simulate(MODEL, (GIRLS, {"treatment_access": path}), years=5)
+    with pytest.raises(hpv.InputError, match="lifecourse"):
+        hpv.models.TwoSex(efficacy=path)
