@@ -37,7 +37,7 @@ def bands(data):
     [
         ("group,positive,tested\r\nfemale,107,2344\r\nmale,30,1937\r\n", "utf-8-sig"),
         ("Sex\tPositive\tTested\nF\t107\t2344\nM\t30\t1937", "utf-16"),
-        ("sex|positive|N\rwomen|107|2344\rmen|30|1937", "utf-16-le"),
+        ("\ufeffsex|positive|N\rwomen|107|2344\rmen|30|1937", "utf-16-le"),
         (
             (
                 "Enquête à Liuzhou\n\n GENDER ; No. positive ; Sample size ;;\n Female"
@@ -114,7 +114,7 @@ def test_a_table_in_a_random_dialect_reads_back(
         title + [[padding + case(row[i]) + padding for i in order] + ["", ""] for row in table]
     )
     path = tmp_path_factory.getbasetemp() / "dialect.csv"
-    path.write_bytes(text.getvalue().encode(encoding))
+    path.write_bytes(("\ufeff" * (encoding == "utf-16-be") + text.getvalue()).encode(encoding))
     data = hpv.read_observations(path)
     assert counts(data) == [(sex, k / 10, n) for sex, k, n in rows]
     assert bands(data) == [(15 + 5 * i, 20 + 5 * i) for i in range(len(rows))]
@@ -261,6 +261,21 @@ def test_a_row_of_units_and_a_closing_total_are_noted(read):
     with pytest.warns(hpv.HpvjaxWarning, match="row 5 as the total"):
         data = read("sex,prevalence,n\n,(%),people\nF,0.5,200\nM,0.25,400\nTotal,0.33,600")
     assert counts(data) == [("female", 1, 200), ("male", 1, 400)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_the_shortest_tables_are_decoded_rightly(read, quiet, encoding):
+    assert bands(read("ÂGE;DÉCÈS\n30–34;12", encoding)) == [(30, 35)]
+    (row,) = read("group,n,N\nCôte d’Ivoire,1,9", encoding).rows
+    assert row.selection.group == "côte_d’ivoire"
+    if encoding != "cp1252":
+        assert bands(read("age,positive,tested\n≥75,1,9", encoding)) == [(75, math.inf)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_with_no_byte_order_mark_is_told_its_line(write, followed, encoding):
+    path = write("sex|positive|N\rwomen|107|2344\rmen|30|1937", encoding=encoding)
+    assert counts(followed(hpv.read_observations, path, f'encoding="{encoding}"')) == CLEAN
 
 
 def test_signs_and_accents_survive_the_encoding(read, write, followed):

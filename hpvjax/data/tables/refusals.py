@@ -15,6 +15,7 @@ Fix = Mapping[str, Any]
 IGNORE_TITLE: Fix = {"ignore": ["title"]}
 _PAGES = ("utf-8", "gb18030", "cp949", "cp932", "cp1251", "cp1250", "cp850", "mac_roman")
 ENCODINGS: list[Fix] = [{"encoding": name} for name in _PAGES]
+UNMARKED: list[Fix] = [{"encoding": name} for name in ("utf-16-le", "utf-16-be")]
 _WHEN = {
     "columns": "If '{value}' is {key}",
     "keep": "For '{value}'",

@@ -4,10 +4,9 @@ from pathlib import Path
 
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.limits import LIMITS
-from hpvjax.data.tables.refusals import ENCODINGS, Refusal
+from hpvjax.data.tables.refusals import ENCODINGS, UNMARKED, Refusal
 
-# Among all encodings, a short table in French or Spanish often fits a Chinese one best.
-_ENCODINGS = "utf_8 utf_16 utf_16_le utf_16_be utf_32 cp1252"
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 def find_file(name: str | Path, beside: Path | None = None) -> Path:
@@ -49,13 +48,12 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     """The text, with plain line ends, and its encoding."""
     import charset_normalizer
 
-    pages = [encoding] if encoding else _ENCODINGS.split()
-    fits = charset_normalizer.from_bytes(data, cp_isolation=pages, threshold=10)
-    # It may rank cp1252 above UTF-8, but accents do not fall into UTF-8's pairs by chance.
-    found = min(fits, key=lambda fit: fit.encoding != "utf_8" or b"\0" in data[:99], default=None)
+    # A table is not prose, so no sample is scored as prose: the first that decodes it is taken.
+    pages = [encoding] if encoding else _ENCODINGS
+    found = charset_normalizer.from_bytes(data, steps=1, chunk_size=0, cp_isolation=pages).best()
     if found is None or "\0" in (text := str(found)):
         problem = f"{name} is not {encoding or 'plain'} text. Save it as CSV in UTF-8."
-        raise Refusal(problem, *ENCODINGS * (found is None))
+        raise Refusal(problem, *UNMARKED, *ENCODINGS * (found is None))
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a"), found.encoding.replace("_", "-")
