@@ -28,11 +28,11 @@ from .core.solver import Solver as Solver
 from .core.status import Status as Status
 from .core.uptake import Uptake as Uptake
 from .data.coverage import read_coverage as read_coverage
-from .data.demography import read_life_table as read_life_table
-from .data.demography import read_population as read_population
-from .data.demography import read_projection as read_projection
 from .data.hiv import read_hiv as read_hiv
+from .data.life_tables import read_life_table as read_life_table
 from .data.observations import read_observations as read_observations
+from .data.populations import read_population as read_population
+from .data.populations import read_projection as read_projection
 from .inference import priors as priors
 from .inference.fit.populations import JointCalibration as JointCalibration
 from .inference.fit.problem import FitProblem as FitProblem

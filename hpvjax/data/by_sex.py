@@ -1,20 +1,25 @@
 """Each sex's rows in order of age, from one table or from a table for each sex."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+from jaxtyping import Float
+
 from hpvjax.core.errors import InputError
-from hpvjax.data.tables import ages, cells, mentions, unread
-from hpvjax.data.tables.bands import Span, age_bands, age_entry, as_written, is_aged
+from hpvjax.data.tables import ages, cells, labels, mentions
+from hpvjax.data.tables.bands import Span, age_bands, age_entry
 from hpvjax.data.tables.options import Options
-from hpvjax.data.tables.refusals import Refusal
+from hpvjax.data.tables.reader import read_table
 from hpvjax.data.tables.sources import FRAME, Source
 from hpvjax.data.tables.table import DataTable, Entry, Record
 
 SEXES = ("female", "male")
 PEOPLE = {"female": "women", "male": "men", "total": "both sexes together"}
+ByBand = Float[np.ndarray, " bands"]
 Sources: TypeAlias = Source | Mapping[str, Source] | Sequence[Source]
 """One table, a table for each sex by name, or several that each say whose they are."""
 
@@ -26,50 +31,61 @@ class Series(NamedTuple):
     spans: list[Span]
     records: list[Record]
 
+    @property
+    def entries(self) -> list[Entry]:
+        return [record["value"] for record in self.records]
+
+    @property
+    def edges(self) -> Float[np.ndarray, " edges"]:
+        return np.array([self.spans[0][0], *(high for _, high in self.spans)], float)
+
+    def numbers(self, role: str = "value") -> ByBand:
+        return np.array([self.table.number(record[role]) for record in self.records])
+
 
 def read_series(
-    sources: Sources, options: Options, read: Callable[[Source], DataTable], *, yearly: bool
-) -> tuple[dict[float, dict[str, Series]], list[DataTable]]:
+    sources: Sources, options: Options, select: Callable[[DataTable], None], *, yearly: bool
+) -> dict[float, dict[str, Series]]:
     """The series of `female`, `male` and `total`, as far as they are given, for each year.
 
-    A table that is not `yearly` has one year, which is given as 0.
+    `select` makes a table's records. One that is not `yearly` has one year, which is given as 0.
     """
+    if isinstance(sources, Mapping):
+        given = [(cells.sex(str(sex)), source) for sex, source in sources.items()]
+        if not given or not all(sex for sex, _ in given):
+            raise InputError(f"Name the files female and male, not {list(sources)}.")
+    else:
+        several = isinstance(sources, list | tuple) and sources
+        given = [(None, source) for source in several or [sources]]
+    if options["sex"] and not cells.sex(options["sex"]):
+        raise InputError(f"sex is {options['sex']!r}. Give female, male or total.")
     found: dict[float, dict[str, Series]] = {}
-    tables = []
-    given = _labelled(sources)
-    for stated, source in given:
-        tables.append(table := read(source))
-        if len(given) > 1 and not (stated or options.sex or table.has("sex") or yearly):
-            raise InputError(
-                f"{table.name} does not say whose figures it holds. Name each file's sex, as"
-                " female and male."
+    for filed, source in given:
+        select(table := read_table(source, options))
+        if len(given) > 1 and not (filed or options["sex"] or table.has("sex") or yearly):
+            problem = (
+                "does not say whose figures it holds. Name each file's sex, as female and male."
             )
-        _label(
-            table,
-            stated or (options.sex and cells.sex(options.sex)),
-            filed=bool(stated),
-            yearly=yearly,
-        )
+            raise table.error(None, problem)
+        _label(table, filed, yearly)
         for (year, sex), series in _series(table, yearly).items():
             if (other := found.setdefault(year, {}).setdefault(sex, series)) is not series:
-                raise InputError(
-                    f"{other.table.name} and {table.name} both have figures for {PEOPLE[sex]}"
-                    f"{f' in {year:g}' * yearly}. Give them once."
-                )
-    if len(tables) == 2 and tables[0].name == tables[1].name != FRAME:
-        tables[0].note("it is given for both sexes.")
-    return dict(sorted(found.items())), tables
+                whose = PEOPLE[sex] + f" in {year:g}" * yearly
+                problem = f"and {table.name} both have figures for {whose}. Give them once."
+                raise other.table.error(None, problem)
+    if len(given) == 2 and options.tables[0].name == table.name != FRAME:
+        options.tables[0].note("it is given for both sexes.")
+    return dict(sorted(found.items()))
 
 
 def stand_ins(found: dict[str, Series]) -> dict[str, str]:
     """Whose figures each sex is given. Where they are not its own, a note says so."""
     table = next(iter(found.values())).table
     chosen = {sex: next(s for s in (sex, "total", *SEXES) if s in found) for sex in SEXES}
-    if found.keys() == {"total"}:
-        table.note("it does not give the sexes apart, so they are taken to be alike.")
-        return chosen
     for sex, other in chosen.items():
-        if other != sex:
+        if found.keys() == {"total"}:
+            table.note("it does not give the sexes apart, so they are taken to be alike.")
+        elif other != sex:
             table.note(
                 f"it has no figures for {PEOPLE[sex]}, who are given those for"
                 f" {PEOPLE[other]}. To give a file for each sex, write file = {{ female ="
@@ -78,94 +94,72 @@ def stand_ins(found: dict[str, Series]) -> dict[str, str]:
     return chosen
 
 
-def _labelled(sources: Sources) -> list[tuple[str | None, Source]]:
-    if isinstance(sources, Mapping):
-        if not sources or not all(cells.sex(str(sex)) for sex in sources):
-            raise InputError(f"Name the files female and male, not {list(sources)}.")
-        return [(cells.sex(str(sex)), source) for sex, source in sources.items()]
-    if isinstance(sources, list | tuple) and sources:
-        return [(None, source) for source in sources]
-    return [(None, sources)]  # type: ignore[list-item]
-
-
-def _label(table: DataTable, stated: str | None, *, filed: bool, yearly: bool) -> None:
-    """Give each record a sex and an age. `filed` says that the sex came with the file."""
-    options = table.options
-    if options.sex and not cells.sex(options.sex):
-        raise InputError(f"sex is {options.sex!r}. Give female, male or total.")
+def _label(table: DataTable, filed: str | None, yearly: bool) -> None:
+    """Give each record a sex and an age. `filed` is the sex that came with the file."""
+    stated, age = filed or cells.sex(table.options["sex"] or ""), table.options["age"]
     if table.has("sex"):
-        sexes = [mentions.sex_of(table, record) for record in table.records]
+        sexes = dict.fromkeys(labels.sex_of(table, record) for record in table.records)
         if stated and stated not in sexes:
-            theirs = " and ".join(PEOPLE[sex] for sex in dict.fromkeys(sexes))
-            problem = (
-                f"{table.name} is given for {PEOPLE[stated]}, but its figures are for {theirs}."
-            )
-            raise Refusal(problem, not filed and {"sex": None})
-        table.records = [r for r in table.records if stated in (cells.sex(r["sex"].cell), None)]
+            theirs = " and ".join(PEOPLE[sex] for sex in sexes)
+            problem = f"is given for {PEOPLE[stated]}, but its figures are for {theirs}."
+            raise table.error(None, problem, without=not filed and "sex")
+        table.leave_out(lambda record: stated not in (cells.sex(record["sex"].cell), None))
     else:
-        unread.refuse_lookalike(table, "sex")
-        mentions.check_sex(table, stated)
-    if is_aged(table) and options.age:
-        raise Refusal(f"{table.name} has ages of its own.", {"age": None})
-    if not is_aged(table) and not options.age:
-        said = mentions.mention(table, mentions.AGES)
+        labels.check_sexless(table, stated)
+    labels.assume(table, "sex", stated or "total")
+    if table.has("age", "age_from"):
+        if age:
+            raise table.error(None, "has ages of its own.", without="age")
+    elif age:
+        labels.assume(table, "age", str(age))
+    else:
+        said = mentions.first(table, mentions.AGES)
         # One row for each year and sex could all be of one band.
         banded = len(table.records) <= 3 * len(table.values("year")) and yearly
-        fix = banded and {"age": said.match.groups()[-1] if said else "15-49"}
-        raise table.lacks("age", "age", fixes=[fix])
-    for record in (*table.records, *table.passed):
-        row = record["value"].row
-        record.setdefault("sex", Entry(stated or "total", row, "sex"))
-        if options.age:
-            record["age"] = Entry(str(options.age), row, "age")
+        raise table.lacks(
+            "age", "age", age=banded and (said.match.groups()[-1] if said else "15-49")
+        )
 
 
 def _series(table: DataTable, yearly: bool) -> dict[tuple[float, str], Series]:
     if yearly and not table.has("year"):
         raise table.lacks("the year", "year")
-
-    def key(record: Record) -> tuple[tuple[float, ...], str]:
-        years = cells.as_years(record["year"].cell) if yearly else (0,)
-        return years, cells.sex(record["sex"].cell) or ""
-
     for record in table.records if yearly else ():
         year, *more = table.read(record["year"], cells.years)
-        if more or year % 1 or not key(record)[0]:
+        if more or year % 1 or not cells.as_years(record["year"].cell):
             raise table.error(record["year"], "each row needs one whole calendar year.")
-    table.without_missing("value")
+    table.skip_missing("value")
     # An empty year is left out, but an empty cell in a year that is read would be a lost band.
-    kept = {key(record)[0] for record in table.records}
-    for record in () if table.publisher or table.options.skip_missing else table.empty:
-        summed = key(record)[1] == "total" or cells.means_all(age_entry(record).cell)
-        chosen = yearly or not table.has("year") or record["year"].cell in table.values("year")
-        if key(record)[0] in kept and chosen and not summed:
+    kept = {labels.key_of(record, ["year"]) for record in table.records}
+    for record in () if table.publisher or table.options["skip_missing"] else table.empty:
+        summed = cells.sex(record["sex"].cell) == "total" or cells.means_all(age_entry(record).cell)
+        if labels.key_of(record, ["year"]) in kept and not summed:
             table.number(record["value"])
-    unread.refuse_repeats(table, lambda record: (key(record), as_written(record)))
-    grouped: dict[tuple[float, str], list[tuple[Span, Record]]] = {}
-    for span, record in zip(age_bands(table, key, open_ended=True), table.records, strict=True):
-        (year,), sex = key(record)
-        grouped.setdefault((year, sex), []).append((span or (0.0, math.inf), record))
-    for rows in grouped.values():
-        rows.sort(key=lambda row: row[0])
-        for (before, _), (after, record) in itertools.pairwise(rows):
-            if before[1] != after[0]:
-                problem = f"ages {before[1]:g} to {after[0]:g} are missing. Add them."
-                raise table.error(age_entry(record), problem)
-        _note_lost_rows(table, rows)
-    return {
-        own: Series(table, [span for span, _ in rows], [record for _, record in rows])
-        for own, rows in grouped.items()
-    }
+    roles = ("year", "sex") if yearly else ("sex",)
+    labels.refuse_repeats(table, (*roles, *labels.AGED))
+    spans = [span or (0.0, math.inf) for span in age_bands(table, roles, open_ended=True)]
+    found: dict[tuple[float, str], Series] = {}
+    for span, record in zip(spans, table.records, strict=True):
+        key = cells.years(record["year"].cell)[0] if yearly else 0, cells.group(record["sex"].cell)
+        series = found.setdefault(key, Series(table, [], []))
+        place = bisect.bisect(series.spans, span)
+        series.spans.insert(place, span)
+        series.records.insert(place, record)
+    for series in found.values():
+        _check_no_row_is_lost(series)
+    return found
 
 
-def _note_lost_rows(table: DataTable, rows: list[tuple[Span, Record]]) -> None:
-    """A lone age runs to the next one, so a row that was lost shows as one wider band."""
-    widths = [high - low for (low, high), _ in rows]
-    for i in range(1, len(rows) - 1):
-        (low, high), entry = rows[i][0], age_entry(rows[i][1])
-        lone = "age_to" not in rows[i][1] and (band := ages.as_band(entry.cell)) and not band.high
+def _check_no_row_is_lost(series: Series) -> None:
+    """A lone age runs to the next one, so there a row that was lost shows as one wider band."""
+    table, widths = series.table, [high - low for low, high in series.spans]
+    for i, ((_, end), (low, high)) in enumerate(itertools.pairwise(series.spans), 1):
+        entry = age_entry(record := series.records[i])
+        if end != low:
+            raise table.error(entry, f"ages {end:g} to {low:g} are missing. Add them.")
+        lone = "age_to" not in record and (band := ages.as_band(entry.cell)) and not band.high
         # An abridged table widens from 0 and 1 to 5, and is not at fault.
-        level = widths[i + 1] == widths[i - 1] or (widths[i + 1] == math.inf and low > 5)
+        level = widths[i + 1 : i + 2] in ([widths[i - 1]], [math.inf] if low > 5 else None)
         if lone and level and widths[i] > widths[i - 1]:
             table.note(
                 f"row {entry.row}: age {low:g} is read as {low:g} to {high:g}, which"

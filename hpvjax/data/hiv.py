@@ -8,14 +8,12 @@ import numpy as np
 from hpvjax.core.demography import Rates
 from hpvjax.core.errors import match_name
 from hpvjax.data.by_sex import SEXES, Sources, read_series, stand_ins
-from hpvjax.data.causes import choose_cause
+from hpvjax.data.doubts import choose_cause
 from hpvjax.data.tables import mentions, records
 from hpvjax.data.tables.headings import UNKNOWN, Meaning
 from hpvjax.data.tables.options import Options
-from hpvjax.data.tables.reader import read_table
-from hpvjax.data.tables.refusals import Refusal, advised
-from hpvjax.data.tables.sources import Source
-from hpvjax.data.tables.table import DataTable, Entry, tell
+from hpvjax.data.tables.refusals import Reader
+from hpvjax.data.tables.table import DataTable, Entry
 from hpvjax.data.tables.units import Units
 
 _WANTED = "HIV's incidence or the share on treatment"
@@ -53,48 +51,37 @@ def read_hiv(source: Sources, *, per: float | None = None, **form: Any) -> Rates
         >>> hpv.read_hiv(pd.DataFrame(rows), per=1000).values["female"].tolist()
         [[0.009], [0.004]]
     """
-    found, tables = hiv_with_tables(source, per=per, **form)
-    tell(*tables)
-    return found
+    return HIV(source, per=per, **form)
 
 
-def hiv_with_tables(source: Sources, **form: Any) -> tuple[Rates, list[DataTable]]:
-    return advised(
-        lambda options: _rates(source, options), Options.of(form, "sex age per quantity")
-    )
-
-
-def _rates(source: Sources, options: Options) -> tuple[Rates, list[DataTable]]:
-    years, tables = read_series(source, options, lambda own: _read(own, options), yearly=True)
-    every = [series for found in years.values() for series in found.values()]
-    edges = np.unique([edge for series in every for span in series.spans for edge in span])
-    read = {
-        id(r): x for table in tables for r, x in zip(table.records, _shares(table), strict=True)
+def _rates(source: Sources, options: Options) -> Rates:
+    years = read_series(source, options, _select, yearly=True)
+    every = [series.edges for found in years.values() for series in found.values()]
+    edges = np.unique(np.concatenate(every))
+    shares = {
+        id(r): x for own in options.tables for r, x in zip(own.records, _shares(own), strict=True)
     }
     values: dict[str, list[np.ndarray]] = {sex: [] for sex in SEXES}
     for found in years.values():
         for sex, whose in stand_ins(found).items():
-            series = found[whose]
-            shares = [read[id(record)] for record in series.records]
+            own = [0.0, *(shares[id(record)] for record in found[whose].records), 0.0]
             # A band's rate holds throughout it, so splitting it changes nothing.
-            starts = [*(low for low, _ in series.spans), series.spans[-1][1]]
-            values[sex].append(np.pad(shares, 1)[np.searchsorted(starts, edges[:-1], "right")])
-    if len({(series.spans[0][0], series.spans[-1][1]) for series in every}) > 1:
-        tables[0].note(
-            "it does not cover the same ages for each sex and year. Ages that are "
-            "left out are given 0."
-        )
-    stacked = {sex: np.stack(rows) for sex, rows in values.items()}
-    return Rates(np.array(list(years), float), edges, stacked), tables
+            values[sex].append(np.take(own, found[whose].edges.searchsorted(edges[:-1], "right")))
+    if len({(own[0], own[-1]) for own in every}) > 1:
+        note = "it does not cover the same ages for each sex and year. Those left out are given 0."
+        options.tables[0].note(note)
+    return Rates(np.array(list(years), float), edges, {s: np.stack(x) for s, x in values.items()})
+
+
+HIV = Reader(_rates, "sex age per quantity")
 
 
 def _quantity(meaning: Meaning) -> str | None:
     return _QUANTITIES.get(meaning.thing or "")
 
 
-def _read(source: Source, options: Options) -> DataTable:
-    table = read_table(source, options)
-    stated = options.quantity and match_name("quantity", options.quantity, _WORDS)
+def _select(table: DataTable) -> None:
+    stated = table.options["quantity"] and match_name("quantity", table.options["quantity"], _WORDS)
 
     def suits(own: Meaning) -> object:
         if own.part or own.disease not in (None, "hiv") or own.mark == UNKNOWN:
@@ -107,35 +94,28 @@ def _read(source: Source, options: Options) -> DataTable:
 
     kinds = records.prefer(records.usable(table, suits, stated or _WANTED, "value"), _quantity)
     if len({_quantity(own.meaning) for own in kinds}) > 1:
-        fixes = [{"quantity": name} for name in _WORDS]
-        raise Refusal(f"{table.name} has both incidence and treatment.", *fixes)
+        raise table.error(None, "has both incidence and treatment.", quantity=list(_WORDS))
     records.select(table, kinds)
     choose_cause(table, "hiv")
     if not _quantity(kinds[0].meaning):
         own = _WORDS[stated] if stated else "|".join(_WORDS.values())
         mentions.refuse_subject(table, "|".join([_OTHER, *_WORDS.values()]), own, stated or _WANTED)
-    return table
 
 
 def _shares(table: DataTable) -> list[float]:
     entries = [_bounded(table, record["value"]) for record in table.records]
-    quantity = _quantity(entries[0].meaning) or table.options.quantity
+    quantity = _quantity(entries[0].meaning) or table.options["quantity"]
     units, values = Units(table, "share"), np.array(list(map(table.number, entries)))
     highest = entries[values.argmax()]
     size = units.size(highest)
     if quantity == "treatment" and size not in (None, 1, 100):
-        problem = f"treatment is a share, not per {size:g}."
-        raise table.error(highest, problem, {"per": None})
+        raise table.error(highest, f"treatment is a share, not per {size:g}.", without="per")
     most = values.max()
     if not size and quantity != "incidence" and 1 < most <= _OVERSHOOT and np.median(values) > 0.25:
         table.note(f"shares above 1, as in row {highest.row}, are read as 1.")
-        capped = (
-            e._replace(cell="1") if x > 1 else e for e, x in zip(entries, values, strict=True)
-        )
-        return [units.share(own, like=own) for own in capped]
+        return [1.0 if table.number(own) > 1 else units.share(own, like=own) for own in entries]
     if not size and most > {"incidence": _HIGH_INCIDENCE, "treatment": 100}.get(quantity or "", 1):
-        fixes = ({"per": per} for per in (1000, 100, 1))
-        raise table.error(highest, f"nothing gives the unit of {highest.cell}.", *fixes)
+        raise table.error(highest, f"nothing gives the unit of {highest.cell}.", per=[1000, 100, 1])
     return list(map(units.share, entries))
 
 

@@ -1,33 +1,77 @@
-"""Death rates by age from the rates, risks or survivors in a life table."""
+"""Reading death rates by age from the rates, risks or survivors in a life table."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from hpvjax.core.errors import InputError, match_name
-from hpvjax.data import mortality
-from hpvjax.data.by_sex import Series
-from hpvjax.data.causes import choose_cause
-from hpvjax.data.mortality import ByBand
+from hpvjax.core.demography import LifeTable
+from hpvjax.core.errors import match_name
+from hpvjax.data.by_sex import PEOPLE, ByBand, Series, Sources, read_series, stand_ins
+from hpvjax.data.doubts import choose_cause
 from hpvjax.data.tables import cells, mentions, records
 from hpvjax.data.tables.headings import UNKNOWN, Meaning
 from hpvjax.data.tables.options import Options
-from hpvjax.data.tables.reader import read_table
-from hpvjax.data.tables.sources import Source
-from hpvjax.data.tables.table import DataTable
+from hpvjax.data.tables.refusals import Reader
+from hpvjax.data.tables.table import DataTable, given
 from hpvjax.data.tables.units import Units
 
-MEASURES = {"mx": "death rates", "qx": "risks of dying in each band", "lx": "survivors"}
-_WORDS = {
+_MEASURES = {
     "mx": r"(death|mortality) rates?|\bn?mx\b",
     "qx": r"probabili\w+ (of|de) [dm]|quotient|wahrscheinlichkeit|\bn?qx\b",
     "lx": r"survivors|\blx\b",
 }
+_WANTED = "death rates (mx), risks (qx) or survivors (lx)"
 _ONE_CAUSE = rf"cancer|maternal|{mentions.CERVIX}|{mentions.OTHER_INFECTIONS}"
 _NO_MEASURE = r"life expectancy|esperan\w+ de vi\w+|number of deaths|nombre de deces|population by"
 _OLDEST = 100
 # No population has had a yearly rate this high before 80, but many have such a risk in five years.
 _HIGHEST_RATE = 0.25
+# Death rates rise steadily only in adults, and the last fifteen years show their slope best.
+_ADULT, _FITTED_YEARS = 30, 15
+_STEP, _HORIZON = 0.05, 150
+
+
+def read_life_table(source: Sources, **form: Any) -> LifeTable:
+    """Death rates by age and sex, from rates (`mx`), risks (`qx`) or survivors (`lx`).
+
+    The last, open band takes its rate from life expectancy (`ex`), or else by extrapolation. A sex
+    with no figures of its own is given the other's, or the total's. A warning says so.
+
+    Args:
+        source: A file's path or a data frame, or one for each sex, as
+            `{"female": "women.csv", "male": "men.csv"}`.
+        **form: The options of every file, such as `keep={"country": "Kenya", "year": 2020}`.
+            For a table that does not say, also `sex`, `per` and `quantity` (`mx`, `qx` or `lx`).
+
+    Returns:
+        Yearly death rates from each age to the next, for a model's `with_demography`.
+
+    Raises:
+        InputError: For missing ages, several tables in one file, or an impossible rate.
+
+    Examples:
+        >>> table = pd.DataFrame({"age": [0, 1], "female": [0.03, 0.002], "male": [0.04, 0.003]})
+        >>> hpv.read_life_table(table, quantity="mx").mortality["male"]
+        array([0.04 , 0.003])
+    """
+    return LIFE_TABLE(source, **form)
+
+
+def _life_table(source: Sources, options: Options) -> LifeTable:
+    whose = stand_ins(found := read_series(source, options, _select, yearly=False)[0])
+    rates = {sex: _death_rates(found[own], PEOPLE[own]) for sex, own in whose.items()}
+    if len({starts[0] for starts, _ in rates.values()}) > 1:
+        raise options.tables[0].error(
+            None, "begins at other ages for women than men. Add the rest."
+        )
+    # A rate holds until the next, so splitting a band changes nothing.
+    ages = np.unique(np.concatenate([starts for starts, _ in rates.values()]))
+    split = {sex: own[lows.searchsorted(ages, "right") - 1] for sex, (lows, own) in rates.items()}
+    return LifeTable(ages, split)
+
+
+LIFE_TABLE = Reader(_life_table, "sex per quantity")
 
 
 def _measure(meaning: Meaning) -> str | None:
@@ -35,25 +79,24 @@ def _measure(meaning: Meaning) -> str | None:
         return None
     if meaning.what == "deaths" and meaning.shape in ("rate", "share") and meaning.form != "share":
         return "mx"
-    return meaning.what if meaning.what in MEASURES else None
+    return meaning.what if meaning.what in _MEASURES else None
 
 
-def read_life_rows(source: Source, options: Options) -> DataTable:
-    """A table whose values are all `mx`, `qx` or `lx`."""
-    table = read_table(source, options)
-    stated = options.quantity and match_name("quantity", options.quantity, MEASURES)
+def _select(table: DataTable) -> None:
+    """Make records whose values are all `mx`, `qx` or `lx`."""
+    stated = table.options["quantity"] and match_name(
+        "quantity", table.options["quantity"], _MEASURES
+    )
 
     def suits(own: Meaning) -> object:
         unsaid = own.thing is None or (stated and own.what == UNKNOWN and own.mark != UNKNOWN)
         return _measure(own) or (unsaid and not own.part)
 
-    kinds = records.usable(
-        table, suits, "death rates (mx), risks (qx) or survivors (lx)", *MEASURES
-    )
-    present = [name for name in MEASURES if any(_measure(own.meaning) == name for own in kinds)]
+    kinds = records.usable(table, suits, _WANTED, *_MEASURES)
+    present = [name for name in _MEASURES if any(_measure(own.meaning) == name for own in kinds)]
     if present and stated not in (*present, None):
         problem = f"the file holds {' and '.join(present)}, not {stated}."
-        raise table.error(kinds[0], problem, {"quantity": None})
+        raise table.error(kinds[0], problem, without="quantity")
     if present:
         kinds = [own for own in kinds if _measure(own.meaning) == (stated or present[0])]
     elif stated:
@@ -65,112 +108,96 @@ def read_life_rows(source: Source, options: Options) -> DataTable:
     if not choose_cause(table, "all"):
         mentions.refuse_subject(table, _ONE_CAUSE, "all.cause|life.table", "deaths from all causes")
     if not present:
-        _check_unsaid(table, stated)
-    table.fact(f"Death rates are from {_measure(table.records[0]['value'].meaning)}")
-    return table
+        said = {name: own for name, x in _MEASURES.items() if (own := mentions.first(table, x))}
+        if not said:
+            mentions.refuse_subject(table, _NO_MEASURE, "table", "mx, qx or lx")
+        likely = list(said or _MEASURES)
+        if not stated:
+            raise table.error(table.first, "no heading says what these are.", quantity=likely)
+        if stated not in likely:
+            raise said[likely[0]].refusal(f"quantity is {stated}", quantity=likely)
+    table.fact(f"Death rates are from {_measure(table.first.meaning)}")
 
 
-def _check_unsaid(table: DataTable, stated: str | None) -> None:
-    said = {name: own for name, words in _WORDS.items() if (own := mentions.mention(table, words))}
-    if not said:
-        mentions.refuse_subject(table, _NO_MEASURE, "table", "mx, qx or lx")
-    fixes = [{"quantity": name} for name in said or MEASURES]
-    if not stated:
-        raise table.error(table.records[0]["value"], "no heading says what these are.", *fixes)
-    if said and stated not in said:
-        raise next(iter(said.values())).refusal(table, f"against quantity {stated}.", *fixes)
-
-
-def death_rates(series: Series, people: str) -> tuple[ByBand, ByBand]:
+def _death_rates(series: Series, people: str) -> tuple[ByBand, ByBand]:
     """The age at which each rate begins, and the rates. The last holds at all older ages."""
-    table, role = series.table, _measure(series.records[0]["value"].meaning) or ""
-    lows, highs = np.array(series.spans).T
-    widths, values = highs - lows, _values(series, role)
-    if role == "mx":
-        _refuse_risks(series, values, widths)
+    table, entries, edges = series.table, series.entries, series.edges
+    role, widths = _measure(entries[0].meaning) or "", np.diff(edges)
+    sizes = list(map(Units(table, "rate").size, entries)) if role != "lx" else [1.0]
+    values = series.numbers() / [size or 1 for size in sizes]
+    most = {"mx": np.where(edges[1:] <= 80, 1, 10), "qx": 1, "lx": [math.inf, *values[:-1]]}[role]
+    for i in np.flatnonzero((values < 0) | (values > most)):
+        problem = f"{values[i]:g} is impossible for {role} at this age."
+        raise table.error(entries[i], problem, per=[] if sizes[0] else [1000, 100, 100_000])
+    if role == "mx" and entries[0].meaning.what != "mx" and _looks_like_risks(series, values):
+        problem = "this is headed as a yearly rate, but looks like the risk of dying in each band."
+        namings = [{name: entries[0].heading} for name in ("qx", "mx")]
+        raise table.error(entries[0], problem, columns=namings)
     with np.errstate(all="ignore"):
         surviving = 1 - values if role == "qx" else np.append(values[1:] / values[:-1], 0)
         rates = values if role == "mx" else -np.log(surviving) / widths
     # Where nobody is left the table ends, in a band whose rate it does not give.
     known = np.isfinite(rates) & (np.isfinite(widths) | (role == "mx"))
-    count = len(rates) if known.all() else int(np.argmin(known))
-    if not count:
-        raise InputError(f"{table.name} gives no death rate. It needs at least two ages.")
-    if (
-        role == "qx"
-        and count < len(rates)
-        and np.any(values[count + 1 :] < 1)
-        and lows[count] < _OLDEST
-    ):
-        raise table.error(
-            series.records[count]["value"],
-            "nobody survives this age, but older ones follow. Correct it.",
-        )
-    edges, rates = np.append(lows[:count], highs[count - 1]), rates[:count]
-    if count == len(lows) and edges[-1] >= _OLDEST:
-        return lows, rates
-    last = _closing_rate(series, edges, rates, people)
-    if last is None and count == len(lows):
-        return lows, rates
-    return edges, np.append(rates, rates[-1] if last is None else last)
+    if not (count := int(np.argmin([*known, False]))):
+        raise table.error(None, "gives no death rate. It needs at least two ages.")
+    if role == "qx" and np.any(values[count + 1 :] < 1) and edges[count] < _OLDEST:
+        problem = "nobody survives this age, but older ones follow. Correct it."
+        raise table.error(entries[count], problem)
+    edges, rates, whole = edges[: count + 1], rates[:count], known.all()
+    last = None if whole and edges[-1] >= _OLDEST else _closing_rate(series, edges, rates, people)
+    if last is None and whole:
+        return edges[:-1], rates
+    return edges, np.append(rates, last or rates[-1])
 
 
-def _values(series: Series, role: str) -> ByBand:
-    table, entries = series.table, [record["value"] for record in series.records]
-    values = np.array(list(map(table.number, entries)))
-    sizes = list(map(Units(table, "rate").size, entries)) if role != "lx" else [1.0]
-    values /= [size or 1 for size in sizes]
-    units = [{"per": size} for size in (1000, 100, 100_000)]
-    befores = [math.inf, *values]
-    for entry, value, before, (_, high) in zip(
-        entries, values, befores, series.spans, strict=False
-    ):
-        if not 0 <= value <= {"mx": 1 if high <= 80 else 10, "qx": 1, "lx": before}[role]:
-            problem = f"{value:g} is impossible for {role} at this age."
-            raise table.error(entry, problem, *units * (not sizes[0]))
-    return values
-
-
-def _refuse_risks(series: Series, values: ByBand, widths: ByBand) -> None:
+def _looks_like_risks(series: Series, values: ByBand) -> bool:
     """Risks are often headed as death rates, and in a five-year band are five times as high."""
-    table, entry = series.table, series.records[0]["value"]
-    if entry.meaning.what == "mx":
-        return
-    wide = np.isfinite(widths) & (widths > 2)
-    young = np.array([high <= 80 for _, high in series.spans])
-    risky = (len(values) > 1 and values[-1] == 1) or np.any(wide & young & (values > _HIGHEST_RATE))
+    wide = np.isfinite(widths := np.diff(series.edges)) & (widths > 2)
+    high = wide & (series.edges[1:] <= 80) & (values > _HIGHEST_RATE)
+    risky = (len(values) > 1 and values[-1] == 1) or high.any()
     if wide[:-1].any() and all(cells.is_number(r.get("lx", [""])[0]) for r in series.records):
-        alive = np.array([table.number(record["lx"]) for record in series.records])
+        alive = series.numbers("lx")
         dying = 1 - alive[1:] / np.maximum(alive[:-1], 1e-300)
         risky |= np.allclose(values[:-1][wide[:-1]], dying[wide[:-1]], rtol=0.1, atol=2e-5)
-    if risky:
-        raise table.error(
-            entry,
-            "this is headed as a yearly rate, but looks like the risk of dying in each band.",
-            *({"columns": {n: entry.heading}} for n in ("qx", "mx")),
-        )
+    return bool(risky)
 
 
 def _closing_rate(series: Series, edges: ByBand, rates: ByBand, people: str) -> float | None:
     """The rate from the last edge on, or `None` to carry on the one before. It says which."""
-    table, age = series.table, edges[-1]
-    record = series.records[min(len(rates), len(series.records) - 1)]
-    expectancy = 0.0
-    if (entry := record.get("ex")) and not cells.is_missing(entry.cell):
-        if not 0 <= (expectancy := table.number(entry)) <= 120:
-            raise table.error(entry, f"{expectancy:g} years is no life expectancy. Correct it.")
+    table, age, expectancy = series.table, edges[-1], 0.0
+    if given(record := series.records[: len(rates) + 1][-1], "ex"):
+        if not 0 <= (expectancy := table.number(record["ex"])) <= 120:
+            problem = f"{expectancy:g} years is no life expectancy. Correct it."
+            raise table.error(record["ex"], problem)
         if len(rates) == len(series.records):
-            expectancy = mortality.expectancy_after(expectancy, rates[-1], age - edges[-2])
-    rate: float | None
+            # It is that at the start of the last band, and is needed at its end.
+            rate, width = rates[-1], age - edges[-2]
+            lived = -math.expm1(-rate * width) / rate if rate else width
+            expectancy = (expectancy - lived) * math.exp(rate * width)
     if expectancy > 0:
-        rate, how = (
-            1 / expectancy,
-            f"is one over the file's life expectancy (ex), {expectancy:.3g} years",
-        )
-    elif rate := mortality.extrapolated_rate(edges, rates):
-        how = f"is extrapolated from the ages before, for a life expectancy of {1 / rate:.3g} years"
+        how = f"one over the file's life expectancy (ex), {expectancy:.3g} years"
+    elif expectancy := _extrapolated_expectancy(edges, rates):
+        how = f"extrapolated from the ages before, for a life expectancy of {expectancy:.3g} years"
     else:
-        how = "is that of the band before, as the file gives too little to extrapolate from"
-    told = table.notes if age < _OLDEST else table.facts
-    told.append(f"{table.name}: from age {age:g}, the death rate of {people} {how}.")
-    return rate
+        how = "that of the band before, as the file gives too little to extrapolate from"
+    table.note(f"from age {age:g}, the death rate of {people} is {how}.", usual=age >= _OLDEST)
+    return 1 / expectancy if expectancy else None
+
+
+def _extrapolated_expectancy(edges: ByBand, rates: ByBand) -> float:
+    """Life expectancy at the last edge, or 0 unless the rates before it rise with age.
+
+    They are continued by Kannisto's curve, which is straight in the logit of the rate.
+    """
+    middles, end = (edges[1:] + edges[:-1]) / 2, edges[-1]
+    usable = (edges[:-1] >= _ADULT) & (rates > 0) & (rates < 1)
+    recent = usable & (edges[:-1] >= end - _FITTED_YEARS)
+    chosen = recent if recent.sum() > 1 else usable & (np.cumsum(usable[::-1])[::-1] <= 2)
+    if chosen.sum() < 2:
+        return 0.0
+    slope, level = np.polyfit(middles[chosen] - end, np.log(rates[chosen] / (1 - rates[chosen])), 1)
+    if slope <= 1e-6:
+        return 0.0
+    years = np.arange(0, _HORIZON, _STEP)
+    hazard = (np.logaddexp(0, level + slope * years) - np.logaddexp(0, level)) / slope
+    return float(np.trapezoid(np.exp(-hazard), years))

@@ -1,19 +1,26 @@
 """Reading surveys and registry counts as observations."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from hpvjax.data import doubts, quantities
-from hpvjax.data.labels import row_labels
 from hpvjax.data.precision import Precision
+from hpvjax.data.quantities import CANCER, STANDARDISED, quantity_of
+from hpvjax.data.tables import cells, labels
+from hpvjax.data.tables.bands import Span, age_bands, age_entry, end_of
+from hpvjax.data.tables.labels import AGED, PARSERS
 from hpvjax.data.tables.options import Options
 from hpvjax.data.tables.reader import read_table
-from hpvjax.data.tables.refusals import advised
+from hpvjax.data.tables.refusals import Reader
 from hpvjax.data.tables.sources import Source
-from hpvjax.data.tables.table import DataTable, tell
-from hpvjax.inference.observations import SHARES, Observations, Row, RowError
+from hpvjax.data.tables.table import DataTable, Entry, Record
+from hpvjax.inference.observations import COHORTS, SHARES, Observations, Row, RowError
 
 _OPTIONS = "quantity sex age group site type year years youngest per scale tested sd cv"
+_GROUPS = ("status", "site", "group", "sex")
+_SERIES = ("quantity", *_GROUPS, "type", "year")
+_FOLLOWED = ("clearance", *COHORTS)
 # Shares that are rounded to whole percentages may miss 1 by more, but that is worth knowing.
 _ROUNDING = 0.005
 
@@ -66,48 +73,121 @@ def read_observations(
         >>> hpv.read_observations(table)
         Observations: 2 rows of prevalence
     """
-    found, table = observations_with_table(
+    return OBSERVATIONS(
         source, quantity=quantity, sex=sex, group=group, site=site, type=type, year=year,
         youngest=youngest, tested=tested, sd=sd, cv=cv, ignore=ignore, **form,
     )  # fmt: skip
-    tell(table)
+
+
+def _observations(source: Source, options: Options) -> Observations:
+    """The rows, in the file's order, built in one batch for each kind of likelihood."""
+    quantities.select(table := read_table(source, options))
+    doubts.check_subject(table)
+    table.skip_missing("value", "tested", "exposure")
+    about, precision = _labels(table), Precision(table)
+    batches: dict[tuple[str, ...], dict[int, dict[str, Any]]] = {}
+    for index, (record, own) in enumerate(zip(table.records, about, strict=True)):
+        maker, numbers = precision.of(record)
+        batches.setdefault((maker, own["quantity"], *numbers), {})[index] = own | numbers
+    rows: dict[int, Row] = {}
+    for (maker, *_), members in batches.items():
+        columns = {name: [x[name] for x in members.values()] for name in members[min(members)]}
+        try:
+            rows.update(zip(members, getattr(Observations, maker)(**columns).rows, strict=True))
+        except RowError as error:
+            record = table.records[list(members)[error.index]]
+            raise table.error(record.get(error.column, record["value"]), error.problem) from None
+    found = Observations(tuple(rows[index] for index in range(len(rows))))
+    _note_shares(table, found)
     return found
 
 
-def observations_with_table(source: Source, **options: Any) -> tuple[Observations, DataTable]:
-    """`read_observations`, with the table that says how the file was read."""
-    return advised(lambda own: _read(source, own), Options.of(options, _OPTIONS))
+OBSERVATIONS = Reader(_observations, _OPTIONS)
 
 
-def _read(source: Source, options: Options) -> tuple[Observations, DataTable]:
-    table = read_table(source, options)
-    quantities.select(table)
-    doubts.check_subject(table)
-    table.without_missing("value", "tested", "exposure")
-    labels = row_labels(table)
-    found = _build(table, labels)
-    _note_shares(table, found)
-    return found, table
+def _labels(table: DataTable) -> list[dict[str, Any]]:
+    """Each record's quantity, group, type, year and band, from its cells or from the options."""
+    for record in table.records if any(map(cells.is_number, table.values("sex"))) else ():
+        labels.sex_of(table, record)
+    _add_stated(table)
+    grouping, quantity = _grouping(table), quantity_of(table.records[0])
+    for role in filter(None, (grouping, "type" * (quantity in SHARES and table.has("type")))):
+        # Everyone's cervical cancers are women's, so there one part is enough.
+        labels.leave_out_totals(table, role, (*_SERIES, *AGED), 1 if quantity in CANCER else 2)
+    labels.refuse_repeats(table, (*_SERIES, *AGED), samples=quantity not in CANCER)
+    spans: list[Span | None] = [None] * len(table.records)
+    if set(table.values("quantity")) & set(_FOLLOWED):
+        spans = [_follow_up(table, record) for record in table.records]
+    elif table.has("age", "age_from"):
+        spans = age_bands(table, _SERIES, open_ended=False)
+    ignores, youngest = table.options.ignores, table.options["youngest"] or 0
+    aged, typed, dated = not ignores("age"), *(table.has(r) > ignores(r) for r in ("type", "year"))
+    found = []
+    for record, span in zip(table.records, spans, strict=True):
+        if span and span[1] <= youngest:
+            problem, entry = f"this band is below youngest, {youngest:g}.", age_entry(record)
+            raise table.error(entry, problem, drop={"age": entry.cell})
+        if span and quantity_of(record) in STANDARDISED:
+            problem = "a standardised rate is of all ages, but this is one band's."
+            raise table.error(age_entry(record), problem, without="quantity")
+        own = {
+            "quantity": quantity_of(record),
+            "group": grouping and table.read(record[grouping], PARSERS[grouping]),
+            "type": table.read(record["type"], cells.hpv_type) if typed else None,
+            "year": _year(table, record["year"]) if dated else None,
+            "band": (max(span[0], youngest), span[1]) if span and aged else None,
+        }
+        found.append(own)
+    return found
 
 
-def _build(table: DataTable, labels: list[dict[str, Any]]) -> Observations:
-    """The rows, in the file's order, built in one batch for each kind of likelihood."""
-    precision = Precision(table)
-    batches: dict[tuple[str, ...], list[tuple[int, dict[str, Any]]]] = {}
-    for index, (record, own) in enumerate(zip(table.records, labels, strict=True)):
-        maker, numbers = precision.of(record)
-        batches.setdefault((maker, own["quantity"], *numbers), []).append((index, own | numbers))
-    rows: dict[int, Row] = {}
-    for (maker, *_), members in batches.items():
-        columns = {name: [given[name] for _, given in members] for name in members[0][1]}
-        try:
-            built = getattr(Observations, maker)(**columns)
-        except RowError as error:
-            record = table.records[members[error.index][0]]
-            entry = record.get(error.column, record["value"])
-            raise table.error(entry, error.problem) from None
-        rows.update(zip((index for index, _ in members), built.rows, strict=True))
-    return Observations(tuple(rows[index] for index in range(len(rows))))
+def _year(table: DataTable, entry: Entry) -> float:
+    """A row's year, which is the middle one of a period."""
+    years = table.read(entry, cells.years)
+    middle = years[(len(years) - 1) // 2]
+    if len(years) > 1 and "year" not in table.options:
+        table.note(f"{entry.cell} is fitted in the year {middle}.")
+    return table.options.get("year", middle)
+
+
+def _add_stated(table: DataTable) -> None:
+    """A label that is stated for every row must be what the file says, if it says."""
+    for role in filter(table.options.__contains__, PARSERS):
+        stated = table.options[role]
+        written = f"{stated:g}" if isinstance(stated, float) else str(stated)
+        own = table.read(Entry(written, table.first.row, role), PARSERS[role])
+        labels.assume(table, role, written)
+        for record in table.records:
+            said = table.read(record[role], PARSERS[role])
+            if said != own and not (role == "year" and math.floor(own[0]) in said):
+                problem = f"the file says '{record[role].cell}', against {role} = {written}."
+                fixes = {role: None}, {role: None, "keep": {role: stated}}
+                raise table.error(record[role], problem, *fixes)
+
+
+def _grouping(table: DataTable) -> str | None:
+    """Which label is the model's group. A model has one, so only one may vary."""
+    given = {r: set(map(PARSERS[r], table.values(r))) for r in _GROUPS if table.has(r)}
+    varying, first = [role for role, own in given.items() if len(own) > 1], table.records[0]
+    if len(varying) > 1:
+        both = " and ".join(f"'{first[role].heading}'" for role in varying[:2])
+        problem = f"has rows by both {both}, but a model has one kind of group."
+        raise table.error(None, problem, keep=[{r: first[r].cell} for r in varying[::-1]])
+    specific = [role for role, own in given.items() if own != {"total"} and own != {"all"}]
+    return next(iter([*varying, *specific, *given]), None)
+
+
+def _follow_up(table: DataTable, record: Record) -> Span | None:
+    if (quantity := quantity_of(record)) not in _FOLLOWED:
+        problem = (
+            f"has both {quantity} and findings of cohorts, whose 'from' and 'to' are not ages."
+        )
+        raise table.error(None, f"{problem} Put them in separate files.")
+    if quantity == "late_diagnosis" and end_of(table, record) == math.inf:
+        return None
+    for key in (key for key in ("to", "from") if f"age_{key}" not in record):
+        raise table.lacks("the years of follow-up", key)
+    return table.number(record["age_from"]), end_of(table, record)
 
 
 def _note_shares(table: DataTable, found: Observations) -> None:
@@ -120,7 +200,5 @@ def _note_shares(table: DataTable, found: Observations) -> None:
     for (selection, _), shares in samples.items():
         if abs((total := sum(shares.values())) - 1) > _ROUNDING:
             why = "Some may count more than one type" if total > 1 else "Some types may be missing"
-            table.note(
-                f"the shares of {selection.quantity} sum to {total:.3g}, not 1."
-                f" {why}. They are fitted as they are."
-            )
+            summed = f"the shares of {selection.quantity} sum to {total:.3g}, not 1."
+            table.note(f"{summed} {why}. They are fitted as they are.")

@@ -4,9 +4,8 @@ import re
 from collections.abc import Sequence
 
 from hpvjax.core.errors import match_name
-from hpvjax.data.tables import cells, records, unread
+from hpvjax.data.tables import cells, records
 from hpvjax.data.tables.headings import UNKNOWN, Meaning, meaning_of
-from hpvjax.data.tables.refusals import Refusal
 from hpvjax.data.tables.table import DataTable, Entry, Record
 from hpvjax.inference.observations import PROPORTIONS, RATES
 
@@ -30,12 +29,12 @@ def select(table: DataTable) -> None:
     """Make the records. Each value's `what` becomes its quantity."""
     _settle_marks(table)
     around = {own.meaning.thing for own in table.kinds} | {own.role for own in table.columns}
-    around |= {"tested"} if table.options.tested else set()
+    around |= {"tested"} if table.options["tested"] else set()
     described: dict[tuple[str, ...], list[Entry]] = {}
     for kind in records.usable(table, _allowed, _WANTED, "positive", "value"):
         described.setdefault(kind.said, []).append(kind)
     groups = list(described.values())
-    if stated := table.options.quantity:
+    if stated := table.options["quantity"]:
         own = stated not in QUANTITIES and meaning_of(stated)
         stated = (own and _said(own, set())) or match_name("quantity", stated, QUANTITIES)
         chosen = _of_stated(table, groups, stated, around)
@@ -43,6 +42,8 @@ def select(table: DataTable) -> None:
         chosen = [own for kinds in groups for own in _of_said(table, kinds, around)]
         _refuse_the_rest(table, chosen, around)
     records.select(table, chosen, _slot)
+    for record in (*table.records, *table.passed):
+        record["quantity"] = Entry(quantity_of(record), record["value"].row, "quantity")
 
 
 def _allowed(meaning: Meaning) -> list[str]:
@@ -88,23 +89,21 @@ def _settle_marks(table: DataTable) -> None:
             kinds[i] = own.meant(unit=None)
     across = any(own.meaning.sex or own.meaning.age for own in kinds if not own.meaning.mark)
     marked = [own for own in kinds if own.meaning.mark in ("n", "n" if across else "total")]
-    sizes = [
-        own for own in marked if own.meaning.thing in (None, "people") and not own.meaning.part
-    ]
+    sizes = [x for x in marked if x.meaning.thing in (None, "people") and not x.meaning.part]
     others = [own.meaning for own in kinds if own not in sizes]
     shapes = {own.shape for own in others if _allowed(own)}
     paired = len({own.column for own in sizes}) + any(own.what == "tested" for own in others) > 1
     unknown = (cell for own in table.columns if not own.meaning for cell in table.held(own))
-    alone = table.options.quantity in COUNTS or not (others or any(map(cells.is_figure, unknown)))
+    alone = table.options["quantity"] in COUNTS or not (
+        others or any(map(cells.is_figure, unknown))
+    )
     sizes.sort(key=lambda own: ("n" not in own.heading.split(), own.meaning.mark != "n"))
     for own in sizes:
-        if paired and "count" not in shapes and own.column == sizes[0].column:
-            settled = own.meant(what="prevalence")
-        else:
-            settled = (
-                own.meant(what="size") if paired or shapes or not alone else own.meant(form="count")
-            )
-        kinds[kinds.index(own)] = settled
+        settled = (
+            own.meant(what="size") if paired or shapes or not alone else own.meant(form="count")
+        )
+        positive = paired and "count" not in shapes and own.column == sizes[0].column
+        kinds[kinds.index(own)] = own.meant(what="prevalence") if positive else settled
     if not any(_allowed(own.meaning) for own in kinds):
         # An interval alone stands for its midpoint.
         for i in (i for i, own in enumerate(kinds) if own.meaning.part == "interval"):
@@ -125,10 +124,8 @@ def _as(quantity: str, kinds: Sequence[Entry], around: set[str | None]) -> list[
             lambda own: own.thing,
             lambda own: proportion and (own.shape == "count") == sampled,
         ):
-            return [
-                x.meant(what=quantity, usual_what=x.meaning.what, form=x.meaning.shape)
-                for x in found
-            ]
+            said = [(own, own.meaning) for own in found]
+            return [own.meant(what=quantity, usual_what=x.what, form=x.shape) for own, x in said]
     return []
 
 
@@ -146,8 +143,8 @@ def _of_stated(
     first = groups[0][0]
     said = " ".join(filter(None, [*first.said, first.heading]))
     if stated in CRUDE and (count := COUNTS[CRUDE.index(stated)]) in _allowed(first.meaning):
-        raise table.lacks(f"the person-years of '{said}'", "exposure", fixes=[{"quantity": count}])
-    raise table.error(first, f"'{said}' is not {stated}.", {"quantity": None})
+        raise table.lacks(f"the person-years of '{said}'", "exposure", quantity=count)
+    raise table.error(first, f"'{said}' is not {stated}.", without="quantity")
 
 
 def _of_said(table: DataTable, kinds: Sequence[Entry], around: set[str | None]) -> list[Entry]:
@@ -156,8 +153,8 @@ def _of_said(table: DataTable, kinds: Sequence[Entry], around: set[str | None]) 
         said = [name for name in said if name not in CANCER]
     family = next((own for own in (CASES, DEATHS) if set(said) <= set(own)), said[:1])
     if not set(said) <= set(family):
-        problem = f"{table.name} has {' and '.join(said)}. To fit each, give it once for each."
-        raise Refusal(problem, *({"quantity": name} for name in said))
+        problem = f"has {' and '.join(said)}. To fit each, give it once for each."
+        raise table.error(None, problem, quantity=said)
     quantity = next((name for name in family if name in said), None)
     if quantity in COUNTS and not table.publisher:
         # A registry's rate holds for the whole country, where its count may not.
@@ -174,29 +171,25 @@ def _of_said(table: DataTable, kinds: Sequence[Entry], around: set[str | None]) 
 def _refuse_the_rest(table: DataTable, chosen: Sequence[Entry], around: set[str | None]) -> None:
     """With no quantity given, each row must say its own, and count once."""
     read = {own.said for own in chosen}
-    rest = [
-        k for k in table.kinds if k.said not in read and not (k.meaning.part or k.meaning.is_size)
-    ]
-    rest = records.prefer(rest, _allowed)
+    rest = [own for own in table.kinds if not (own.meaning.part or own.meaning.is_size)]
+    rest = records.prefer((own for own in rest if own.said not in read), _allowed)
     if rest and chosen:
-        raise unread.other_row(table, rest[0], "a quantity that can be fitted", chosen[0])
+        raise records.other_row(table, rest[0], "a quantity that can be fitted", chosen[0])
     if rest:
         shape = rest[0].meaning.shape
         likely = [*["prevalence"] * (shape != "rate" and ("size" in around or shape != "count"))]
         likely += [*CRUDE * ("size" in around), *_FORMS[shape], "prevalence"]
         likely += ["type_share"] * ("type" in around)
         problem = "nothing exact says what these numbers are, so give their quantity."
-        raise table.error(rest[0], problem, *({"quantity": name} for name in dict.fromkeys(likely)))
+        raise table.error(rest[0], problem, quantity=list(dict.fromkeys(likely)))
     rows = {own.meaning.what: own for own in chosen if own.said[1:]}
     for count, rate, _ in (CASES, DEATHS):
         if count in rows and rate in rows:
             a, b = (table.rows[rows[name].row] for name in (rate, count))
-            *_, metric = (
-                own for own in table.columns if own.describes and a[own.index] != b[own.index]
-            )
+            *_, metric = (c for c in table.columns if c.describes and a[c.index] != b[c.index])
             problem = "these rates are the same estimates as the numbers, and would count twice."
-            fixes = (table.keeping(metric, rows[name].row) for name in (rate, count))
-            raise table.error(rows[rate], problem, *fixes)
+            keep = [table.keeping(metric, rows[name].row) for name in (rate, count)]
+            raise table.error(rows[rate], problem, keep=keep)
 
 
 def _slot(value: Meaning, other: Meaning) -> str | None:

@@ -13,7 +13,6 @@ from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.programme import KINDS, Programme
 from hpvjax.core.timeline import dated
 from hpvjax.core.wording import percent
-from hpvjax.data.coverage import check_no_gap
 from hpvjax.policy.strategies import own_part
 from hpvjax.report.terms import Terms
 from hpvjax.results.migrate import written_part
@@ -130,7 +129,7 @@ class Programmes:
         programme: Any = found.programme
         ended = stop is not None and stop + found.start_year * (not is_calendar(stop)) <= found.end
         if file.carry_on is None and not ended:
-            check_no_gap(found, str(file.file))
+            found.check_that_it_stopped()
         if stop is None:
             return programme
         (part,), terms = programme.parts, Terms.of(self._model, start_year)

@@ -1,11 +1,10 @@
 """The data files that a scenario names, read and checked against its model."""
 
-import contextlib
 import dataclasses
 import hashlib
 import inspect
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +14,13 @@ import jax.numpy as jnp
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
-from hpvjax.data.coverage import Coverage, coverage_with_table
-from hpvjax.data.demography import (
-    life_table_with_tables,
-    population_with_tables,
-    projection_with_tables,
-)
-from hpvjax.data.hiv import hiv_with_tables
-from hpvjax.data.observations import observations_with_table
-from hpvjax.data.tables.refusals import Advice
+from hpvjax.data.coverage import COVERAGE, Coverage
+from hpvjax.data.hiv import HIV
+from hpvjax.data.life_tables import LIFE_TABLE
+from hpvjax.data.observations import OBSERVATIONS
+from hpvjax.data.populations import POPULATION, PROJECTION
+from hpvjax.data.tables.options import listed
+from hpvjax.data.tables.refusals import Reader
 from hpvjax.data.tables.table import DataTable
 from hpvjax.data.tables.text import find_file
 from hpvjax.inference.observations import Observations
@@ -49,33 +46,31 @@ class Files:
 
     def with_demography(self, model: Model, section: sections.Demography) -> Model:
         given = {
-            "life_table": self._read_by_sex(life_table_with_tables, section.life_table),
-            "population": self._read_by_sex(population_with_tables, section.population),
+            "life_table": self._read(LIFE_TABLE, section.life_table),
+            "population": self._read(POPULATION, section.population),
         }
         if section.projection is not None:
             if "projection" not in inspect.signature(model.with_demography).parameters:
                 raise InputError(f"The {model.name} model takes no projection. Give population.")
-            given["projection"] = self._read_by_sex(projection_with_tables, section.projection)
+            given["projection"] = self._read(PROJECTION, section.projection)
         return model.with_demography(**given)
 
     def with_hiv(self, model: Any, section: sections.Hiv) -> Model:
         if not hasattr(model, "with_hiv"):
             raise InputError(f"The {model.name} model has no HIV. Use the lifecourse model.")
-        return model.with_hiv(
-            *(self._read_by_sex(hiv_with_tables, file, quantity=key) for key, file in section)
-        )
+        return model.with_hiv(*(self._read(HIV, file, quantity=key) for key, file in section))
 
     def coverage(self, file: sections.CoverageFile, start_year: float | None) -> Coverage:
-        found: Coverage = self._read(coverage_with_table, file, start_year=start_year)
+        found: Coverage = self._read(COVERAGE, file, start_year=start_year)
         self.readings[-1].value = found.programme
         return found
 
     def first_year(self, file: sections.CoverageFile) -> float:
         """The year in which a file's coverage begins. The file is not recorded."""
-        return Files(self.folder)._read(coverage_with_table, file).start_year
+        return Files(self.folder)._read(COVERAGE, file).start_year
 
     def observations(self, file: sections.DataFile, model: Model) -> Observations:
-        data: Observations = self._read(observations_with_table, file)
+        data: Observations = self._read(OBSERVATIONS, file)
         table = self.readings[-1].table
         layout = Layout.of(model)
         shapes = {
@@ -103,50 +98,29 @@ class Files:
             raise InputError(f"{table.name}: {error}") from None
         return data
 
-    def _read(
-        self, reader: Callable[..., tuple[Any, DataTable]], file: sections.File, **defaults: Any
-    ) -> Any:
-        if not isinstance(file.file, str):
-            raise InputError(
-                "Give one file here. Only demography and HIV may have a file for each sex."
-            )
-        path = find_file(file.file, self.folder)
-        with _in_toml(file):
-            value, table = reader(path, **defaults | file.given("file", "vaccination"))
-        self._record(file.file, table, value)
-        return value
-
-    def _read_by_sex(
-        self,
-        reader: Callable[..., tuple[Any, list[DataTable]]],
-        file: sections.File | None,
-        **fixed: Any,
-    ) -> Any:
+    def _read(self, reader: Reader, file: sections.File | None, **defaults: Any) -> Any:
         if file is None:
             return None
-        given = [file.file] if isinstance(file.file, str) else file.file
-        names = list(given.values() if isinstance(given, dict) else given)
+        given, options = file.file, file.given("file", "vaccination")
+        if reader in (COVERAGE, OBSERVATIONS) and not isinstance(given, str):
+            raise InputError(
+                "Give one file here. Only demography and HIV may have one for each sex."
+            )
+        names = listed(list(given.values()) if isinstance(given, dict) else given)
         paths = [find_file(name, self.folder) for name in names]
-        source = dict(zip(given, paths, strict=True)) if isinstance(given, dict) else paths
-        with _in_toml(file):
-            value, tables = reader(source, **fixed, **file.given("file"))
-        for name, table in zip(names, tables, strict=True):
-            self._record(name, table, value if table is tables[-1] else None)
+        source: Any = dict(zip(given, paths, strict=True)) if isinstance(given, dict) else paths
+        try:
+            source = paths[0] if isinstance(given, str) else source
+            value, tables = reader.with_tables(source, defaults | options, toml=True)
+        except InputError as error:
+            if options or not isinstance(given, str) or "add `" not in str(error):
+                raise
+            beside = f"{{ file = {json.dumps(given, ensure_ascii=False)}, ... }}"
+            raise InputError(f"{error} Options go beside the file's name, as {beside}.") from None
+        for name, path, table in zip(names, paths, tables, strict=True):
+            with path.open("rb") as stream:
+                digest = hashlib.file_digest(stream, "sha256").hexdigest()
+            self.readings.append(
+                Reading(name, digest, table, value if table is tables[-1] else None)
+            )
         return value
-
-    def _record(self, name: str, table: DataTable, value: Any) -> None:
-        with find_file(name, self.folder).open("rb") as stream:
-            digest = hashlib.file_digest(stream, "sha256").hexdigest()
-        self.readings.append(Reading(name, digest, table, value))
-
-
-@contextlib.contextmanager
-def _in_toml(file: sections.File) -> Iterator[None]:
-    """Spell a reader's advice as a scenario does."""
-    try:
-        yield
-    except Advice as advice:
-        bare = isinstance(file.file, str) and not file.given("file") and "`" in advice.toml
-        name = json.dumps(file.file, ensure_ascii=False)
-        where = f" Options go beside the file's name, as {{ file = {name}, ... }}." * bare
-        raise InputError(advice.toml + where) from None

@@ -53,6 +53,7 @@ class CoverageFile(File):
     group: str | None = None
     carry_on: bool | None = None
     routine_age: int | None = None
+    gaps: str | None = None
 
 
 class LifeTableFile(File):

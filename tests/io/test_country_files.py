@@ -46,12 +46,21 @@ def test_a_population_with_the_sexes_or_the_ages_across():
         hpv.read_population(pd.concat([tall, tall]))
 
 
-def test_coverage_history_with_a_gap(guangxi, recwarn):
+@pytest.mark.parametrize(("gaps", "filled"), [("zero", 0), ("interpolated", 0.65)])
+def test_coverage_history_with_a_gap(guangxi, gaps, filled):
     frame = pd.DataFrame({"Year": [2015, 2012, 2013], "Coverage": ["80%", "20%", "50%"]})
-    programme = hpv.read_coverage(frame, start_year=2010, carry_on=True)
+    with pytest.raises(hpv.InputError, match=f'no female coverage for 2014.*`gaps="{gaps}"`'):
+        hpv.read_coverage(frame, start_year=2010, carry_on=True)
+    programme = hpv.read_coverage(frame, start_year=2010, carry_on=True, gaps=gaps)
     found = [float(programme.uptake(guangxi, t).coverage[0]) for t in (1, 2, 3, 4, 5, 50)]
-    assert found == [0, 0.2, 0.5, 0, 0.8, 0.8]
-    assert "no female coverage for 2014" in str(recwarn[0].message)
+    assert found == pytest.approx([0, 0.2, 0.5, filled, 0.8, 0.8], abs=1e-12)
+
+
+def test_a_group_may_start_late_but_not_end_early():
+    late = {"year": [2020, 2021], "girls": ["50%", "60%"], "boys": ["", "30%"]}
+    assert hpv.read_coverage(pd.DataFrame(late)).parts[0].values.tolist() == [[0.5, 0], [0.6, 0.3]]
+    with pytest.raises(hpv.InputError, match="no male coverage for 2021"):
+        hpv.read_coverage(pd.DataFrame(late | {"boys": ["30%", ""]}))
 
 
 @published

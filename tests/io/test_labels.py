@@ -12,7 +12,7 @@ import pytest
 
 import hpvjax as hpv
 from hpvjax.data.tables import headings
-from hpvjax.scenario import sections
+from hpvjax.scenario import readings, sections
 from hpvjax.scenario.readings import Files
 from hpvjax.scenario.study import Study
 
@@ -215,6 +215,7 @@ REFUSALS = [
     ("coverage", "year,dose,coverage|2020,1,40%", {}, 'dose="first"', ("female", 0.4)),
     ("coverage", "year,population,coverage|2020,Males 13-17,40%", {}, 'group="male"', ("male", 0.4)),
     ("population", "age,Kvinnor,men|0,3,1|5,5,5", {}, 'columns={"female": "Kvinnor"}', ("people", 3)),
+    ("coverage", "year,coverage|2020,40%|2022,60%", {}, 'gaps="zero"', ("female", 0.4)),
     ("coverage", "Measles|year,coverage|2020,40%", {}, 'ignore=["title"]', ("female", 0.4)),
 ]  # fmt: skip
 
@@ -233,19 +234,15 @@ def test_and_so_does_the_line_for_a_scenario(file, reader, text, options, line, 
     def read(keys):
         keys = {"file": "table.csv"} | keys
         if reader == "observations":
-            return files._read(
-                hpv.data.observations.observations_with_table, sections.DataFile(**keys)
-            )
+            return files._read(readings.OBSERVATIONS, sections.DataFile(**keys))
         if reader == "coverage":
             return files.coverage(sections.CoverageFile(**keys), None).programme
         if reader == "hiv":
             # In a scenario, the key says which it is.
             kind = "treatment" if "incidence" not in text.lower() and "ART" in text else "incidence"
-            return files._read_by_sex(
-                hpv.data.hiv.hiv_with_tables, sections.HivFile(**keys), quantity=kind
-            )
+            return files._read(readings.HIV, sections.HivFile(**keys), quantity=kind)
         section = getattr(sections.Demography(**{reader: keys}), reader)
-        return files._read_by_sex(getattr(hpv.data.demography, f"{reader}_with_tables"), section)
+        return files._read(getattr(readings, reader.upper()), section)
 
     if reader == "hiv" and "quantity" in (line or ""):
         assert first(read(options)) == expected

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import hpvjax as hpv
 from hpvjax.core import limits
-from hpvjax.data.observations import observations_with_table
+from hpvjax.data.observations import OBSERVATIONS
 from hpvjax.data.tables import choosing, delimited
 
 TEXT = "country,positive,tested\nZed,3,40\nYon,5,60\nYon,6,70\n"
@@ -49,7 +49,7 @@ def test_the_limit_on_rows_is_on_those_that_are_kept(write, monkeypatch):
 
 def outcome(path, keep):
     try:
-        data, table = observations_with_table(path, keep=keep)
+        data, (table,) = OBSERVATIONS.with_tables(path, {"keep": keep})
     except hpv.InputError:
         return "refused"
     return data.rows, table.records, table.facts
@@ -68,6 +68,11 @@ ODD = st.sampled_from(
         ("",) * 5,
         ("# a remark",),
         ("Yon", "YON", 2020, 1, 2, 345),
+        ("Korea", " Rep.", "NA", 2020, 1, 9),
+        ("Women",),
+        ("Men", "", "", "", ""),
+        ("Note: in thousands",),
+        ("Country", "ISO3", "Year", "deaths", "tested"),
         ("Two\nlines", "X", 2020, 1, 9),
     ]
 )
@@ -96,5 +101,4 @@ def test_the_short_cut_changes_nothing(
         mock.patch.multiple(choosing, LONG=0, HEAD=1),
     ):
         quick = outcome(path, keep)
-    # The short cut does not parse the rows that it rules out, so it may miss a fault in them.
-    assert quick == slow or (slow == "refused" and any(len(row) > len(header) for row in rows))
+    assert quick == slow

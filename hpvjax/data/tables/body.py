@@ -3,96 +3,78 @@
 import itertools
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from hpvjax.core.errors import InputError
 from hpvjax.data.tables import ages, cells, framing
 from hpvjax.data.tables.columns import TESTS, Column
-from hpvjax.data.tables.delimited import SPACES
-from hpvjax.data.tables.framing import Header
-from hpvjax.data.tables.headings import meaning_of
-from hpvjax.data.tables.sheets import Row, Rows, Sheet
+from hpvjax.data.tables.headings import meaning_of, role_of
+from hpvjax.data.tables.sheets import SPACES, Row, Rows, Sheet
 
 _NOTE = re.compile(
     r"(sources?|notes?|exported|fuente|fonte|notas?|quelle|champ)\b ?[:.\d]|[*†©]", re.I
 )
+_MORE = (
+    "there are more values than headings. Give every column a heading, and put quotes around a"
+    " value that contains the separator."
+)
+_FEWER = "there are fewer values than headings. Write . in the place of one that is missing."
 
 
-class Body(NamedTuple):
-    rows: Rows
-    """Each as wide as the header."""
-    sections: list[str]
-    """The subheading above each row."""
-    remarks: Rows
+class Body:
+    def __init__(self, sheet: Sheet, header: framing.Header, columns: Sequence[Column]) -> None:
+        self._sheet, self._header, self._columns = sheet, header, list(columns)
+        self._labels = [(own.index, TESTS[own.role]) for own in columns if own.role in TESTS]
+        self._numbers = [own.index for own in columns if own.is_numbers or own.meaning is None]
+        self.rows: Rows = []  # Each as wide as the header.
+        self.sections: list[str] = []  # The subheading above each.
+        self.remarks: Rows = []
+        self.merged = []  # The leading columns that have a label in only the first of its rows.
+        sample = [row for row in header.sample if row != header.headings and self._is_data(row)]
+        for column in itertools.takewhile(lambda own: not own.is_numbers, columns):
+            held = ["".join(row[column.index : column.index + 1]) for row in sample]
+            repeated = any(a and a == b for a, b in itertools.pairwise(held))
+            merged = held and held[0] and not repeated and 2 * held.count("") >= len(held)
+            if merged and column.role not in ("aside", "age", "age_from", "age_to"):
+                self.merged.append(column.index)
 
+    def read(self, indices: Sequence[int]) -> None:
+        sheet, header, width = self._sheet, self._header, len(self._columns)
+        # The first subheading may stand above the header.
+        first = header.above[-1][1] if header.above else []
+        section, opening = "", first[0] if len(first) == 1 and meaning_of(first[0]) else ""
+        for number, row in (own for own in sheet.rows(indices) if own[1] != header.headings):
+            named = (role_of(row[own.index]) for own in self._columns[: len(row)] if own.role)
+            wordy = len(row) > 1 and not any(map(cells.is_number, reversed(row)))
+            if wordy and framing.is_header(row[:width]) and any(named):
+                raise framing.two_tables(sheet.name, header.end, number)
+            if not self._is_data(row):
+                self.remarks.append((number, row))
+                if not framing.is_comment(row) and not _NOTE.match(row[0]):
+                    section = " ".join(filter(None, row))
+                continue
+            if len(row) > width or (sheet.separator == SPACES and len(row) < width):
+                raise InputError(f"{sheet.name}, row {number}: {_MORE if row[width:] else _FEWER}")
+            row += [""] * (width - len(row))
+            # Such a label holds for the rows under it, until one to its left changes.
+            for i in self.merged if self.rows else ():
+                if not row[i] and row[:i] == self.rows[-1][1][:i]:
+                    row[i] = self.rows[-1][1][i]
+            self.rows.append((number, row))
+            self.sections.append(section)
+        self.sections = [own or opening for own in self.sections] if any(self.sections) else []
 
-def find_body(sheet: Sheet, header: Header, columns: Sequence[Column], rows: Rows) -> Body:
-    width = len(columns)
-    labels = [(own.index, TESTS[own.role]) for own in columns if own.role in TESTS]
-    numbers = [own.index for own in columns if own.is_numbers or own.meaning is None]
-
-    def is_data(row: Row) -> bool:
-        if sheet.separator == SPACES:
-            return any(i < len(row) and test(row[i]) for i, test in labels[:1]) or (
-                len(row) == width and cells.is_figure(row[-1])
-            )
-        if (_NOTE.match(row[0]) or row[0].endswith(":")) and sum(map(bool, row)) < max(width, 3):
+    def _is_data(self, row: Row) -> bool:
+        width, filled = len(self._columns), sum(map(bool, row))
+        labelled = (i < len(row) and test(row[i]) for i, test in self._labels)
+        if self._sheet.separator == SPACES:
+            return bool(next(labelled, False)) or (len(row) == width and cells.is_figure(row[-1]))
+        if (_NOTE.match(row[0]) or row[0].endswith(":")) and filled < max(width, 3):
             return False
-        if sum(map(bool, row)) == 1 < width and cells.as_years(row[-1]):
-            return any(own.role == "year" for own in columns)
-        if any(cells.is_figure(row[i]) for i in numbers if i < len(row)):
+        if filled == 1 < width and cells.as_years(row[-1]):
+            return any(own.role == "year" for own in self._columns)
+        if any(cells.is_figure(row[i]) for i in self._numbers if i < len(row)):
             return not framing.is_comment(row) or len(row) == width
-        if len(row) == 2 and 1 in numbers and row[1].count(" ") > 2:
+        if len(row) == 2 and 1 in self._numbers and row[1].count(" ") > 2:
             return False
-        full = len(row) == width > 2 and all(row)
-        labelled = any(i < len(row) and test(row[i]) for i, test in labels)
-        return (full or labelled) and all(cell.count(" ") < 5 or ages.as_band(cell) for cell in row)
-
-    body, sections, remarks = [], [], []
-    # The first subheading may stand above the header.
-    first = header.above[-1][1] if header.above else []
-    section, opening = "", first[0] if len(first) == 1 and meaning_of(first[0]) else ""
-    for number, row in rows:
-        if row == header.headings:
-            continue
-        meanings = (meaning_of(row[own.index]) for own in columns[: len(row)] if own.role)
-        headed = (
-            len(row) > 1
-            and not any(map(cells.is_number, reversed(row)))
-            and framing.is_header(row[:width])
-        )
-        if headed and any(own and own.role for own in meanings):
-            raise framing.two_tables(sheet.name, header.end, number)
-        if not is_data(row):
-            remarks.append((number, row))
-            if not framing.is_comment(row) and not _NOTE.match(row[0]):
-                section = " ".join(filter(None, row))
-            continue
-        if len(row) > width:
-            raise InputError(
-                f"{sheet.name}, row {number}: there are more values than headings. Give every"
-                " column a heading, and put quotes around a value that contains the separator."
-            )
-        if sheet.separator == SPACES and len(row) < width:
-            raise InputError(
-                f"{sheet.name}, row {number}: there are fewer values than headings, and spaces do"
-                " not show which is missing. Write . in its place."
-            )
-        body.append((number, row + [""] * (width - len(row))))
-        sections.append(section)
-    if any(sections):
-        sections = [own or opening for own in sections]
-    _fill_down([row for _, row in body], columns)
-    return Body(body, sections, remarks)
-
-
-def _fill_down(rows: list[Row], columns: Sequence[Column]) -> None:
-    """A label in only the first of its rows holds for the rest, until one to its left changes."""
-    for column in itertools.takewhile(lambda own: not own.is_numbers, columns):
-        i, held = column.index, [row[column.index] for row in rows]
-        repeated = any(a and a == b for a, b in itertools.pairwise(held))
-        merged = held and held[0] and not repeated and 2 * held.count("") >= len(held)
-        if merged and column.role not in ("aside", "age", "age_from", "age_to"):
-            for before, row in itertools.pairwise(rows):
-                if not row[i] and row[:i] == before[:i]:
-                    row[i] = before[i]
+        short = all(cell.count(" ") < 5 or ages.as_band(cell) for cell in row)
+        return short and (filled == len(row) == width > 2 or any(labelled))

@@ -60,6 +60,12 @@ def plain(cell: str) -> str:
     return "".join(filter(str.isalnum, unaccented(cell)))
 
 
+def code(cell: object) -> str:
+    """As `plain`, but a number keeps its sign, and a lone symbol is kept."""
+    written = re.sub(r"[.,]0$", "", str(cell).strip())
+    return written if is_number(written) else plain(written) or written
+
+
 @functools.lru_cache(maxsize=4096)
 def means_all(cell: str) -> bool:
     return bool(_ALL.fullmatch(plain(cell)))
@@ -133,6 +139,7 @@ def years(cell: str) -> tuple[float, ...]:
     return found
 
 
+@functools.lru_cache(maxsize=4096)
 def sex(cell: str) -> str | None:
     """`female`, `male` or `total`, or `None` for anything else."""
     return _SEX_OF.get(plain(cell))

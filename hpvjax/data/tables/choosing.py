@@ -1,6 +1,7 @@
 """Choosing a table's rows, and its columns of years, ages or sexes, by `keep` and `drop`."""
 
 import difflib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,65 +10,72 @@ import numpy as np
 from hpvjax.core.errors import unknown
 from hpvjax.data.tables import ages, cells
 from hpvjax.data.tables.columns import Column, column_named
-from hpvjax.data.tables.headings import LABELS, Meaning, meaning_of
-from hpvjax.data.tables.options import Options, listed
-from hpvjax.data.tables.refusals import Refusal
-from hpvjax.data.tables.sheets import HEAD, Sheet, as_cell, check_shape
+from hpvjax.data.tables.headings import LABELS, role_of
+from hpvjax.data.tables.options import listed
+from hpvjax.data.tables.sheets import HEAD, as_cell, check_shape
+from hpvjax.data.tables.table import DataTable
 
-Decoder = Callable[[Column, str], str]
 LONG = 5000
 """The rows of a longer table are sifted by pandas first."""
 
 
-class Filter(dict[tuple[int, str], bool]):
-    """Whether each cell that it has met, by column, is one of its values. It judges each once.
+class Filter:
+    """One key of `keep` or `drop`, with its values.
 
-    `columns` is empty where the labels are in the headings. With several, a match in any one
-    counts, as for a country's name and its code.
+    `key` is a heading, or else a role. `columns` is empty where the labels are in the headings.
+    With several, a match in any one counts, as for a country's name and its code.
     """
 
-    def __init__(
-        self, key: str, values: Any, keeping: bool, columns: Sequence[Column], decode: Decoder
-    ) -> None:
-        self.key, self.keeping, self.columns, self._decode = key, keeping, columns, decode
-        self.role = columns[0].role if columns else (meaning_of(key) or Meaning()).role
+    def __init__(self, table: DataTable, option: str, key: str, values: Any) -> None:
+        self._table, self._option, self._key, self.keeping = table, option, key, option != "drop"
+        role, others = role_of(key) or key.strip().lower(), table.columns
+        found = sorted((own for own in others if own.role == role), key=lambda own: own.rank)
+        literal = any(cells.plain(own.title) == cells.plain(key) for own in others)
+        if role == "country" and not found and not literal:
+            words = [own for own in others if own.role in (None, "says") and not own.is_numbers]
+            namings = [{role: own.title} for own in words]
+            raise table.error(None, "has no column for the country.", columns=namings)
+        if not found or role != "country" or (literal and cells.plain(key) != role):
+            by_role = not literal and (found or role in LABELS)
+            found = found[:1] if by_role else [column_named(table.name, others, key)]
+        self.columns, self.role = found, found[0].role if found else role
+        self.by_row = bool(found) and self.role != "age"
         self._values = {as_cell(own): self._spellings(as_cell(own), 0) for own in listed(values)}
         self._met: set[str] = set()
+        self._judged: dict[tuple[int, str], bool] = {}
 
-    def __missing__(self, key: tuple[int, str]) -> bool:
-        position, cell = key
-        spellings = self._spellings(cell, position)
-        if self.role == "year" and (years := cells.as_years(cell)):
-            # The UN's `2015-2020` stops short of 2020.
-            short = len(years) % 5 == 1 and len(years) > 1
-            spellings |= {f"{year:g}" for year in years[: len(years) - short]}
-        met = {value for value, own in self._values.items() if own & spellings}
-        self._met |= met
-        self[key] = bool(met)
-        return bool(met)
+    def matches(self, position: int, cell: str) -> bool:
+        """Whether a cell of one of its columns is one of its values. Each is judged once."""
+        if (position, cell) not in self._judged:
+            spellings = self._spellings(cell, position)
+            if self.role == "year" and (years := cells.as_years(cell)):
+                # The UN's `2015-2020` stops short of 2020.
+                short = len(years) % 5 == 1 and len(years) > 1
+                spellings |= {f"{year:g}" for year in years[: len(years) - short]}
+            met = {value for value, own in self._values.items() if own & spellings}
+            self._met |= met
+            self._judged[position, cell] = bool(met)
+        return self._judged[position, cell]
 
     def passes(self, *written: str) -> bool:
-        return any([self[key] for key in enumerate(written)]) == self.keeping  # noqa: C419
+        return bool(sum(map(self.matches, range(len(written)), written))) == self.keeping
 
-    def report(self, name: str) -> list[str]:
-        """Notes on values to drop that were never met. One to keep is refused."""
-        absent = sorted(self._values.keys() - self._met)
-        if absent and self.keeping:
-            present = sorted({cell for _, cell in self} - {""})
-            hint = str(
-                unknown("country" if self.role == "country" else "value", absent[0], present)
-            )
+    def report(self) -> None:
+        """A value to keep that was never met is refused. One to drop is noted."""
+        for value in sorted(self._values.keys() - self._met):
+            if not self.keeping:
+                self._table.note(f"no {self._key} is '{value}', so none is dropped.")
+                continue
+            present = sorted({cell for _, cell in self._judged} - {""})
+            hint = str(unknown("country" if self.role == "country" else "value", value, present))
             hint = hint if len(hint) < 300 else hint[:300].rpartition(",")[0] + " and others."
-            close = difflib.get_close_matches(absent[0], present, 1) * (len(self._values) == 1)
-            option = [{"country": c} if self.key == "" else {"keep": {self.key: c}} for c in close]
-            raise Refusal(
-                f"{name} has no {self.key or 'country'} to keep. {hint}",
-                *(own for own in option if self.role != "year"),
-            )
-        return [f"{name}: no {self.key} is '{value}', so none is dropped." for value in absent]
+            mendable = len(self._values) == 1 and self.role != "year"
+            close = difflib.get_close_matches(value, present, 1) * mendable
+            fixes = [{self._option: {self._key: c} if self._option == "keep" else c} for c in close]
+            raise self._table.error(None, f"has no {self._key} to keep. {hint}", *fixes)
 
     def _spellings(self, cell: str, position: int) -> set[str]:
-        words = self._decode(self.columns[position], cell) if self.columns else cell
+        words = self.columns[position].words(cell) if self.columns else cell
         found = {" ".join(own.casefold().replace("–", "-").split()) for own in (cell, words)}
         if self.role == "country":
             from hpvjax.data.countries.names import code_of
@@ -82,71 +90,52 @@ class Filter(dict[tuple[int, str], bool]):
         return found | {f"{x:.15g}" for x in cells.readings(cell).values() if "%" not in cell}
 
 
-def filters_of(
-    name: str, columns: Sequence[Column], options: Options, decode: Decoder
-) -> list[Filter]:
-    """A filter for each key, which is a heading or else a role."""
-    asked = [("", options.country, True)] * (options.country is not None)
-    asked += [(key, values, True) for key, values in options.keep.items()]
-    asked += [(key, values, False) for key, values in options.drop.items()]
-    filters = []
-    for key, values, keeping in asked:
-        role = (meaning_of(key) or Meaning()).role or key.strip().lower() or "country"
-        found = sorted((own for own in columns if own.role == role), key=lambda own: own.rank)
-        literal = any(cells.plain(own.title) == cells.plain(key) for own in columns)
-        if role == "country" and not found and not literal:
-            raise Refusal(
-                f"{name} has no column for the country.",
-                *(
-                    {"columns": {"country": own.title}}
-                    for own in columns
-                    if own.role in (None, "says") and not own.is_numbers
-                ),
-            )
-        if not found or role != "country" or (literal and cells.plain(key) != role):
-            by_role = not literal and (found or role in LABELS)
-            found = found[:1] if by_role else [column_named(name, columns, key)]
-        filters.append(Filter(key, values, keeping, found, decode))
-    return filters
+def filters_of(table: DataTable) -> list[Filter]:
+    options = table.options
+    asked = [("country", "country", options["country"])] * ("country" in options)
+    asked += [(name, k, x) for name in ("keep", "drop") for k, x in options[name].items()]
+    return [Filter(table, *own) for own in asked]
 
 
-def choose_one_of(name: str, role: str, found: Sequence[str]) -> Refusal:
-    one = max(found) if role == "year" else next(filter(None, found))
-    shown = ", ".join(found[:3]) + f" ... {found[-1]}" * (len(found) > 3)
-    return Refusal(
-        f"{name} has rows for more than one {role}: {shown}. Choose one.",
-        {"keep": {role: as_option(one)}},
+def sifted(table: DataTable, filters: Sequence[Filter]) -> Any:
+    """The indices of a long table's rows, less those that are plainly data and are not kept.
+
+    One that is malformed, or may be a note, a subheading or another header, is never passed over.
+    """
+    sheet, start = table.sheet, table.start
+    wanted, odd = (
+        np.ones(sheet.size - start, bool),
+        np.arange(start, sheet.size) >= sheet.size - HEAD,
     )
+    if usable := [own for own in filters if own.keeping and own.by_row]:
+        # A lone cell or a heading shows in any two columns. Labels are the quickest to parse.
+        groups = [own.columns for own in usable]
+        others = [
+            c for c in table.columns if c not in groups[0] and c.role != "aside" and c.meaning
+        ]
+        groups += [[own] for own in sorted(others, key=lambda c: c.is_numbers)[: len(groups) < 2]]
+        frame = sheet.columns((column.index for group in groups for column in group), start)
+        held = {index: frame[index].factorize(use_na_sentinel=False) for index in frame}
 
+        def where(column: Column, test: Callable[[str], object]) -> Any:
+            codes, stored = held[column.index]
+            return np.array([bool(test(as_cell(cell))) for cell in stored])[codes]
 
-def as_option(cell: str) -> str | int:
-    return int(cell) if cell.isdecimal() and cell == str(int(cell)) else cell
-
-
-def sifted(
-    sheet: Sheet, start: int, columns: Sequence[Column], options: Options, decode: Decoder
-) -> tuple[list[Filter], Any]:
-    """Of a long table, its filters and the rows that may be wanted, or be notes, or hold labels."""
-    if sheet.size <= LONG:
-        return [], range(start, sheet.size)
-    filters = filters_of(sheet.name, columns, options, decode)
-    usable = [own for own in filters if own.keeping and own.role != "age" and own.columns]
-    wanted = np.ones(sheet.size - start, bool)
-    frame: Any = usable and sheet.columns((c.index for own in usable for c in own.columns), start)
-    for own in usable:
-        found, blank = np.zeros_like(wanted), np.ones_like(wanted)
-        for position, column in enumerate(own.columns):
-            codes, stored = frame[column.index].factorize(use_na_sentinel=False)
-            written = list(map(as_cell, stored))
-            found |= np.array([own[position, cell] for cell in written], bool)[codes]
-            blank &= np.array([not cell for cell in written], bool)[codes]
-        wanted &= found | blank | np.roll(blank, -1)
-    wanted[-HEAD:] = True
-    check_shape(sheet.name, int(wanted.sum()), len(columns))
+        for own in usable:
+            matches = [
+                where(c, functools.partial(own.matches, i)) for i, c in enumerate(own.columns)
+            ]
+            wanted &= np.any(matches, axis=0)
+        for group in groups:
+            odd |= np.all([where(own, lambda x: not x or role_of(x)) for own in group], axis=0)
+        # With the row under each, so that every subheading is seen to have rows.
+        wanted |= odd | np.roll(odd, 1) | sheet.overfull(len(table.columns))[start:]
+    check_shape(sheet.name, int(wanted.sum()), len(table.columns))
     # A file of the whole world is refused before its rows are parsed.
-    place = min((c for c in columns if c.role == "country"), key=lambda c: c.rank, default=None)
-    if place and not filters and not options.ignores("country"):
-        held = sheet.columns([place.index], start)[place.index][:-HEAD].unique()
-        if len(names := list(filter(None, map(as_cell, held)))) > 1:
-            raise choose_one_of(sheet.name, "country", names)
-    return filters, start + np.flatnonzero(wanted)
+    place = min(
+        (c for c in table.columns if c.role == "country"), key=lambda c: c.rank, default=None
+    )
+    if place and not filters and not table.options.ignores("country"):
+        names = sheet.columns([place.index], start)[place.index][:-HEAD].unique()
+        table.choose_one("country", list(filter(None, map(as_cell, names))) or [""])
+    return start + np.flatnonzero(wanted)

@@ -10,18 +10,9 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.errors import InputError
-from hpvjax.data.tables.sheets import (
-    HEAD,
-    MOST_COLUMNS,
-    Row,
-    Rows,
-    Score,
-    Sheet,
-    check_shape,
-    numbered,
-)
+from hpvjax.data.tables import sheets
+from hpvjax.data.tables.sheets import HEAD, SPACES, Row, Rows, Score, Sheet, numbered
 
-SPACES = " "
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 # Single spaces part the values, or only wider gaps where a label has a space in it.
 _GAPS = (re.compile(r"[ \t]+"), re.compile(r"[ \t]{2,}|\t"))
@@ -58,7 +49,7 @@ def delimited_sheet(name: str, text: str, encoding: str, score: Score) -> Sheet:
 def _head(text: str, separator: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        rows = [row[: MOST_COLUMNS + 1] for row in itertools.islice(reader, HEAD)]
+        rows = [row[: sheets.MOST_COLUMNS + 1] for row in itertools.islice(reader, HEAD)]
         return [row for _, row in numbered(range(HEAD), rows)]
     except csv.Error:
         return []
@@ -88,7 +79,7 @@ def _parsed(name: str, data: bytes, separator: str, start: int = 0, **how: Any) 
         # A spreadsheet saves its formatted empty cells too.
         lines = [line.rstrip(separator.encode()) for line in data.split(b"\n")]
         data, width = b"\n".join(lines), 1 + max(line.count(separator.encode()) for line in lines)
-        check_shape(name, 0, width)
+        sheets.check_shape(name, 0, width)
         # A cell with a line break in it spreads its row over several lines.
         width = max(width, *map(len, _head(data[:_SAMPLE].decode(errors="ignore"), separator)), 1)
         how = {"names": range(width), "dtype": object}
@@ -126,10 +117,8 @@ class _LongText(Sheet):
         if quotes.size % 2:
             raise _unclosed(name, int(np.searchsorted(ends, quotes[-1])))
         ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-        self._data, self._starts = (
-            data,
-            np.concatenate([[0], ends[ends < len(data) - 1] + 1, [len(data)]]),
-        )
+        self._data, self._quotes = data, quotes
+        self._starts = np.concatenate([[0], ends[ends < len(data) - 1] + 1, [len(data)]])
         super().__init__(name, form, self._starts[1:], separator)
 
     def rows(self, indices: Sequence[int]) -> Rows:
@@ -147,3 +136,15 @@ class _LongText(Sheet):
         if len(frame) != self.size - start:
             raise InputError(f'{self.name} has a stray quotation mark ("). Remove it.')
         return frame
+
+    def overfull(self, width: int) -> Any:
+        # Sums of bytes are quick. One that wraps round still differs from the usual one.
+        marks = np.frombuffer(self._data, np.uint8) == ord(self.separator.replace(SPACES, "\t"))
+        counts, quoted = (
+            np.add.reduceat(marks.view(np.uint8), starts, dtype=np.uint8)
+            for starts in (self._starts[:-1], self._quotes)
+        )
+        np.subtract.at(
+            counts, self._starts.searchsorted(self._quotes[::2], "right") - 1, quoted[::2]
+        )
+        return counts != np.bincount(counts).argmax()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from hpvjax.core.errors import InputError
 from hpvjax.data.tables import ages, cells, publishers
-from hpvjax.data.tables.headings import Meaning, meaning_of
+from hpvjax.data.tables.headings import Meaning, meaning_of, role_of
 from hpvjax.data.tables.sheets import HEAD, Row, Rows, Sheet, check_shape
 
 _PUBLISHER_SCORE, _CLEAR_SCORE = 10, 4
@@ -22,6 +22,10 @@ class Header(NamedTuple):
     above: Rows
     sample: list[Row]
     """The first rows under it."""
+
+    def held(self, index: int) -> list[str]:
+        """The first cells of a column that are not empty."""
+        return [row[index] for row in self.sample if any(row[index : index + 1])]
 
 
 def best_score(rows: Sequence[Row], named: Sequence[str]) -> int:
@@ -54,7 +58,7 @@ def _is_data(row: Row) -> bool:
     steps = {b - a for a, b in itertools.pairwise(bands)}
     if any(number % 1 for number in numbers):
         return True
-    labelled = any(map(_role, row))
+    labelled = any(map(role_of, row))
     if min(numbers) < 1800:
         run = len(bands) > 3 and steps <= {1, 4, 5} and not re.match(r"\d+ ?[-–]", row[0])
         return max(numbers) >= 1800 or not (run or (labelled and steps and min(steps) > 0))
@@ -132,10 +136,6 @@ def _carried(row: Row) -> Row:
     return [*itertools.accumulate(row, lambda before, cell: cell or before, initial="")][1:]
 
 
-def _role(cell: str) -> str | None:
-    return (meaning_of(cell) or Meaning()).role
-
-
 def _repeats(row: Row) -> bool:
     """Whether some headings are alike, so that another row must tell them apart."""
     return len(set(filter(None, row))) < sum(map(bool, row))
@@ -149,7 +149,7 @@ def _is_upper(row: Row, header: Row) -> bool:
     # A title starts where the table does. `Year, 2020` is a remark on all of it.
     title = len(filled) == 1 and not any(header[: len(row) - 1])
     remark = len(row) == len(filled) == 2 < len(header)
-    misplaced = any(_role(a) and b and not _role(b) for a, b in zip(row, header, strict=False))
+    misplaced = any(role_of(a) and b and not role_of(b) for a, b in zip(row, header, strict=False))
     return not (title or remark or misplaced) and (all(map(meaning_of, filled)) or _repeats(header))
 
 
@@ -161,5 +161,5 @@ def _is_lower(row: Row, header: Row) -> bool:
     if not row[0] and _repeats(row) and (len(row) > len(header) or "" in header):
         return True
     pairs = zip(row, header, strict=False)
-    labelled = any(a and _role(b) and _role(a) not in (_role(b), "year") for a, b in pairs)
-    return all(map(meaning_of, filled)) and not labelled and bool(not row[0] or _role(row[0]))
+    labelled = any(a and role_of(b) and role_of(a) not in (role_of(b), "year") for a, b in pairs)
+    return all(map(meaning_of, filled)) and not labelled and bool(not row[0] or role_of(row[0]))

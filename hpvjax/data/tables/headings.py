@@ -161,6 +161,10 @@ def meaning_of(heading: str) -> Meaning | None:
     return _spelt_out(lowered(heading)) or _spelt_out(lowered(_JOINS.sub(" ", heading)))
 
 
+def role_of(heading: str) -> str | None:
+    return (meaning_of(heading) or Meaning()).role
+
+
 def _spelt_out(words: str) -> Meaning | None:
     parts = [Meaning(level=_level(match)) for match in CONFIDENCE.finditer(words)]
     words = CONFIDENCE.sub(" ", words)

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hpvjax.data.tables import cells
 from hpvjax.data.tables.headings import lowered
-from hpvjax.data.tables.refusals import IGNORE_TITLE, Fix, Refusal
-from hpvjax.data.tables.table import DataTable, Record, Words
+from hpvjax.data.tables.refusals import Fix, Refusal
+from hpvjax.data.tables.table import DataTable, Words
 
 HPV = r"hpv|vph|papillom"
 CERVIX = r"cervi[xc]|\bcol\b|cuello|\bcolo d|\bc ?53|gebarmutterhals|zervix"
@@ -29,60 +29,40 @@ INCIDENCE = (
     r"in[cz]iden|new (hiv )?(cases|infections)|nouveaux cas|casos n(ue|o)vos|diagnos|registrations"
 )
 AGES = r"(?:\(|\bage[ds]? )(\d\d?(?: ?(?:[-–]|to) ?\d\d|\+))(?![\d%.]| ?%)"
-_SEXES = "|".join(
-    re.findall(r"\w{4,}|\bmen\b|boy", f"{cells.SEXES['female']} {cells.SEXES['male']}")
+SEXES = r"\b({})\b".format(
+    "|".join(re.findall(r"\w{4,}|\bmen\b|boy", f"{cells.SEXES['female']} {cells.SEXES['male']}"))
 )
 
 
 class Mention(NamedTuple):
+    table: DataTable
     match: re.Match[str]
     words: Words
 
-    def refusal(self, table: DataTable, problem: str, *fixes: Fix) -> Refusal:
+    def refusal(self, but: str, *fixes: Fix, **more: Any) -> Refusal:
         said = self.match[0].strip("()") + re.split(r"\W", self.match.string[self.match.end() :])[0]
-        ignorable = (fixes or not self.words.firm) and IGNORE_TITLE
-        return Refusal(
-            f"{table.name}: {self.words.place} says '{said}', {problem}", *fixes, ignorable
+        refusal = Refusal(
+            f"{self.table.name}: {self.words.place} says '{said}', but {but}.", *fixes, **more
         )
+        refusal.fixes += [{"ignore": "title"}] * bool(refusal.fixes or not self.words.firm)
+        return refusal
 
 
-def mentions(table: DataTable, pattern: str | re.Pattern[str]) -> Iterator[Mention]:
+def every(table: DataTable, pattern: str | re.Pattern[str]) -> Iterator[Mention]:
     for words in () if table.options.ignores("title") else table.words:
-        yield from (Mention(match, words) for match in re.finditer(pattern, lowered(words.text)))
+        yield from (Mention(table, own, words) for own in re.finditer(pattern, lowered(words.text)))
 
 
-def mention(table: DataTable, pattern: str, unless: str = r"(?!)") -> Mention | None:
+def first(table: DataTable, pattern: str, unless: str = "") -> Mention | None:
     """The first mention of `pattern`, unless one of `unless` comes before it."""
-    found = next(mentions(table, f"(?P<own>{unless})|{pattern}"), None)
+    found = next(every(table, f"(?P<own>{unless or '(?!)'})|{pattern}"), None)
     return None if found is None or found.match["own"] else found
 
 
+def refuse(table: DataTable, pattern: str, unless: str, but: str, *fixes: Fix, **more: Any) -> None:
+    if found := first(table, pattern, unless):
+        raise found.refusal(but, *fixes, **more)
+
+
 def refuse_subject(table: DataTable, others: str, own: str, wanted: str) -> None:
-    if found := mention(table, others, own):
-        raise found.refusal(table, f"but the numbers must be {wanted}.")
-
-
-def check_sex(table: DataTable, taken: str | None, option: str = "sex") -> None:
-    """For rows that do not say their sex, and would be `taken` as one or as everyone."""
-    found = {cells.sex(own.match[0]): own for own in mentions(table, rf"\b({_SEXES})\b")}
-    stated = getattr(table.options, option)
-    if len(found) == 2 and (stated or taken != "female"):
-        return
-    for sex, own in found.items():
-        if sex != taken:
-            fixes = [{option: s} for s in sorted(found, key=lambda s: s != sex)]
-            raise own.refusal(
-                table, f"but the rows would be read as {taken or 'everyone'}.", *fixes
-            )
-
-
-def sex_of(table: DataTable, record: Record) -> str:
-    """`female`, `male` or `total`."""
-    if found := table.read(entry := record["sex"], cells.sex):
-        return found
-    codes = sorted(own for own in table.values("sex") if not cells.sex(own))
-    # Most publishers follow ISO 5218, but not all, so the user must look.
-    usual = {"1": "male", "2": "female"} if "2" in codes else {"1": "male", "0": "female"}
-    meant = set(codes) <= set("0123") and {usual.get(own, "total"): int(own) for own in codes}
-    fix = {"sexes": meant} if meant else {"drop": {"sex": entry.cell}}
-    raise table.error(entry, f"'{entry.cell}' is not a sex. Look up which code is which.", fix)
+    refuse(table, others, own, f"the numbers must be {wanted}")

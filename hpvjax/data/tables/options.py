@@ -1,6 +1,5 @@
-"""The options of the readers."""
+"""The options of the readers. The guide to data files describes each."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
@@ -10,98 +9,73 @@ from hpvjax.core.errors import InputError, match_name, unknown
 from hpvjax.data.tables import ages, cells
 
 _FOR_EVERY_FILE = "columns keep drop ignore sheet encoding decimal unit bands skip_missing sexes"
+_BY_NAME = {"columns", "keep", "drop", "sexes"}
 _CHOICES = {
     "decimal": (".", ","),
     "unit": ("percent", "fraction"),
     "bands": ("inclusive", "exclusive"),
+    "dose": ("first", "last"),
+    "gaps": ("zero", "interpolated"),
 }
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
-    """What a file may not say about itself. The guide to data files describes each."""
+class Options(dict[str, Any]):
+    """What a file may not say about itself. One that is not given is `None`, or else empty."""
 
-    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    keep: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    drop: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    ignore: tuple[str, ...] = ()
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    unit: str | None = None
-    bands: str = "inclusive"
-    skip_missing: bool = False
-    sexes: Mapping[str, str | int] = dataclasses.field(default_factory=dict)
+    def __init__(self, given: Mapping[str, Any], opened: dict[Any, Any]) -> None:
+        super().__init__({name: value for name, value in given.items() if value is not None})
+        self.opened = opened  # The files of a call, opened once however many fixes are tried.
+        self.tables: list[Any] = []  # Those that were read with these options.
 
-    quantity: str | None = None
-    sex: str | None = None
-    age: str | None = None
-    group: str | None = None
-    site: str | None = None
-    type: str | int | None = None
-    year: float | None = None
-    years: float | None = None
-    youngest: float | None = None
-    per: float | None = None
-    scale: float | None = None
-    tested: float | None = None
-    sd: float | None = None
-    cv: float | None = None
-    country: str | None = None
-    dose: str | None = None
-    routine_age: int | None = None
-
-    opened: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
-    """The files of this call, which are opened once however many fixes are tried."""
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any], own: str) -> "Options":
-        """`own` are the names that the reader takes besides those for every file."""
-        given = {name: value for name, value in options.items() if value is not None}
-        known = f"{_FOR_EVERY_FILE} {own}".split()
-        for name in given.keys() - set(known):
-            if name in ("country", "year"):
-                raise InputError(f"Choose the {name} with keep={{{name!r}: {given[name]!r}}}.")
-            raise unknown("option", name, known)
-        given |= {n: match_name(n, given[n], valid) for n, valid in _CHOICES.items() if n in given}
-        given["ignore"] = tuple(map(str, listed(given.get("ignore", ()))))
-        for name in given.keys() & {"per", "scale", "years", "tested"}:
-            if not isinstance(given[name], numbers.Real) or not 0 < given[name] < math.inf:
-                raise InputError(f"{name} must be a number above 0, not {given[name]!r}.")
-        for name in given.keys() & {"columns", "keep", "drop", "sexes"}:
-            if not isinstance(given[name], Mapping) or not all(
-                isinstance(value, str | numbers.Real)
-                for values in given[name].values()
-                for value in listed(values)
-            ):
-                raise InputError(f"{name} takes names, each with its value, not {given[name]!r}.")
-        codes = {cells.sex(str(sex)): str(code) for sex, code in given.get("sexes", {}).items()}
-        if None in codes or len(set(codes.values())) < len(given.get("sexes", {})):
-            raise InputError(f"sexes is {given['sexes']!r}. Give each sex a code of its own.")
-        if "age" in given and not (ages.as_band(age := str(given["age"])) or cells.means_all(age)):
-            raise InputError(f"age is {age!r}. Write it as 15-49, <25 or 75+.")
-        return cls(**given)
+    def __missing__(self, name: str) -> Any:
+        return {} if name in _BY_NAME or name == "ignore" else None
 
     def adding(self, more: Mapping[str, Any]) -> "Options":
         """With `more` added to what is there. `None` takes an option out."""
-        changed = {}
+        changed = dict(self)
         for name, value in more.items():
-            own = getattr(self, name)
-            if value is None:
-                value = getattr(Options(), name)
-            elif name == "ignore":
-                value = tuple(dict.fromkeys([*own, *value]))
-            elif name == "drop":
-                value = {**own, **{k: [*listed(own.get(k, ())), v] for k, v in value.items()}}
-            elif name == "columns":
-                value = {k: v for k, v in own.items() if v not in value.values()} | value
-            elif isinstance(value, Mapping):
-                value = {**own, **value}
+            own = self[name]
+            if value and name == "ignore":
+                value = list(dict.fromkeys([*own, value]))
+            elif value and name == "drop":
+                value = own | {k: [*listed(own.get(k, ())), v] for k, v in value.items()}
+            elif value and name in _BY_NAME:
+                # A column has one meaning, so its earlier one goes.
+                stale = value.values() if name == "columns" else ()
+                value = {k: v for k, v in own.items() if v not in stale} | value
             changed[name] = value
-        return dataclasses.replace(self, **changed)
+        return Options(changed, self.opened)
 
     def ignores(self, name: str) -> bool:
-        return cells.plain(name) in map(cells.plain, self.ignore)
+        return cells.plain(name) in map(cells.plain, self["ignore"])
+
+
+def checked(given: Mapping[str, Any], own: str) -> Options:
+    """A user's options. `own` are those that the reader takes besides the ones for every file."""
+    options, known = Options(given, {}), f"{_FOR_EVERY_FILE} {own}".split()
+    for name, value in options.items():
+        if name not in known and name in ("country", "year"):
+            raise InputError(f"Choose the {name} with keep={{{name!r}: {value!r}}}.")
+        if name not in known:
+            raise unknown("option", name, known)
+        if name in _CHOICES:
+            options[name] = match_name(name, value, _CHOICES[name])
+        elif name == "ignore":
+            options[name] = list(map(str, listed(value)))
+        elif name in _BY_NAME:
+            held = value.values() if isinstance(value, Mapping) else [None]
+            if not all(isinstance(x, str | numbers.Real) for each in held for x in listed(each)):
+                raise InputError(f"{name} takes names, each with its value, not {value!r}.")
+            options[name] = dict(value)
+        elif name in ("per", "scale", "years", "tested"):
+            if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+                raise InputError(f"{name} must be a number above 0, not {value!r}.")
+        elif name == "age" and not (ages.as_band(str(value)) or cells.means_all(str(value))):
+            raise InputError(f"age is {value!r}. Write it as 15-49, <25 or 75+.")
+    codes = {cells.sex(str(sex)): str(code) for sex, code in options["sexes"].items()}
+    if None in codes or len(set(codes.values())) < len(options["sexes"]):
+        raise InputError(f"sexes is {options['sexes']!r}. Give each sex a code of its own.")
+    return options
 
 
 def listed(value: Any) -> list[Any]:

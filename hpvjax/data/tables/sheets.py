@@ -17,6 +17,7 @@ Score = Callable[[Sequence[Row]], int]
 HEAD = 200
 """The header must be among this many rows."""
 MOST_COLUMNS, MOST_CELLS = 2000, 30_000_000
+SPACES = " "
 
 
 class Sheet:
@@ -24,10 +25,8 @@ class Sheet:
 
     def __init__(self, name: str, form: str, frame: Any, separator: str = "") -> None:
         self.name, self.form, self.separator, self.size = name, form, separator, len(frame)
-        self.read = 0
-        """How many rows were last read."""
-        self.guessed = ""
-        """Its encoding, if that is a guess."""
+        self.read = 0  # How many rows were last read.
+        self.guessed = ""  # Its encoding, if that is a guess.
         self._frame = frame
 
     def rows(self, indices: Sequence[int]) -> Rows:
@@ -37,6 +36,10 @@ class Sheet:
     def columns(self, indices: Iterable[int], start: int) -> Any:
         """A data frame of these columns from row `start`, as they are stored."""
         return self._frame.iloc[start:].reindex(columns=sorted(set(indices)))
+
+    def overfull(self, width: int) -> Any:
+        """For each row, whether it may have more cells than the header's `width`."""
+        return self._frame.iloc[:, width:].fillna("").ne("").any(axis=1).to_numpy(bool)
 
 
 def numbered(indices: Iterable[int], stored: Iterable[Sequence[Any]]) -> Rows:
@@ -52,10 +55,7 @@ def numbered(indices: Iterable[int], stored: Iterable[Sequence[Any]]) -> Rows:
 
 def as_cell(value: Any) -> str:
     if isinstance(value, str):
-        value = value.strip()
-        return (
-            value if value.isascii() else unicodedata.normalize("NFC", value.strip("\u200b\ufeff"))
-        )
+        return unicodedata.normalize("NFC", value.strip().strip("\u200b\ufeff"))
     if value is None or str(value) in ("nan", "NaT", "<NA>"):
         return ""
     if isinstance(value, datetime.date):

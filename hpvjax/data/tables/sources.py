@@ -24,10 +24,11 @@ FRAME = "The data frame"
 # Rows that are passed over are never parsed, so a file to choose from may be this much larger.
 _SIFTED_FACTOR = 5
 _ZIP, _GZIP, _OLD_EXCEL = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
+_DAMAGED = zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, KeyError, ValueError
 
 
 def open_sheet(source: Source, options: Options, score: Score) -> Sheet:
-    key = id(source), options.sheet, options.encoding
+    key = id(source), options["sheet"], options["encoding"]
     if key not in options.opened:
         is_file = isinstance(source, str | Path)
         options.opened[key] = (
@@ -50,31 +51,26 @@ def _frame(source: Any) -> Sheet:
 
 def _file(path: Path, options: Options, score: Score) -> Sheet:
     name = str(path)
-    most = LIMITS["file bytes"] * (_SIFTED_FACTOR if options.keep or options.country else 1)
+    most = LIMITS["file bytes"] * (_SIFTED_FACTOR if options["keep"] or options["country"] else 1)
     data = read_bytes(path, most)
     try:
         if data.startswith(_GZIP):
             data = _unpacked(name, gzip.GzipFile(fileobj=io.BytesIO(data)), most)
         elif data.startswith(_ZIP):
             archive = zipfile.ZipFile(io.BytesIO(data))
-            if not (member := _table_in(name, archive, options.sheet)):
-                return workbook_sheet(name, data, score, options.sheet)
+            if not (member := _table_in(name, archive, options["sheet"])):
+                return workbook_sheet(name, data, score, options["sheet"])
             data = _unpacked(name, archive.open(member), most)
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, KeyError, ValueError,
-        SyntaxError,
-    ):  # fmt: skip
-        raise InputError(
-            f"{name} is damaged, or is not an .xlsx workbook or a plain archive. Save or download"
-            " it again."
-        ) from None
+    except (*_DAMAGED, SyntaxError):
+        problem = "is damaged, or is not an .xlsx workbook or a plain archive"
+        raise InputError(f"{name} {problem}. Save or download it again.") from None
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{name} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    text, encoding = decode(data, name, options.encoding)
+    text, encoding = decode(data, name, options["encoding"])
     sheet = delimited_sheet(name, text, encoding, score)
-    sheet.guessed = "" if options.encoding or encoding.startswith("utf") else encoding
+    sheet.guessed = "" if options["encoding"] or encoding.startswith("utf") else encoding
     return sheet
 
 
@@ -89,10 +85,7 @@ def _table_in(name: str, archive: zipfile.ZipFile, sheet: str | None) -> str | N
     if tables and sheet is not None:
         return match_name(f"table in {name}", sheet, tables)
     if len(tables) > 1:
-        raise Refusal(
-            f"{name} holds several tables: {', '.join(tables)}.",
-            *({"sheet": table} for table in tables[:4]),
-        )
+        raise Refusal(f"{name} holds several tables: {', '.join(tables)}.", sheet=tables[:4])
     return next(iter(tables), None)
 
 
@@ -100,8 +93,6 @@ def _unpacked(name: str, stream: IO[bytes] | gzip.GzipFile, most: int) -> bytes:
     with stream:
         data = stream.read(most + 1)
     if len(data) > most:
-        raise InputError(
-            f"{name} unpacks to over the limit of {most / 1e6:,.0f} MB. Keep only the rows that"
-            " you need."
-        )
+        limit = f"the limit of {most / 1e6:,.0f} MB"
+        raise InputError(f"{name} unpacks to over {limit}. Keep only the rows that you need.")
     return data

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.limits import LIMITS
-from hpvjax.data.tables.refusals import ENCODINGS, UNMARKED, Refusal
+from hpvjax.data.tables.refusals import ENCODINGS, Refusal
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
@@ -53,7 +53,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, st
     found = charset_normalizer.from_bytes(data, steps=1, chunk_size=0, cp_isolation=pages).best()
     if found is None or "\0" in (text := str(found)):
         problem = f"{name} is not {encoding or 'plain'} text. Save it as CSV in UTF-8."
-        raise Refusal(problem, *UNMARKED, *ENCODINGS * (found is None))
+        raise Refusal(problem, encoding=("utf-16-le", "utf-16-be", *ENCODINGS * (found is None)))
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a"), found.encoding.replace("_", "-")

@@ -44,10 +44,8 @@ def _chosen(name: str, book: Any, score: Score, sheet: str | None) -> str:
         for title in titles
     }
     if len(tables := [title for title in titles if scores[title] >= _TABLE_SCORE]) > 1:
-        raise Refusal(
-            f"{name} has tables on several sheets: {', '.join(tables)}.",
-            *({"sheet": title} for title in tables[:4]),
-        )
+        problem = f"{name} has tables on several sheets: {', '.join(tables)}."
+        raise Refusal(problem, sheet=tables[:4])
     return max(titles, key=scores.__getitem__)
 
 
