@@ -20,6 +20,10 @@ _NOT_INFECTION = (
     r"(hiv(?!.?(neg|unin))|vih|[hl]sil|cin ?[123]"
     r"|cancers?\b(?! (screen|regist|cent|inst|hosp|prev)))"
 )
+_PREVALENCE_OF = (
+    rf"prevalenc\w+ (of|d[aeou]l?) (?!.*({mentions.HPV}))"
+    r"(?!(l.{1,2})?infec|any|high|hr|onco|types?|cervi|anal|oral|penile|genital|cin|hsil|precanc)"
+)
 _EVENTS = {CASES: mentions.INCIDENCE, DEATHS: mentions.DEATHS}
 _RATE = r"\b(per|pour|por|je) 1|\b(rates?|taux|tasas?|taxas?)\b"
 _TYPE = r"\b(?:hpv|vph|type)[ -]?(\d\d?)\b"
@@ -97,7 +101,8 @@ def _check_infection(table: DataTable) -> None:
     if table.has("cause"):
         choose_cause(table, "hpv")
     elif meaning.disease != "hpv":
-        mentions.refuse_subject(table, mentions.OTHER_INFECTIONS, mentions.HPV, "of HPV")
+        others = f"{mentions.OTHER_INFECTIONS}|{_PREVALENCE_OF}"
+        mentions.refuse_subject(table, others, mentions.HPV, "of HPV")
         but = "the rows would be read as infections"
         mentions.refuse(table, _LESIONS, mentions.HPV, but, quantity="precancer_prevalence")
     if not (meaning.usual_what or table.has("tested")):
@@ -110,6 +115,7 @@ def _check_infection(table: DataTable) -> None:
             raise table.error(column, problem, ignore=column.title)
     mentions.refuse_subject(table, _NOT_INFECTION, "", "infections in everyone")
     if not (table.has("sex", "group") or options["group"]):
+        mentions.refuse(table, r"\bmsm\b", "", "the rows are not given that group", group="msm")
         labels.check_sexless(table, cells.sex(options["sex"] or ""))
     for role, pattern in (("type", _TYPE), ("site", _SITE)):
         found = {own.match[1]: own for own in mentions.every(table, pattern)}

@@ -78,6 +78,8 @@ def test_each_shape_of_population_gives_each_sex_its_own(write, text, options):
     [
         ("age,mx_female,mx_male\n0,0.021,0.026\n1,0.07,0.09", {}),
         ("Life table, per 100000 born\nage,mx (F),mx (M)\n0,0.021,0.026\n1,0.07,0.09", {}),
+        ("연령별,2022,2022\n연령별,사망률(남자),사망률(여자)\n0세,0.026,0.021\n1세 이상,0.09,0.07", {"columns": {"male mx": "사망률(남자) 2022", "female mx": "사망률(여자) 2022"}}),
+        ("freq,indic_de,sex,age,geo\\TIME_PERIOD\t2021\nA,DEATHRATE,F,Y_LT1,AT\t0.021 e\nA,DEATHRATE,F,Y_GE1,AT\t0.07\nA,DEATHRATE,M,Y_LT1,AT\t0.026\nA,DEATHRATE,M,Y_GE1,AT\t0.09\nA,PROBSURV,M,Y_LT1,AT\t0.97", {}),
         ("age,mxF,mxM\n0,0.021,0.026\n1,0.07,0.09", {}),
         ("age,F,M\n0,0.021,0.026\n1,0.07,0.09", {"columns": {"mx": "F"}}),
         ("sex,age,Death rate (per 1 000)\nF,0,21\nF,1,70\nM,0,26\nM,1,90", {}),

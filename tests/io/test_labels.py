@@ -93,6 +93,9 @@ def test_an_encoding_is_found_or_proposed(file, followed, header, encoding, line
         ("Site,age,cases|Breast,30-34,40|Cervix,30-34,12", {}, ("cancer_cases", 12), "other than invasive"),
         ("Cervical cancer deaths|age,Cases|30-34,12", {"quantity": "cancer_deaths"}, ("cancer_deaths", 12), ""),
         ("Cancer incidence study|age,positive,tested|30-34,2,100", {}, ("prevalence", 0.02), ""),
+        ("Cancer of the cervix|year,NumberOfCases,CrudeRate|2019,12,3.5", {}, ("cancer_cases", 12), ""),
+        ("Prevalence of infection|age,prevalence,n|3.0E+01,0.2,100", {}, ("prevalence", 0.2), ""),
+        ("age;cases|30-34;1 200,125", {}, ("cancer_cases", 1200.125), ""),
         ("age,Prevalence (HPV16),n|30-34,0.2,100", {}, ("prevalence 16", 0.2), ""),
         ("Prevalence (men),n|0.2,50", {}, ("prevalence male", 0.2), ""),
         ("age,Women,,Men,|,positive,tested,positive,tested|15-24,1,10,2,10", {}, ("prevalence female", 0.1), ""),
@@ -153,6 +156,10 @@ REFUSALS = [
     ("observations", "HPV seroprevalence|prevalence,n|0.2,100", {}, 'ignore=["title"]', ("prevalence", 0.2)),
     ("observations", "HPV in cervical cancer|prevalence,n|0.9,100", {}, 'ignore=["title"]', ("prevalence", 0.9)),
     ("observations", "Breast cancer|age,cases|30-34,12", {}, 'ignore=["title"]', ("cancer_cases", 12)),
+    ("observations", "Cancer of the tongue|age,cases|30-34,12", {}, 'ignore=["title"]', ("cancer_cases", 12)),
+    ("observations", "Prevalence of leprosy|prevalence,n|0.2,100", {}, 'ignore=["title"]', ("prevalence", 0.2)),
+    ("observations", "HPV among MSM|prevalence,n|0.2,100", {}, 'group="msm"', ("prevalence msm", 0.2)),
+    ("population", "age,women,men|0,3,1|5,5,5|Einheit: 1000", {}, "scale=1000", ("people", 3000)),
     ("observations", "Chlamydia|age,prevalence,n|30-34,0.2,100", {}, 'ignore=["title"]', ("prevalence", 0.2)),
     ("observations", "HIV status,positive,tested|Positive,4,10", {}, 'ignore=["HIV status"]', ("prevalence", 0.4)),
     ("observations", "area,positive,tested|Town,1,10|Village,2,10", {}, 'keep={"area": "Town"}', ("prevalence", 0.1)),
@@ -297,11 +304,17 @@ def test_no_line_is_offered_for_numbers_of_another_thing(file, reader, text, mes
 def test_the_names_of_a_file_and_a_sheet_only_cause_refusals(file, followed, tmp_path):
     data = followed(hpv.read_observations, file("age,cases|30-34,12", "deces.csv"))
     assert first(data) == ("cancer_deaths", 12)
-    people = followed(hpv.read_population, file("age,n|0,4|5,6", "women.csv"), 'sex="female"')
-    assert first(people) == ("people", 4)
+    for name in ("women.csv", "PopulationFemale.csv", "mujeres2020.csv", "popF.csv"):
+        people = followed(hpv.read_population, file("age,n|0,4|5,6", name), 'sex="female"')
+        assert first(people) == ("people", 4)
     frame = pd.DataFrame({"age": ["30-34"], "cases": [12]})
     frame.to_excel(tmp_path / "book.xlsx", sheet_name="Mortality", index=False)
     assert first(followed(hpv.read_observations, tmp_path / "book.xlsx")) == ("cancer_deaths", 12)
+
+
+def test_a_point_in_a_workbook_s_text_may_part_thousands(followed, tmp_path):
+    pd.DataFrame({"age": ["0+"], "women": ["2.344"]}).to_excel(tmp_path / "a.xlsx", index=False)
+    assert first(followed(hpv.read_population, tmp_path / "a.xlsx")) == ("people", 2344)
 
 
 def test_a_row_that_equals_the_sum_of_the_others_is_no_total(file):

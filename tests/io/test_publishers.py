@@ -57,6 +57,7 @@ def coverage(programme):
         ("Label,Cancer code,Sex,Year,ASR (Nordic),Crude rate,Numbers\nZed,190,2,2011,5,6,70", {"quantity": "cancer_deaths"}, [("cancer_deaths", 70)]),
         ("Indicator Name: Cervix uteri cancer\nYear,Sex,Age group code,Age Group,Number,Death rate per 100 000 population\n2011,Female,A,[50-54],70,6", {}, [("cancer_deaths", 70)]),
         ('Notes\tFive-Year Age Groups\tDeaths\tPopulation\tCrude Rate\n\t50-54 years\t70\t900000\t7.8\n"---"\nQuery Parameters:\nICD-10 Codes: C53\nYear/Month: 2011; 2012', {}, [("cancer_deaths", 35)]),
+        ('Notes\tAge Groups\tCount\tPopulation\tCrude Rate\n\t50-54 years\t70\t900000\t7.8\n"---"\nDataset: Cancer Statistics, 1999-2020 Incidence\nQuery Parameters:\nCancer Sites: Cervix Uteri\nYear: 2011; 2012', {}, [("cancer_cases", 35)]),
         ('Death Rate Report\n"Cervix, 2011-2015"\nCounty,FIPS,"Age-Adjusted Death Rate - deaths per 100,000",Average Annual Count\nZed,1,2.5,70', {}, [("cancer_deaths", 70)]),
         (IARC, {"keep": {"country": "YON"}, "quantity": "cancer_deaths"}, [("cancer_deaths", 50)]),
         (IARC, ZED | {"quantity": "cancer_mortality"}, [("cancer_mortality", 19.5)]),

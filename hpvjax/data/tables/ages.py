@@ -32,11 +32,12 @@ _DATE = re.compile(
 _PREFIX = re.compile(r"^\d+ ?= ?|^(?:agegroup_)?(?:years|age|y)_?(?=\d|lt|ge\d|open)")
 _FILLERS = re.compile(
     r"\b(?:aged?|ages|of|old|edad|idade|de|que|revolus?)\b|\bd['’]"
-    r"|(?<![a-z])(?:years?|yrs?|y|anos?|ans?|annees?|jahren?|jahr)\b"
+    r"|(?<![a-z])(?:years?|yrs?|y|anos?|ans?|annees?|jahren?|jahr)\b|"
+    + cells.unaccented("세|岁|歳")
 )
 _ONE = re.compile(r"\b(?:one|un|um)\b")
-_AGE = r"(\d+(?:\.\d+)?)"
-_MORE = "plus|over|older|above|more|up|mas|mais|mehr|alter"
+_AGE = r"(\d+(?:\.\d+)?(?:e\+\d\d)?)"
+_MORE = cells.unaccented("plus|over|older|above|more|up|mas|mais|mehr|alter|이상|及?以上")
 _FORMS: tuple[tuple[str, Callable[..., Band]], ...] = (
     (rf"{_AGE} ?(?:[-–—‐−_]|to?|a|bis| ) ?{_AGE}", lambda a, b: Band(a, b, through=True)),
     (rf"{_AGE} (?:to under|bis unter) {_AGE}", Band),

@@ -8,7 +8,7 @@ import unicodedata
 _MISSING = re.compile(
     r"|n[./]?a\.?|nan|null|none|[-–—:…*]|\.{1,3}|#n/a|not applicable|suppressed|unreliable"
 )
-_GROUPED = r"[1-9]\d{0,2}(?:X\d{2,3})*X\d{3}"
+_GROUPED = r"[1-9]\d{0,2}(X)(?:\d{2,3}\1)*\d{3}"
 _NUMBERS = {
     decimal: re.compile(
         rf"[+-]?(?:(?:\d+|{_GROUPED.replace('X', f'[{group} ]')})(?:[{decimal}]\d*)?"

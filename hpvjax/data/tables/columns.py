@@ -73,7 +73,7 @@ def find_columns(
     seen: collections.Counter[str] = collections.Counter()
     columns = []
     for i, (heading, tiers) in enumerate(zip(header.headings, header.tiers, strict=True)):
-        title = " ".join(" ".join([*tiers, heading]).split()) or f"column {i + 1}"
+        title = " ".join(" ".join(dict.fromkeys([*tiers, heading])).split()) or f"column {i + 1}"
         seen[title] += 1
         words = translated(heading or title, tuple(publisher.columns.items()))
         words = "notes" if words == "" or (words and seen[title] > 1) else words

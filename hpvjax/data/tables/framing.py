@@ -158,6 +158,8 @@ def _is_lower(row: Row, header: Row) -> bool:
     filled = [cell for cell in row if cell]
     if row == header or len(row) < 2 or _is_data(row) or any(map(cells.is_missing, filled)):
         return False
+    if row[0] in ("", header[0]) and _repeats(header) and not any(map(cells.is_figure, row)):
+        return True
     if not row[0] and _repeats(row) and (len(row) > len(header) or "" in header):
         return True
     pairs = zip(row, header, strict=False)

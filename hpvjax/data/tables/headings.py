@@ -80,7 +80,7 @@ PERCENT, FRACTION = Unit(100, True, "%"), Unit(1, True, "fraction")
 _WEAK = ("usual_what", "usual_form", "mark")
 _SIZES = {
     "hundreds?|centaines|cent|cien|cem": 1e2,
-    "thousands?|ths|milliers?|miles|milhares|mille|mil|tausend|tsd": 1e3,
+    "thousands?|ths|milliers?|miles|milhares|mille|mil|tausend|tsd|千人": 1e3,
     "lakhs?": 1e5,
     "millions?|millionen|millon(?:es)?|milhao|milhoes|mio": 1e6,
 }
@@ -98,12 +98,12 @@ UNIT = re.compile(
     r"|\b1000(?= ?n?[qm]x))"
     rf"{_AMONG}|\b(?!cent\b|cem\b|cien\b){_NAMED}|(?<=[(\[])10?[ ,.]?000s?(?=[)\]]| p)"
     r"|\b(?:in|en) 1?[ ,.]?000s?\b|(?<![\d,.])(?:['’]|(?<=\())000s?|\b1?000s\b|\(k\)"
-    r"|\b10?,?000 (?:persons|people|inhabitants)\b"
+    r"|\b10?,?000 (?:persons|people|inhabitants)\b|(?:unite?|einheit|unidad) ?: 10?[ ,.]?000\b"
 )
 CONFIDENCE = re.compile(
     r"(?<![\d.])(\d\d?(?:[.,]5)?) ?(?:%|pc(?![a-z]))|(?<=[a-z] )(95)$|^(95) (?=[cu]i)"
 )
-_JOINS = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z]|[A-Z]+(?![a-z]))|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
+JOINS = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z]|[A-Z]+(?![a-z]))|(?<=[A-Z].)(?=[A-Z][a-z]{2})")
 _FOOTNOTE_MARK = re.compile(r"(?<=\w\w) ?[(\[][1-9a-d][)\]]$|(?<=\w{4}) [a-d]$|[*†]+$")
 _TOKEN = re.compile(r"\d+(?:\.\d+)?|[^\W\d_]+|[<>≥≤]=?|\+|#|(?<=\d) ?[-–—/] ?(?=\d)")
 _LONGEST = 9
@@ -158,7 +158,7 @@ def meaning_of(heading: str) -> Meaning | None:
     if cells.is_number(heading):
         return None
     heading = _FOOTNOTE_MARK.sub("", heading)
-    return _spelt_out(lowered(heading)) or _spelt_out(lowered(_JOINS.sub(" ", heading)))
+    return _spelt_out(lowered(heading)) or _spelt_out(lowered(JOINS.sub(" ", heading)))
 
 
 def role_of(heading: str) -> str | None:

@@ -14,7 +14,8 @@ CERVIX = r"cervi[xc]|\bcol\b|cuello|\bcolo d|\bc ?53|gebarmutterhals|zervix"
 OTHER_INFECTIONS = (
     r"\b(hiv|vih|aids|sida|chlamyd\w+|gonorr\w+|syphilis|herpes|hsv|hepatitis|hbv|trichomon\w+"
     r"|warts?|condylom\w+|helicobacter|h\.? pylori|mycoplasma|vaginosis|ebv|cmv|hcv|measles"
-    r"|malaria|tuberculosis|tb|covid|influenza|diabetes|anae?mia|hypertension|smoking|obesity)\b"
+    r"|malaria|tuberculosis|tb|covid|influenza|diabetes|anae?mia|hypertension|smoking|obesity"
+    r"|dengue|zika|cholera|typhoid|yellow fever|hbsag|htlv|stis?)\b"
 )
 OTHER_CANCERS = (
     r"\b(breast|sein|mama|brust\w*|lung|poumon|pulmon|liver|stomach|colon|colorect\w+|bowel|ovar\w+"
@@ -23,13 +24,14 @@ OTHER_CANCERS = (
     r"|womb|brain|gastric|rect(um|al)|oral cavity|head and neck|laryn\w+|nasopharyn\w+"
     r"|testi(s|cular)|renal|myeloma|sarcoma|mesothelioma|gallbladder|hodgkin"
     r"|bladder|all (causes?|sites|cancers)|toutes causes|todas (las|as) causas|c(?!53)\d\d)\b"
+    rf"|\b(cancers? (of|d[aeou]l?)|uterine|endometrial)\b(?!.*({CERVIX}))"
 )
 DEATHS = r"death|\bdeces\b|muert[eo]|\bmort(e|es|s|os)\b|\bdied\b|obito|defunc|mortali|sterbe|todes"
 INCIDENCE = (
     r"in[cz]iden|new (hiv )?(cases|infections)|nouveaux cas|casos n(ue|o)vos|diagnos|registrations"
 )
 AGES = r"(?:\(|\bage[ds]? )(\d\d?(?: ?(?:[-–]|to) ?\d\d|\+))(?![\d%.]| ?%)"
-SEXES = r"\b({})\b".format(
+SEXES = r"(?<![a-z])({}|(?:(?<=pop )|(?<=population ))[fm])(?![a-z])".format(
     "|".join(re.findall(r"\w{4,}|\bmen\b|boy", f"{cells.SEXES['female']} {cells.SEXES['male']}"))
 )
 

@@ -8,8 +8,8 @@ from pathlib import PurePath
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.data.tables import cells, choosing, framing, publishers
 from hpvjax.data.tables.body import Body
-from hpvjax.data.tables.columns import ADDED, ASIDE, Column, find_columns
-from hpvjax.data.tables.headings import UNKNOWN, Meaning, Unit, meaning_of, merged
+from hpvjax.data.tables.columns import ADDED, ASIDE, IGNORED, Column, find_columns
+from hpvjax.data.tables.headings import JOINS, UNKNOWN, Meaning, Unit, meaning_of, merged
 from hpvjax.data.tables.options import Options
 from hpvjax.data.tables.sheets import Rows, check_shape
 from hpvjax.data.tables.sources import FRAME, Source, open_sheet
@@ -62,7 +62,7 @@ def _add_words(table: DataTable, above: Rows, below: Rows) -> None:
     def lines(rows: Rows, place: str) -> list[Words]:
         return [Words(" ".join(filter(None, row)), f"{place} in row {n}") for n, row in rows]
 
-    names = [Words(PurePath(table.name).stem, "its name")] if table.name != FRAME else []
+    names = [Words(JOINS.sub(" ", PurePath(table.name).stem), "its name")] * (table.name != FRAME)
     names += [Words(own, "its sheet's name") for own in re.findall("'(.*)'", table.sheet.form)]
     table.words = lines(above, "the title") + names + lines(below, "the note")
     if below:
@@ -77,7 +77,8 @@ def _add_columns(table: DataTable, body: Body) -> None:
     there |= {name for own in columns if own.meaning for name in own.meaning.given()}
 
     def add(title: str, role: str | None, held: Sequence[str]) -> None:
-        columns.append(Column(len(columns), title, Meaning(role=role) if role else None, ADDED))
+        meaning = IGNORED if table.options.ignores(title) else Meaning(role=role) if role else None
+        columns.append(Column(len(columns), title, meaning, ADDED))
         there.add(role)
         for (_, row), cell in zip(body.rows, held, strict=True):
             row.append(cell)

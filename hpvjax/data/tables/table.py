@@ -156,7 +156,7 @@ class DataTable:
         if len(set(readings.values())) == 1:
             return next(iter(readings.values()))
         # A point is a decimal point, unless the separator leaves room for decimal commas.
-        point = "." in entry.cell and self.sheet.separator in (",", "", SPACES)
+        point = "." in entry.cell and self.sheet.separator in (",", SPACES)
         if not (self._mark or point) and entry.column >= 0:
             self._mark = _decimal_mark(self.whole_column(entry))
         if self._mark or point:
