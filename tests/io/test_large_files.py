@@ -47,6 +47,21 @@ def test_the_limit_on_rows_is_on_those_that_are_kept(write, monkeypatch):
         hpv.read_observations(write(TEXT))
 
 
+@pytest.mark.parametrize(
+    ("odd", "message"),
+    [
+        ("Korea, Rep.,2020,3,40", "row 3002: there are more values"),
+        ("country,year,deaths,tested", "two tables"),
+        ("Note: men only", "the note in row 3002 says 'men'"),
+    ],
+)
+def test_what_stands_among_rows_that_are_not_kept_is_still_seen(write, odd, message):
+    others = "Some other country with a long name,2019,5,60\n" * 3000
+    path = write(f"country,year,positive,tested\n{others}{odd}\n{others}Zed,2020,3,40")
+    with pytest.raises(hpv.InputError, match=message):
+        hpv.read_observations(path, keep={"year": 2020})
+
+
 def outcome(path, keep):
     try:
         data, (table,) = OBSERVATIONS.with_tables(path, {"keep": keep})

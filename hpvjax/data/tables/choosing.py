@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -97,22 +97,21 @@ def filters_of(table: DataTable) -> list[Filter]:
     return [Filter(table, *own) for own in asked]
 
 
-def sifted(table: DataTable, filters: Sequence[Filter]) -> Any:
-    """The indices of a long table's rows, less those that are plainly data and are not kept.
+def sifted(table: DataTable, *, merged: bool) -> tuple[list[Filter], Any]:
+    """Of a long table, its filters, and its rows less those that are plainly data and not kept.
 
     One that is malformed, or may be a note, a subheading or another header, is never passed over.
+    Nor is any if labels are `merged`, as it may hold one for the rows under it.
     """
     sheet, start = table.sheet, table.start
-    wanted, odd = (
-        np.ones(sheet.size - start, bool),
-        np.arange(start, sheet.size) >= sheet.size - HEAD,
-    )
-    if usable := [own for own in filters if own.keeping and own.by_row]:
+    if sheet.size <= LONG:
+        return [], range(start, sheet.size)
+    filters, wanted = filters_of(table), np.ones(sheet.size - start, bool)
+    if usable := [own for own in filters if own.keeping and own.by_row and not merged]:
         # A lone cell or a heading shows in any two columns. Labels are the quickest to parse.
         groups = [own.columns for own in usable]
-        others = [
-            c for c in table.columns if c not in groups[0] and c.role != "aside" and c.meaning
-        ]
+        others = [c for c in table.columns if c.meaning and c.role != "aside"]
+        others = [own for own in others if own not in groups[0]]
         groups += [[own] for own in sorted(others, key=lambda c: c.is_numbers)[: len(groups) < 2]]
         frame = sheet.columns((column.index for group in groups for column in group), start)
         held = {index: frame[index].factorize(use_na_sentinel=False) for index in frame}
@@ -122,20 +121,17 @@ def sifted(table: DataTable, filters: Sequence[Filter]) -> Any:
             return np.array([bool(test(as_cell(cell))) for cell in stored])[codes]
 
         for own in usable:
-            matches = [
-                where(c, functools.partial(own.matches, i)) for i, c in enumerate(own.columns)
-            ]
-            wanted &= np.any(matches, axis=0)
+            tests = [(c, functools.partial(own.matches, i)) for i, c in enumerate(own.columns)]
+            wanted &= np.any([where(*test) for test in tests], axis=0)
+        odd = np.arange(start, sheet.size) >= sheet.size - HEAD
         for group in groups:
             odd |= np.all([where(own, lambda x: not x or role_of(x)) for own in group], axis=0)
         # With the row under each, so that every subheading is seen to have rows.
         wanted |= odd | np.roll(odd, 1) | sheet.overfull(len(table.columns))[start:]
     check_shape(sheet.name, int(wanted.sum()), len(table.columns))
     # A file of the whole world is refused before its rows are parsed.
-    place = min(
-        (c for c in table.columns if c.role == "country"), key=lambda c: c.rank, default=None
-    )
-    if place and not filters and not table.options.ignores("country"):
+    places = sorted((own for own in table.columns if own.role == "country"), key=lambda c: c.rank)
+    for place in places[:1] if not (filters or table.options.ignores("country")) else ():
         names = sheet.columns([place.index], start)[place.index][:-HEAD].unique()
         table.choose_one("country", list(filter(None, map(as_cell, names))) or [""])
-    return start + np.flatnonzero(wanted)
+    return filters, start + np.flatnonzero(wanted)

@@ -30,10 +30,7 @@ def read_table(source: Source, options: Options) -> DataTable:
         table.note(f"it does not state its encoding, and {sheet.guessed} is a guess.")
 
     body = Body(sheet, header, columns)
-    # No row can be passed over if it may hold a label for those under it.
-    long = sheet.size > choosing.LONG and not body.merged
-    filters = choosing.filters_of(table) if long else []
-    indices = choosing.sifted(table, filters) if long else range(header.end, sheet.size)
+    filters, indices = choosing.sifted(table, merged=bool(body.merged))
     sheet.read = len(indices)
     body.read(indices)
     _add_words(table, header.above, body.remarks)
