@@ -82,9 +82,8 @@ class Assembled(Parameterised):
 
     def changing(self) -> dict[str, Any]:
         """The paths and modules that stand for parameters."""
-        holders = [self, *self._parts().values()]
-        named = ((n, vars(own)[n]) for own in holders for n in declarations(type(own), Parameter))
-        return {name: held for name, held in named if callable(held)}
+        held = (pair for own in (self, *self._parts().values()) for pair in vars(own).items())
+        return {name: own for name, own in held if callable(own) and self._is_declared(name)}
 
     def at(self, year: ArrayLike, age: ArrayLike) -> Self:
         """With every parameter as it is for people of this age in this calendar year."""

@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Shaped
 
 from hpvjax.numerics.devices import device_profile
@@ -23,12 +25,20 @@ def apart(values: Shaped[Array, "rows ..."]) -> Shaped[Array, "rows ..."]:
 def once(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """Finite `values` unchanged, but not worked out again by each reader, and nor are their slopes.
 
-    XLA copies cheap arithmetic into every loop that reads it, but never a division.
+    On a CPU, XLA copies cheap arithmetic into every loop that reads it, but never a division.
     """
-    if not device_profile().steered:
-        return values
-    zero, one = (np.array(number, values.dtype) for number in (0, 1))
-    return jax.lax.div(values, jax.lax.add(one, jax.lax.mul(zero, jax.lax.stop_gradient(values))))
+    return _once.bind(values)
+
+
+_once = Primitive("once")
+_once.def_impl(lambda values: values)
+_once.def_abstract_eval(lambda values: values)
+ad.deflinear2(_once, lambda cotangent, _: [once(ad.instantiate_zeros(cotangent))])
+batching.primitive_batchers[_once] = lambda values, axes: (once(values[0]), axes[0])
+mlir.register_lowering(_once, lambda _, values: [values])
+mlir.register_lowering(
+    _once, mlir.lower_fun(lambda x: x / (1 + 0 * x), multiple_results=False), platform="cpu"
+)
 
 
 def together(vectors: list[Float[Array, " n"]]) -> list[Float[Array, " n"]]:

@@ -20,7 +20,8 @@ from hpvjax.models.lifecourse.ledger import Moves
 from hpvjax.models.lifecourse.mixing import Exposure
 from hpvjax.models.lifecourse.protection import Statuses, Vaccines
 from hpvjax.models.lifecourse.services import Effects
-from hpvjax.models.lifecourse.state import Cohorts, Year, carriers
+from hpvjax.models.lifecourse.snapshots import Snapshot, worst_condition
+from hpvjax.models.lifecourse.state import Cohorts, Year
 from hpvjax.models.lifecourse.steps import YEARS, Stepper
 from hpvjax.numerics.fusion import once
 
@@ -43,14 +44,23 @@ class Changes(NamedTuple):
     drift: strata.Drift | None
 
 
-class Evolved(NamedTuple):
-    """The cohorts at the end, and each year's events and its part of the closing snapshot."""
+class Watch(NamedTuple):
+    """What to report. Moments are counted in years from the first."""
 
+    moments: Int[np.ndarray, " moments"]
+    sizes: Float[Array, "years+1 #sex strata activity #nodes"]
+    found: Float[Array, "types strata ages"] | None
+    """By the rounds of the year before the first."""
+
+
+class Evolved(NamedTuple):
     cohorts: Cohorts
-    carriers: Array
-    cancers: Array
-    found: Float[Array, "years types strata ages"] | None
+    seen: Snapshot
+    """At each of the moments."""
     events: Year
+    conditions: Float[Array, "years conditions strata nodes"]
+    """Women by their worst condition, as each year begins."""
+    found: Float[Array, "years types strata ages"] | None
     failed: Bool[Array, " years"] | None
 
 
@@ -62,8 +72,9 @@ def evolve(
     vaccines: Vaccines,
     changes: Changes,
     method: Method,
+    watch: Watch,
 ) -> Evolved:
-    stages, first = model.history.stages, Conditions.of(model, years[0], statuses, vaccines)
+    stages, first = model.history.stages, Conditions.of(model, years[0] - 1, statuses, vaccines)
     stepper = Stepper.of(model, first, method.steps)
     changing = any(maker.changes() for maker in (model, *vaccines.makers))
 
@@ -78,8 +89,8 @@ def evolve(
         return own, stepper.ahead(model, conditions(own)), met, moving, entrants
 
     def year(cohorts: Cohorts, inputs: Any) -> tuple[Cohorts, Any]:
-        (own, ahead, met, moving, entrants), services, drift = inputs
-        now = conditions(own)
+        (own, ahead, met, moving, entrants), services, drift, sizes = inputs
+        now, worst = conditions(own), worst_condition(stages, cohorts, sizes[0])
         if services.treated is not None:
             now = now._replace(tumour=now.tumour._replace(treated=services.treated))
 
@@ -106,16 +117,27 @@ def evolve(
         if drift is not None:
             cohorts = _drifted(jax.tree.map(once, cohorts), drift)
         cohorts = a_year_older(cohorts, entrants)
-        return cohorts, (carriers(stages, cohorts), cohorts.cancers, found, events, failed)
+        seen = Snapshot.of(stages, cohorts, sizes[1], now, found)
+        return cohorts, (seen, events, worst, found, failed)
 
+    def watched(carry: tuple[Cohorts, Snapshot], inputs: Any) -> tuple[Any, Any]:
+        cohorts, (seen, *each) = jax.checkpoint(year, prevent_cse=False)(carry[0], inputs[0])
+        return (cohorts, _put(carry[1], seen, inputs[1])), each
+
+    # A moment that is not wanted is put in the place of the next that is, until that comes.
+    places = np.searchsorted(watch.moments, np.arange(len(years) + 1))
+    opening = Snapshot.of(stages, start, watch.sizes[0], first, watch.found)
+    seen = jax.tree.map(lambda own: jnp.zeros((places[-1] + 1, *own.shape)), opening)
+    seen = _put(seen, opening, 0) if watch.moments[0] == 0 else seen
     people = demography.people(model, np.maximum(years, 0))[..., YOUNGEST:]
-    inputs = (
-        jax.vmap(prepare, axis_name=YEARS)(years, people, changes.moves),
-        changes.services,
-        changes.drift,
-    )
-    end, each = jax.lax.scan(jax.checkpoint(year, prevent_cse=False), start, inputs)
-    return Evolved(end, *each)
+    ahead = jax.vmap(prepare, axis_name=YEARS)(years, people, changes.moves)
+    inputs = ahead, changes.services, changes.drift, (watch.sizes[:-1], watch.sizes[1:])
+    (end, seen), each = jax.lax.scan(watched, (start, seen), (inputs, places[1:].astype(np.uint32)))
+    return Evolved(end, jax.tree.map(lambda own: own[: len(watch.moments)], seen), *each)
+
+
+def _put(all: Snapshot, one: Snapshot, place: Any) -> Snapshot:
+    return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, place, 0), all, one)
 
 
 def a_year_older(cohorts: Cohorts, entrants: Float[Array, "strata activity"]) -> Cohorts:

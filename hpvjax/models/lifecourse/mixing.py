@@ -63,6 +63,14 @@ def activity_shares(model: Inputs, t: ArrayLike) -> Float[Array, "activity #node
     return jnp.stack([1 - high, high])
 
 
+def class_sizes(
+    model: Inputs, t: ArrayLike, hiv: strata.HivShares | None
+) -> Float[Array, "#sex strata activity #nodes"]:
+    """Each stratum and activity level's share of a cohort."""
+    shares = (strata.sizes(model, t)[:, None] * activity_shares(model, t))[None]
+    return shares if hiv is None else shares * jnp.tile(hiv, (1, strata.shape(model)[0], 1, 1))
+
+
 def entrants(model: Inputs, t: ArrayLike) -> Float[Array, "strata activity"]:
     """How the youngest cohort is divided."""
     return jnp.outer(strata.at_entry(model, t), activity_shares(model, t)[:, 0])

@@ -31,6 +31,7 @@ from hpvjax.models.lifecourse import (
     histories,
     hiv_tables,
     items,
+    mixing,
     other_diseases,
     outcomes,
     plan,
@@ -47,7 +48,8 @@ from hpvjax.models.lifecourse.parts.others import SITES
 from hpvjax.models.lifecourse.presets import PRESETS
 from hpvjax.models.lifecourse.projection import as_rows
 from hpvjax.models.lifecourse.services import SERVICES
-from hpvjax.models.lifecourse.state import State, snapshot
+from hpvjax.models.lifecourse.snapshots import Snapshot
+from hpvjax.models.lifecourse.state import State
 from hpvjax.numerics.precision import Scalar
 
 _POPULATION = (
@@ -349,9 +351,9 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         years = first + np.arange(GRID.steps(times[-1] - first))
         method = dynamics.Method(steps, solver if solver.method else None, held)
         final, run = running.follow(self, start, programme, years, times, method, makers)
-        outputs, account = running.report(self, programme, first, run, times)
-        if run.failed is not None:
-            status = first_failure(status, flag(jnp.any(run.failed), Status.SOLVER_FAILED))
+        outputs, account = running.report(self, programme, years, run, times)
+        if run.epidemic.failed is not None:
+            status = first_failure(status, flag(jnp.any(run.epidemic.failed), Status.SOLVER_FAILED))
         status = first_failure(flag(self._left_out(programme), Status.PART_LEFT_OUT), status)
         return Trajectory(outputs, final, _checked(status, outputs), account=account)
 
@@ -381,7 +383,9 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         people, t = demography.people(self, 0), self.long_ago
         doses = jnp.zeros(len(self.groups)) if round is None else standing.doses(self, round)
         care, outputs = outcomes.tally(given.model, t, year, others, people)
-        outputs |= outcomes.observe(given.model, t, snapshot(state), people, t)
+        sizes = mixing.class_sizes(self, t, state.hiv)
+        seen = Snapshot.of(state.stages, state.cohorts, sizes, given.now, None)
+        outputs |= outcomes.observe(self, seen, sizes, state.unvaccinated, people)
         outputs |= {"doses": doses, "intervention_doses": jnp.zeros_like(doses)}
         outputs["injections"] = self.vaccine_doses * jnp.sum(doses)
         counted = (*map(self.group_item, self.groups), *items.usual(self))

@@ -1,15 +1,12 @@
 """From shares of cohorts to what is reported: people, rates and burden."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hpvjax.core.model import Output, Outputs
 from hpvjax.core.uptake import share_of
-from hpvjax.models.lifecourse import cancer, mixing, other_diseases, strata
-from hpvjax.models.lifecourse.conditions import UsualCare
+from hpvjax.models.lifecourse import other_diseases, strata
 from hpvjax.models.lifecourse.grid import (
     GRID,
     LIFE,
@@ -21,7 +18,8 @@ from hpvjax.models.lifecourse.grid import (
     summed,
 )
 from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.models.lifecourse.state import Snapshot, Year
+from hpvjax.models.lifecourse.snapshots import Sizes, Snapshot, between_birthdays, from_birth
+from hpvjax.models.lifecourse.state import Year
 
 People = Float[Array, "sex ages"]
 ADULTS = (15.0, float(OLDEST))
@@ -79,28 +77,21 @@ def _subgroups(model: Inputs) -> list[str]:
     return ["missed"] * model.has_missed + ["hiv"] * model.has_hiv
 
 
-def observe(model: Inputs, t: ArrayLike, seen: Snapshot, people: People, led: ArrayLike) -> Outputs:
-    """The outputs that describe the moment `t`, under the rates of the year that `led` up to it."""
-    carriers = _between_birthdays(seen.carriers)
-    sizes = strata.class_sizes(model, t, seen.hiv, mixing.activity_shares(model, t))
-    sizes = sizes if sizes.shape[-1] == 1 else _between_birthdays(sizes)
-    any_type = _from_birth(_over_classes(_any_type(carriers, sizes)))
-    by_type = _from_birth(_over_classes(carriers))
-    tumour, usual = model.cancer.by_age(model.year_at(led)), UsualCare.of(model, led)
-    rates = cancer.cases_and_deaths(_between_birthdays(seen.cancers), tumour, usual.finding)
-    rates = rates if seen.found is None else (rates[0] + seen.found, rates[1])
-    in_strata = [_from_birth(own) * people[0] for own in rates]
-    events = [summed(own, 1) for own in in_strata]
-    totals = jnp.stack([summed(own) for own in events])
+def observe(
+    model: Inputs, seen: Snapshot, sizes: Sizes, unvaccinated: Array, people: People
+) -> Outputs:
+    """The outputs that describe one moment."""
+    cases_by_stratum, sizes = seen.cases_by_stratum * people[0], between_birthdays(sizes)
+    totals = jnp.stack([summed(cases_by_stratum), seen.deaths * people[0]])
     incidence, mortality = _standardised(model, totals, people[0])
 
     apart = {}
     for name in _subgroups(model):
-        chosen = strata.members(model, name)[None, :, None]
-        share = jnp.sum(sizes.sum(axis=2) * chosen, axis=1) * np.ones((2, GRID.size))
+        chosen = strata.members(model, name)[:, None]
+        share = summed(summed(sizes, 2) * chosen, 1) * np.ones((2, GRID.size))
         # Nobody has HIV before the ages that are followed, but the missed are always missed.
         share = jnp.concatenate([share[:, :1].repeat(YOUNGEST, 1) * (name != "hiv"), share], axis=1)
-        cases = jnp.sum(in_strata[0] * chosen, axis=(0, 1))
+        cases = summed(cases_by_stratum * chosen)
         apart[f"standardised_incidence_{name}"] = _standardised(model, cases, people[0] * share[0])
         apart[f"case_share_{name}"] = share_of(jnp.sum(cases), jnp.sum(totals[0]))
         if name == "hiv":
@@ -109,20 +100,20 @@ def observe(model: Inputs, t: ArrayLike, seen: Snapshot, people: People, led: Ar
             apart |= {"hiv_prevalence": share, "hiv_relative_risk": share_of(cases.sum(), expected)}
 
     adults = people * LIFE.overlap(ADULTS)[None]
-    positive, tested = jnp.sum(adults * any_type[:2], axis=1), jnp.sum(adults, axis=1)
+    positive, tested = jnp.sum(adults * seen.any_type[:2], axis=1), jnp.sum(adults, axis=1)
     return apart | {
         "prevalence": jnp.append(positive / tested, jnp.sum(positive) / jnp.sum(tested)),
         "standardised_incidence": incidence,
         "standardised_mortality": mortality,
-        "type_prevalence": jnp.sum(adults[:, None] * by_type[:2], axis=2) / tested[:, None],
-        "prevalence_by_age": any_type[:2],
-        "type_prevalence_by_age": by_type[:2],
-        "precancer_by_age": any_type[2],
-        "type_precancer_by_age": by_type[2],
-        "type_cin3_by_age": by_type[3],
-        "cancer_cases": events[0],
+        "type_prevalence": jnp.sum(adults[:, None] * seen.infected, axis=2) / tested[:, None],
+        "prevalence_by_age": seen.any_type[:2],
+        "type_prevalence_by_age": seen.infected,
+        "precancer_by_age": seen.any_type[2],
+        "type_precancer_by_age": seen.precancer,
+        "type_cin3_by_age": seen.cin3,
+        "cancer_cases": seen.cases * people[0],
         "cancer_deaths": totals[1],
-        "vaccinated": _from_birth(1 - seen.unvaccinated[:, 1:]),
+        "vaccinated": from_birth(1 - unvaccinated[:, 1:]),
         "population": people,
     }
 
@@ -179,39 +170,9 @@ def tally(
     return care, found
 
 
-def worst_condition(
-    model: Inputs, t: ArrayLike, seen: Snapshot
-) -> Float[Array, "conditions strata ages"]:
-    """Women as a year begins, by the worst that a screen could find in them."""
-    sizes = strata.class_sizes(model, t, seen.hiv, mixing.activity_shares(model, t))
-    infected, _, lesion, cin3 = summed(_any_type(seen.carriers, sizes), 2)
-    hidden = summed(summed(seen.cancers[: len(cancer.UNDIAGNOSED)]))
-    uninfected = summed(sizes[0], 1) - infected - hidden
-    return jnp.stack([uninfected, infected - lesion, lesion - cin3, cin3, hidden])[..., :-1]
-
-
-def _any_type(carriers: Array, sizes: Array) -> Float[Array, "4 strata activity ages"]:
-    """Types are independent within a stratum and activity class, but not across them."""
-    sizes = sizes if len(sizes) == 1 else sizes[np.array([0, 1, 0, 0])]
-    each = 1 - carriers / jnp.maximum(sizes, _FEWEST)[:, None]
-    return sizes * (1 - functools.reduce(jnp.multiply, jnp.unstack(each, axis=1)))
-
-
-def _over_classes(values: Float[Array, "... strata activity ages"]) -> Float[Array, "... ages"]:
-    return summed(summed(values, -2), -2)
-
-
 def _standardised(model: Inputs, cases: Float[Array, "*rates ages"], women: Array) -> Array:
     weights = np.array(STANDARDS[model.standard_population])
     bands = banded(LIFE, np.append(5.0 * np.arange(weights.size), OLDEST))
     women = jnp.matmul(bands, women, precision="highest")
     each = 1e5 * weights / weights.sum() / jnp.where(women > _FEWEST, women, 1.0)
     return jnp.matmul(cases, jnp.matmul(each, bands, precision="highest"), precision="highest")
-
-
-def _between_birthdays(shares: Float[Array, "... nodes"]) -> Float[Array, "... ages"]:
-    return (shares[..., 1:] + shares[..., :-1]) / 2
-
-
-def _from_birth(values: Array) -> Array:
-    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(YOUNGEST, 0)])

@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from hpvjax.core.account import Account
 from hpvjax.core.model import Outputs
@@ -29,17 +28,17 @@ from hpvjax.models.lifecourse.grid import OLDEST, TYPES, YOUNGEST, by_last_axes
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.protection import Course, Vaccines
 from hpvjax.models.lifecourse.services import Effects, Services
-from hpvjax.models.lifecourse.state import Cohorts, Host, Snapshot, State, Year, snapshot
+from hpvjax.models.lifecourse.state import Cohorts, Host, State, Year
 
 
 class Run(NamedTuple):
-    """A snapshot as each year begins and as the last ends, and what happened in each."""
+    """`sizes` and `unvaccinated` are as each year begins and as the last ends."""
 
-    seen: Snapshot
-    events: Year
-    given: ledger.Given
+    epidemic: dynamics.Evolved
+    sizes: Array
+    unvaccinated: Array
+    given: list[Array]
     others: other_diseases.Events | None
-    failed: Bool[Array, " years"] | None
 
 
 @by_last_axes
@@ -71,19 +70,14 @@ def follow(
     changes = jax.lax.stop_gradient(changes) if model.counting_only else changes
     hosts = map(Host.with_statuses, start.cohorts[:2], start.statuses, statuses)
     cohorts = Cohorts._make((*hosts, start.cohorts.cancers))
-    later = dynamics.evolve(model, cohorts, years, statuses, vaccines, changes, method)
+    hiv = None if hiv is None else jnp.concatenate([start.hiv[None], hiv])
+    sizes = jax.vmap(functools.partial(mixing.class_sizes, model))(_with_end(years), hiv)
+    watch = dynamics.Watch(_moments(years, times), sizes, start.found)
+    later = dynamics.evolve(model, cohorts, years, statuses, vaccines, changes, method, watch)
     past = others = None
     if start.others is not None:
         past, others = other_diseases.follow(model, start.others, years, later.events.infections)
 
-    opening = snapshot(start)
-    ends = Snapshot(later.carriers, later.cancers, given.unvaccinated, later.found, hiv)
-    if opening.found is None and ends.found is not None:
-        opening = opening._replace(found=0 * ends.found[0])
-    if opening.found is not None and ends.found is None:
-        ends = ends._replace(found=jnp.zeros((len(years), *opening.found.shape)))
-    seen = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), opening, ends)
-    last = jax.tree.map(lambda leaf: leaf[-1], seen)
     final = dataclasses.replace(
         start,
         cohorts=later.cohorts,
@@ -91,18 +85,30 @@ def follow(
         record=record,
         acquired=later.events.infections[-1, 0, : len(TYPES)],
         courses=vaccines.courses[1:],
-        found=last.found,
-        hiv=last.hiv,
+        found=None if later.found is None else later.found[-1],
+        hiv=None if hiv is None else hiv[-1],
         others=past,
         year=model.start_year + int(years[-1]) + 1,
     )
-    return final, Run(seen, later.events, given, others, later.failed)
+    unvaccinated = jnp.concatenate([start.unvaccinated[None], given.unvaccinated])
+    return final, Run(later, sizes, unvaccinated, given.people, others)
+
+
+def _with_end(years: np.ndarray) -> np.ndarray:
+    return np.append(years, years[-1] + 1)
+
+
+def _moments(years: np.ndarray, times: tuple[float, ...]) -> Int[np.ndarray, " moments"]:
+    """The turns of the year on either side of each time, counted from the first."""
+    places = np.minimum(np.subtract(times, years[0]), len(years))
+    return np.union1d(np.floor(places), np.ceil(places)).astype(int)
 
 
 def settled_in(model: Inputs, start: State, solver: Solver) -> State:
     """The steady state of the plain equations, after a lifetime under them from one nearby."""
     years, nothing = np.full(OLDEST, model.long_ago), Effects(None, None, None)
     model = model._with_fields({"screening_scale_up": jnp.zeros(())})
+    sizes = mixing.class_sizes(model, years[0], start.hiv)
     later = dynamics.evolve(
         model,
         start.cohorts,
@@ -111,6 +117,7 @@ def settled_in(model: Inputs, start: State, solver: Solver) -> State:
         Vaccines.of(model),
         dynamics.Changes({}, nothing, None),
         dynamics.Method(1, solver),
+        dynamics.Watch(np.array([OLDEST]), jnp.stack([sizes] * (OLDEST + 1)), None),
     )
     usual = later.events.infections[-1]
     others = start.others and other_diseases.steady(model, usual, usual)[0]
@@ -119,39 +126,34 @@ def settled_in(model: Inputs, start: State, solver: Solver) -> State:
 
 @by_last_axes
 def report(
-    model: Inputs, programme: Programme, first: int, run: Run, times: tuple[float, ...]
+    model: Inputs, programme: Programme, years: np.ndarray, run: Run, times: tuple[float, ...]
 ) -> tuple[Outputs, Account]:
-    """Every output at `times`, from a run that began in the year `first`."""
-    run = jax.tree.map(lambda leaf: leaf[math.floor(times[0]) - first :], run)
-    years = math.floor(times[0]) + np.arange(len(run.seen.unvaccinated))
-    people, services = demography.people(model, years), items.of_services(programme)
+    """Every output at `times`, from a run through `years`."""
+    people, services = demography.people(model, _with_end(years)), items.of_services(programme)
 
-    def tally(t: Array, events: Year, others: Any, people: Array, counted: Array, seen: Any) -> Any:
+    def tally(
+        t: Array, events: Year, others: Any, people: Array, counted: Array, worst: Any
+    ) -> Any:
         care, found = outcomes.tally(model, t, events, others, people, counted)
         if not services:
             return care, found
         women, given = people[0, YOUNGEST:] * counted, Services.of(model, programme.levers, t)
-        conditions = outcomes.worst_condition(model, t, seen) * women
+        conditions = worst[..., :-1] * women
         counts, used = given.use(model, programme.levers, conditions, events.events[1] * women)
         return counts + care, found | {name: found[name] + used[name] for name in used}
 
-    counted, opening = outcomes.counted(model, years[:-1]), jax.tree.map(lambda a: a[:-1], run.seen)
-    care, yearly = jax.vmap(tally)(
-        years[:-1], run.events, run.others, people[:-1], counted, opening
-    )
+    each = run.epidemic.events, run.others, people[:-1], outcomes.counted(model, years)
+    care, yearly = jax.vmap(tally)(years, *each, run.epidemic.conditions)
     counts = list(zip(services + items.usual(model), care, strict=True))
     offers = plan.offers(model, programme)
-    vaccines, doses = items.of_vaccination(model, offers, run.given.people, len(years) - 1)
+    vaccines, doses = items.of_vaccination(model, offers, run.given, len(years))
 
-    places = np.minimum(np.subtract(times, years[0]), len(years) - 1)
-    needed = np.union1d(np.floor(places), np.ceil(places))
-    seen = jax.tree.map(functools.partial(_at, needed), (run.seen, people))
-    # Each moment shows the rates that led up to it, so time 0 is the steady state.
-    t = years[0] + needed
-    moments = jax.vmap(outcomes.observe, (None, 0, 0, 0, 0))(model, t, *seen, t - 1)
-    among = np.interp(places, needed, np.arange(needed.size))
+    wanted, places = _moments(years, times), np.minimum(np.subtract(times, years[0]), len(years))
+    then = jax.tree.map(functools.partial(_at, wanted), (run.sizes, run.unvaccinated, people))
+    moments = jax.vmap(functools.partial(outcomes.observe, model))(run.epidemic.seen, *then)
+    among = np.interp(places, wanted, np.arange(wanted.size))
     # Summed apart, each total has slopes that need nothing of the others.
-    passed = np.clip(places[:, None] - np.arange(len(years) - 1), 0, 1)
+    passed = np.clip(places[:, None] - np.arange(len(years)), 0, 1) * (years >= times[0] // 1)
     running = functools.partial(jnp.tensordot, jnp.asarray(passed), axes=1, precision="highest")
     accounts = [Account.of(own) for own in (vaccines, counts) if own]
     account = Account(

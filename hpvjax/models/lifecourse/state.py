@@ -1,4 +1,4 @@
-"""The state of the whole population, and the parts of it that are reported."""
+"""The state of the whole population, and a year's events."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -124,17 +124,6 @@ class State(eqx.Module):
         return dataclasses.replace(self, statuses=statuses, record=record, courses=courses)
 
 
-class Snapshot(NamedTuple):
-    """The parts of a state that are reported."""
-
-    carriers: Float[Array, "*years 4 types strata activity nodes"]
-    """Infectious women, infectious men, women with precancer and women with CIN3."""
-    cancers: Float[Array, "*years compartments types strata nodes"]
-    unvaccinated: Float[Array, "*years sex nodes"]
-    found: Float[Array, "*years types strata ages"] | None
-    hiv: HivShares | None
-
-
 class Year(NamedTuple):
     """What happened to each cohort in one year."""
 
@@ -143,15 +132,3 @@ class Year(NamedTuple):
     """For precancer, in usual care."""
     events: Float[Array, "*years events strata ages"]
     """Cases of cancer, diagnoses, deaths and years of life lost."""
-
-
-def carriers(stages: tuple[Stage, ...], cohorts: Cohorts) -> Array:
-    infectious, (women, men, _) = named(stages, *INFECTIOUS), cohorts
-    lesions = (women.carrying(named(stages, *grades)) for grades in (INFECTIOUS[1:], ["cin3"]))
-    kinds = women.carrying(infectious), men.carrying(infectious), *lesions
-    return jnp.stack([own[: len(TYPES)] for own in kinds])
-
-
-def snapshot(state: State) -> Snapshot:
-    carrying = carriers(state.stages, state.cohorts)
-    return Snapshot(carrying, state.cohorts.cancers, state.unvaccinated, state.found, state.hiv)

@@ -148,11 +148,3 @@ def drifted(values: Array, moves: Array, axis: int) -> Array:
         for source in range(3)
     )
     return later.reshape(values.shape)
-
-
-def class_sizes(
-    model: Inputs, t: ArrayLike, hiv: HivShares | None, activity: Float[Array, "activity #nodes"]
-) -> Float[Array, "#sex strata activity #nodes"]:
-    """Each stratum and activity level's share of a cohort."""
-    shares = (sizes(model, t)[:, None] * activity)[None]
-    return shares if hiv is None else shares * jnp.tile(hiv, (1, shape(model)[0], 1, 1))

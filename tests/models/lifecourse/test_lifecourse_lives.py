@@ -47,8 +47,8 @@ def modelled(model, programme):
     state = steady.Setting.of(model, None, STEPS).population(exposure)[0]
     method, times = dynamics.Method(STEPS, held=exposure), tuple(range(YEARS + 1))
     _, run = running.follow(model, state, programme, np.arange(YEARS), times, method)
-    own = run.events.events[np.arange(YEARS), :, :, np.arange(YEARS)]
-    outputs, _ = running.report(model, programme, 0, run, times)
+    own = run.epidemic.events.events[np.arange(YEARS), :, :, np.arange(YEARS)]
+    outputs, _ = running.report(model, programme, np.arange(YEARS), run, times)
     return own, outputs, model.behaviour.by_age(1980).partners[0, 0]
 
 

@@ -12,6 +12,11 @@ HALF = PLAIN.replace(treatment_access=0.5, cure_decline=0)
 HIV = PLAIN.with_hiv(rates(0.01, 0.03), rates(0, 0.5))
 
 
+def women(run):
+    """By status, stratum and age."""
+    return np.sum(jax.tree.leaves(run.final_state.cohorts.women), axis=(0, 4))[:, 0]
+
+
 @pytest.mark.parametrize("only", ["missed", "hiv"])
 def test_one_stratum_s_doses_leave_another_s_protection_alone(only):
     model = (HIV if only == "hiv" else PLAIN.replace(missed_share=0.3)).replace(
@@ -24,10 +29,7 @@ def test_one_stratum_s_doses_leave_another_s_protection_alone(only):
         hpv.simulate(model, own + hpv.vaccination(level, ages=52, only=others), years=30)
         for level in (0.0, 0.6)
     )
-    place = slice(1, None)
-    protected = [
-        run.final_state.shares[:, 0, 1, place].sum(axis=(0, 1, 2)) for run in (alone, beside)
-    ]
+    protected = [women(run)[1, 1:].sum(axis=0) for run in (alone, beside)]
     np.testing.assert_allclose(protected[1], protected[0], atol=1e-6)
     assert protected[0][65 - 9] > 0.01 and protected[0][73 - 9] < 1e-6
 
@@ -35,7 +37,7 @@ def test_one_stratum_s_doses_leave_another_s_protection_alone(only):
 def test_protection_ends_on_time_in_those_who_catch_hiv_after_their_dose():
     model = HIV.replace(protection_years=20, fading_years=1)
     programme = hpv.vaccination(0.8, ages=9, start=1960)
-    shares = hpv.simulate(model, programme, years=1).final_state.shares[:, 0].sum(axis=(0, 3))
+    shares = women(hpv.simulate(model, programme, years=1))
     protected = shares[1, 1:].sum(axis=0) / shares[:, 1:].sum(axis=(0, 1)).clip(1e-12)
     assert protected[27 - 9] > 0.4 and protected[32 - 9] < 1e-6
 
