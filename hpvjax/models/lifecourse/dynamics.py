@@ -14,14 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 from hpvjax.core.solver import Solver
 from hpvjax.models.lifecourse import cancer, demography, equations, infection, mixing, strata
 from hpvjax.models.lifecourse.conditions import Conditions, UsualCare
-from hpvjax.models.lifecourse.grid import YOUNGEST, aged
+from hpvjax.models.lifecourse.grid import YOUNGEST
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.ledger import Moves
 from hpvjax.models.lifecourse.mixing import Exposure
 from hpvjax.models.lifecourse.protection import Statuses, Vaccines
 from hpvjax.models.lifecourse.services import Effects
 from hpvjax.models.lifecourse.snapshots import Snapshot, worst_condition
-from hpvjax.models.lifecourse.state import Cohorts, Year
+from hpvjax.models.lifecourse.state import Cohorts, Host, Year
 from hpvjax.models.lifecourse.steps import YEARS, Stepper
 from hpvjax.numerics.fusion import once
 
@@ -88,13 +88,13 @@ def evolve(
         met, entrants = mixing.mix(model, people, t), mixing.entrants(model, t + 1)
         return own, stepper.ahead(model, conditions(own)), met, moving, entrants
 
-    def year(cohorts: Cohorts, inputs: Any) -> tuple[Cohorts, Any]:
+    def year(nodes: Cohorts, inputs: Any) -> tuple[Cohorts, Any]:
         (own, ahead, met, moving, entrants), services, drift, sizes = inputs
-        now, worst = conditions(own), worst_condition(stages, cohorts, sizes[0])
+        now, worst = conditions(own), worst_condition(stages, nodes, sizes[0])
         if services.treated is not None:
             now = now._replace(tumour=now.tumour._replace(treated=services.treated))
 
-        women, men, cancers = jax.tree.map(lambda nodes: nodes[..., :-1], cohorts)
+        women, men, cancers = jax.tree.map(lambda own: own[..., :-1], nodes)
         if services.cleared is not None:
             women = infection.clear(women, services.cleared, now.immunity, stages)
         found = failed = None
@@ -116,7 +116,7 @@ def evolve(
 
         if drift is not None:
             cohorts = _drifted(jax.tree.map(once, cohorts), drift)
-        cohorts = a_year_older(cohorts, entrants)
+        cohorts = a_year_older(nodes, cohorts, entrants)
         seen = Snapshot.of(stages, cohorts, sizes[1], now, found)
         return cohorts, (seen, events, worst, found, failed)
 
@@ -140,14 +140,21 @@ def _put(all: Snapshot, one: Snapshot, place: Any) -> Snapshot:
     return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, place, 0), all, one)
 
 
-def a_year_older(cohorts: Cohorts, entrants: Float[Array, "strata activity"]) -> Cohorts:
-    """Behind a new cohort, which is unvaccinated and susceptible."""
-    older = jax.tree.map(lambda shares: aged(0.0, shares), cohorts)
-    women, men = (
-        host._replace(susceptible=aged(np.eye(len(own))[0, :, None, None, None] * entrants, own))
-        for host, own in zip(older, (host.susceptible for host in cohorts[:2]), strict=False)
-    )
-    return Cohorts(women, men, older.cancers)
+def a_year_older(
+    nodes: Cohorts, cohorts: Cohorts, entrants: Float[Array, "strata activity"]
+) -> Cohorts:
+    """`cohorts` behind a new one, written over `nodes`: padding would stop XLA vectorising."""
+
+    def put(whole: Array, part: Array, first: int = 1) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(whole, part, np.uint32(first), whole.ndim - 1)
+
+    def entered(host: Host) -> Host:
+        never = np.eye(len(host.immune))[0, :, None, None, None, None]
+        new = jnp.broadcast_to(never * entrants[..., None], host.immune[..., :1].shape)
+        return host._replace(susceptible=put(host.susceptible, new, 0))
+
+    women, men, cancers = jax.tree.map(put, nodes, cohorts)
+    return Cohorts(entered(women), entered(men), cancers)
 
 
 def _drifted(cohorts: Cohorts, drift: strata.Drift) -> Cohorts:

@@ -19,7 +19,7 @@ from hpvjax.models.lifecourse import (
 )
 from hpvjax.models.lifecourse.conditions import Conditions
 from hpvjax.models.lifecourse.dynamics import a_year_older
-from hpvjax.models.lifecourse.grid import TYPES, YOUNGEST, by_last_axes
+from hpvjax.models.lifecourse.grid import GRID, TYPES, YOUNGEST, by_last_axes
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.mixing import Exposure
 from hpvjax.models.lifecourse.plan import Cells
@@ -73,8 +73,10 @@ class Setting(NamedTuple):
         if other_diseases.wanted(model):
             usual = year.infections if usual is None else usual
             past, others = other_diseases.steady(model, year.infections, usual)
+        cohorts = Cohorts(hosts[0], hosts[1], cancers)
+        nobody = jax.tree.map(lambda own: jnp.zeros((*own.shape[:-1], GRID.size + 1)), cohorts)
         state = State(
-            a_year_older(Cohorts(hosts[0], hosts[1], cancers), self.life.entrants),
+            a_year_older(nobody, cohorts, self.life.entrants),
             standing.record(model, self.reached),
             year.infections[0, : len(TYPES)],
             stepper.pathway.stages,

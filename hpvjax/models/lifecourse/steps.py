@@ -35,7 +35,7 @@ class Kinds(NamedTuple):
     def spread(self, by_kind: Array) -> Float[Array, "... ages"]:
         if self.screened is None:
             return by_kind
-        return jnp.where(self.screened, by_kind[..., 1:], by_kind[..., :1])
+        return (1.0 * self.screened) * by_kind[..., 1:] + (1.0 - self.screened) * by_kind[..., :1]
 
 
 class Stepper(NamedTuple):
