@@ -1,5 +1,7 @@
 """Steering how XLA groups operations into loops, on the devices that need it."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,15 +32,25 @@ def once(values: Float[Array, "..."]) -> Float[Array, "..."]:
     return _once.bind(values)
 
 
-_once = Primitive("once")
-_once.def_impl(lambda values: values)
-_once.def_abstract_eval(lambda values: values)
-ad.deflinear2(_once, lambda cotangent, _: [once(ad.instantiate_zeros(cotangent))])
-batching.primitive_batchers[_once] = lambda values, axes: (once(values[0]), axes[0])
-mlir.register_lowering(_once, lambda _, values: [values])
-mlir.register_lowering(
-    _once, mlir.lower_fun(lambda x: x / (1 + 0 * x), multiple_results=False), platform="cpu"
-)
+def alone(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """As `once`, but in a loop of their own even if they have one reader. It costs a second loop."""
+    return _alone.bind(values)
+
+
+def _identity(name: str, on_cpu: Callable[[Array], Array]) -> Primitive:
+    """Derivatives and batches of it are itself, so they are compiled in the same way."""
+    own = Primitive(name)
+    own.def_impl(lambda values: values)
+    own.def_abstract_eval(lambda values: values)
+    ad.deflinear2(own, lambda cotangent, _: [own.bind(ad.instantiate_zeros(cotangent))])
+    batching.primitive_batchers[own] = lambda values, axes: (own.bind(values[0]), axes[0])
+    mlir.register_lowering(own, lambda _, values: [values])
+    mlir.register_lowering(own, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    return own
+
+
+_once = _identity("once", lambda values: values / (1 + 0 * values))
+_alone = _identity("alone", lambda values: apart(values.ravel()).reshape(values.shape))
 
 
 def together(vectors: list[Float[Array, " n"]]) -> list[Float[Array, " n"]]:

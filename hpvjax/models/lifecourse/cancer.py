@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from hpvjax.models.lifecourse.grid import added, summed
 from hpvjax.models.lifecourse.parts.cancer import Tumour
 from hpvjax.models.lifecourse.state import Cancers
+from hpvjax.numerics.fusion import alone
 from hpvjax.numerics.linear import Square, expm1
 
 Events = Float[Array, "events types *cells"]
@@ -74,7 +75,7 @@ def diagnose(
     found = hidden * share
     saved = found * (tumour.cure[:, None, None] * tumour.treated * tumour.cure_kept)
     later = [hidden - found, uncured + found - saved, well + summed(saved), dead]
-    return jnp.concatenate(later), summed(found)
+    return alone(jnp.concatenate(later)), summed(found)
 
 
 def advance(

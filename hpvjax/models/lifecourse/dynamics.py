@@ -23,7 +23,7 @@ from hpvjax.models.lifecourse.services import Effects
 from hpvjax.models.lifecourse.snapshots import Snapshot, worst_condition
 from hpvjax.models.lifecourse.state import Cohorts, Host, Year
 from hpvjax.models.lifecourse.steps import YEARS, Stepper
-from hpvjax.numerics.fusion import once
+from hpvjax.numerics.fusion import alone, once
 
 
 class Method(NamedTuple):
@@ -89,7 +89,8 @@ def evolve(
         return own, stepper.ahead(model, conditions(own)), met, moving, entrants
 
     def year(nodes: Cohorts, inputs: Any) -> tuple[Cohorts, Any]:
-        (own, ahead, met, moving, entrants), services, drift, sizes = inputs
+        # A loop that slices this year's rates out for itself is not vectorised.
+        (own, ahead, met, moving, entrants), services, drift, sizes = jax.tree.map(alone, inputs)
         now, worst = conditions(own), worst_condition(stages, nodes, sizes[0])
         if services.treated is not None:
             now = now._replace(tumour=now.tumour._replace(treated=services.treated))
