@@ -23,7 +23,7 @@ class _Slot:
 
 
 def part(kind: type) -> Any:
-    """Declare a field that holds an instance of `kind`, or of a user's subclass of it."""
+    """Declare a field that holds an instance of `kind`, or of a subclass of it."""
     return eqx.field(default_factory=kind, kw_only=True, metadata={"hpvjax": _Slot(kind)})
 
 
@@ -61,9 +61,8 @@ class Assembled(Parameterised):
                 raise InputError(f"{name} must have shape {expected}, but has shape {held.shape}.")
 
     def __getattr__(self, name: str) -> Any:
-        for own in self._parts().values():
-            if name in own.__dataclass_fields__:
-                return getattr(own, name)
+        if (holder := self._holder(name)) is not self:
+            return getattr(holder, name)
         raise AttributeError(f"{type(self).__name__} has no {name}")
 
     @_OfClassOrInstance
@@ -101,11 +100,10 @@ class Assembled(Parameterised):
         specs, changing, whole = _declared(ready, Parameter), ready.changing(), {}
         for name in changes.keys() & specs.keys():
             if isinstance(given := changes[name], Mapping) or callable(given):
-                for own in (ready, *ready._parts().values()):
-                    if name in own.constant:
-                        raise InputError(f"{name} cannot change with time. {own.constant[name]}")
+                if advice := ready._holder(name).constant.get(name):
+                    raise InputError(f"{name} cannot change with time. {advice}")
                 whole[name] = stand_in(name, changes.pop(name), specs[name], ready._usual(name))
-            elif name in changing and np.shape(given) == ready._usual(name).shape:
+            elif name in changing and ready._ends_change(name, np.shape(given)):
                 whole[name] = listed_floats(name, changes.pop(name))
         return Parameterised.replace(ready._with_fields(whole) if whole else ready, **changes)
 
@@ -117,6 +115,14 @@ class Assembled(Parameterised):
         """A parameter's value, or its default where it changes."""
         held = getattr(self, name)
         return as_floats(_declared(self, Parameter)[name].default) if callable(held) else held
+
+    def _ends_change(self, name: str, shape: tuple[int, ...]) -> bool:
+        """Whether numbers of this shape are a plain value, and not a path's or a module's own."""
+        weights = self._whole(name).shape if name in self.modules() else None
+        return weights != shape == self._usual(name).shape
+
+    def _holder(self, name: str) -> "Assembled":
+        return next((own for own in self._parts().values() if name in vars(own)), self)
 
     def _parts(self) -> dict[str, "Assembled"]:
         return {n: vars(self)[n] for n in declarations(type(self), _Slot) if n in vars(self)}
@@ -167,14 +173,17 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _declared(whole: Any, kind: type) -> dict[str, Any]:
+def _declared(whole: Any, kind: Any) -> dict[str, Any]:
+    classes: list[Any]
     if isinstance(whole, type):
-        return _merged(kind, *(slot.kind for slot in declarations(whole, _Slot).values()), whole)
-    return _merged(kind, *map(type, whole._parts().values()), type(whole))
+        classes = [*(slot.kind for slot in declarations(whole, _Slot).values()), whole]
+    else:
+        classes = list(map(type, (*whole._parts().values(), whole)))
+    return _merged(kind, *classes)
 
 
 @functools.cache
-def _merged(kind: type, *classes: type) -> dict[str, Any]:
+def _merged(kind: Any, *classes: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for cls in classes:
         if twice := found.keys() & (own := declarations(cls, kind)).keys():

@@ -33,7 +33,7 @@ def once(values: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def alone(values: Float[Array, "..."]) -> Float[Array, "..."]:
-    """As `once`, but in a loop of their own even if they have one reader. It costs a second loop."""
+    """As `once`, but in a loop of their own even with one reader. It costs a second loop."""
     return _alone.bind(values)
 
 

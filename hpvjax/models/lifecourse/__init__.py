@@ -1,5 +1,6 @@
 """From HPV infection to cervical cancer and its cost, for a whole country. See `equations.py`."""
 
+from hpvjax.core.assembly import part
 from hpvjax.models.lifecourse.model import Lifecourse
 from hpvjax.models.lifecourse.parts.behaviour import Behaviour
 from hpvjax.models.lifecourse.parts.cancer import Cancer
@@ -25,4 +26,5 @@ __all__ = [
     "Protection",
     "Screening",
     "Stage",
+    "part",
 ]

@@ -12,7 +12,7 @@ from hpvjax.models.lifecourse.grid import GRID, TYPES
 from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.parts.cancer import Tumour
 from hpvjax.models.lifecourse.protection import Statuses, Vaccines
-from hpvjax.models.lifecourse.stages import Rates, direction
+from hpvjax.models.lifecourse.stages import direction
 
 ByStratum = Float[Array, "strata ages"]
 
@@ -73,7 +73,7 @@ class Conditions(NamedTuple):
         )
 
 
-def _moves(model: Inputs, t: ArrayLike) -> Rates:
+def _moves(model: Inputs, t: ArrayLike) -> dict[tuple[str, str], Array]:
     factors = {
         "worse": strata.with_hiv(model, t, "progression"),
         "better": strata.with_hiv(model, t, "clearance"),
@@ -95,7 +95,7 @@ def _of_history(model: Inputs, year: ArrayLike) -> dict[tuple[str, str], Array]:
     if not model.changes("birth", *[model.infection] * shipped):
         return model.history.moves(model.at(year, GRID.centres[0]))
 
-    def at(place: Array, age: Array) -> dict[tuple[str, str], Array]:
+    def at(place: ArrayLike, age: ArrayLike) -> dict[tuple[str, str], Array]:
         rates = model.history.moves(model.at(year, age)).items()
         return {move: jnp.take(rate, place, axis=1, mode="clip") for move, rate in rates}
 

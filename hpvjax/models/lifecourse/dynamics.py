@@ -81,7 +81,7 @@ def evolve(
     def conditions(own: Any) -> Conditions:
         return own if changing else first._replace(usual=own)
 
-    def prepare(t: Array, people: Array, moves: Moves) -> Any:
+    def prepare(t: Any, people: Array, moves: Moves) -> Any:
         """All years at once. Unless something follows a path, only usual care changes."""
         own = Conditions.of(model, t, statuses, vaccines) if changing else UsualCare.of(model, t)
         moving = [infection.transfers(moves, held, sex) for sex, held in enumerate(statuses)]

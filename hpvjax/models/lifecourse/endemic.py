@@ -50,7 +50,8 @@ class Life(NamedTuple):
 
         first = (np.arange(steps) == 0)[:, None, None, None, None]
         return cls(
-            *jax.tree.map(by_step, (table, now.risk)),
+            by_step(table),
+            tuple(map(by_step, now.risk)),
             jax.tree.map(lambda share: first * by_step(share), moving),
             Immunity(*(by_step(own, (GRID.size,)) for own in now.immunity)),
             mixing,
@@ -59,12 +60,9 @@ class Life(NamedTuple):
 
     def among(self, strata: slice) -> "Life":
         """Without strata that hold nobody."""
-        return Life(
-            *jax.tree.map(lambda own: own[..., strata, :], self[:3]),
-            self.immunity,
-            self.mixing._replace(weights=self.mixing.weights[:, strata]),
-            self.entrants[strata],
-        )
+        table, risk, moving = jax.tree.map(lambda own: own[..., strata, :], self[:3])
+        mixing = self.mixing._replace(weights=self.mixing.weights[:, strata])
+        return Life(table, risk, moving, self.immunity, mixing, self.entrants[strata])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -90,7 +88,7 @@ def march(pathway: Pathway, life: Life, exposure: Exposure) -> tuple[list[Host],
 
     newborn = []
     for sex, risk in zip(SEXES, life.risk, strict=True):
-        everyone = np.eye(risk.shape[2])[0, :, None] * jnp.tile(life.entrants.ravel(), cells[0])
+        everyone = jnp.outer(np.eye(risk.shape[2])[0], jnp.tile(life.entrants.ravel(), cells[0]))
         nobody = jnp.zeros_like(everyone)
         newborn.append(Host(everyone, nobody, dict.fromkeys(named(stages, sex=sex), nobody)))
     faced = jnp.moveaxis(by_age(exposure), -1, 0)[..., None, :]

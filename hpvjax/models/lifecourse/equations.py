@@ -151,4 +151,5 @@ def through_a_year(
     end, failed = adaptive(
         lambda _, y: ravel_pytree(field(shaped(y)[0]))[0], start, jnp.array(False), solver
     )
-    return *shaped(end), failed
+    later, events = shaped(end)
+    return later, events, failed

@@ -32,7 +32,8 @@ STANDARDS = {
         *(5.37, 4.55, 3.72, 2.96, 2.21, 1.52, 0.91, 0.44, 0.15, 0.04),
     ),
 }
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def by_last_axes(function: Callable[P, R]) -> Callable[P, R]:

@@ -44,6 +44,7 @@ from hpvjax.models.lifecourse import (
 )
 from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, TYPES, YOUNGEST, by_last_axes
 from hpvjax.models.lifecourse.inputs import MOST_STEPS, Inputs
+from hpvjax.models.lifecourse.parts.base import Part
 from hpvjax.models.lifecourse.parts.others import SITES
 from hpvjax.models.lifecourse.presets import PRESETS
 from hpvjax.models.lifecourse.projection import as_rows
@@ -340,17 +341,17 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         """From the year `first`, before which `earlier` was in force if that is given."""
         steps, before = self._steps(solver), self if earlier is None else earlier
         if initial is not None and self.herd_effects:
-            start, held, status = initial, None, jnp.int32(Status.OK)
+            held, status = None, jnp.int32(Status.OK)
         else:
             exposure, status = steady.Setting.of(before, None, steps).exposure()
-            if (start := initial) is None:
-                start = steady.Setting.of(self, None, steps).population(exposure)[0]
-                start = self._begun(start, solver)
+            if initial is None:
+                initial = steady.Setting.of(self, None, steps).population(exposure)[0]
+                initial = self._begun(initial, solver)
             held = None if self.herd_effects else exposure
 
         years = first + np.arange(GRID.steps(times[-1] - first))
         method = dynamics.Method(steps, solver if solver.method else None, held)
-        final, run = running.follow(self, start, programme, years, times, method, makers)
+        final, run = running.follow(self, initial, programme, years, times, method, makers)
         outputs, account = running.report(self, programme, years, run, times)
         if run.epidemic.failed is not None:
             status = first_failure(status, flag(jnp.any(run.epidemic.failed), Status.SOLVER_FAILED))
@@ -395,12 +396,12 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
 
     def _left_out(self, programme: Programme) -> Array:
         """Whether a parameter has left its idle values under `jit`, and that matters."""
-        names = {"missed_share": self.missed}
-        names |= dict.fromkeys(("protection_years", "protection_years_one_dose"), self.protection)
+        names = ["missed_share", "protection_years", "protection_years_one_dose"]
         # The lapsed differ from the never vaccinated only to a later offer.
         if len({age for offer in plan.offers(self, programme) for age in offer.service.ages}) > 1:
-            names |= dict.fromkeys(("waning", "waning_one_dose"), self.protection)
-        return jnp.any(jnp.stack([own.left_out(name) for name, own in names.items()]))
+            names += ["waning", "waning_one_dose"]
+        holders = (self.missed, *[self.protection] * 4)
+        return jnp.any(jnp.stack(list(map(Part.left_out, holders, names))))
 
     def _steps(self, solver: Solver) -> int:
         steps = max(self.steps_per_year, math.ceil(1 / (solver.step or 1) - 1e-9))

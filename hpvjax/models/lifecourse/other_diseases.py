@@ -76,7 +76,7 @@ def follow(
 ) -> tuple[Past, Events]:
     units = _units(model, past.usual, past.levels)
 
-    def year(carry: Any, inputs: tuple[Array, Infections]) -> tuple[Any, Events]:
+    def year(carry: Any, inputs: Any) -> tuple[Any, Events]:
         (waiting, dead), rates = (part[..., :-1] for part in carry), _rates(model, inputs[0])
         events = _events(rates, units, waiting, dead, inputs[1])
         later = _a_year_on(rates.other_lag, waiting, inputs[1])

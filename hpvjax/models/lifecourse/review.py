@@ -62,7 +62,7 @@ def cancers_by_cause(model: Inputs, origin: State) -> Float[Array, "infected_at 
     steps, setting = model.steps_per_year, steady.Setting.of(model, None, model.steps_per_year)
     pathway, table = setting.stepper.pathway, setting.life.table[:, 0, :, : len(TYPES), 0, :1]
 
-    def advance(carry: Any, age: Array) -> tuple[Any, Array]:
+    def advance(carry: Any, age: Any) -> tuple[Any, Array]:
         passage = pathway.passages(table[age])[0]
         sources = carry[0] | {infection.NEW: origin.acquired * (np.arange(GRID.size) == age)}
         onset, *later = (

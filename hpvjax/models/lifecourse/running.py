@@ -61,6 +61,7 @@ def follow(
     if start.hiv is not None:
         activity = jax.vmap(functools.partial(mixing.activity_shares, model))(years)
         hiv, drift = strata.epidemic(model, start.hiv, years, activity)
+        hiv = jnp.concatenate([start.hiv[None], hiv])
     people = demography.people(model, years)[..., YOUNGEST:]
     record, moves, given = ledger.follow(
         model, start.record, vaccines, offers, levels, years, people, drift and drift.mean
@@ -70,7 +71,6 @@ def follow(
     changes = jax.lax.stop_gradient(changes) if model.counting_only else changes
     hosts = map(Host.with_statuses, start.cohorts[:2], start.statuses, statuses)
     cohorts = Cohorts._make((*hosts, start.cohorts.cancers))
-    hiv = None if hiv is None else jnp.concatenate([start.hiv[None], hiv])
     sizes = jax.vmap(functools.partial(mixing.class_sizes, model))(_with_end(years), hiv)
     watch = dynamics.Watch(_moments(years, times), sizes, start.found)
     later = dynamics.evolve(model, cohorts, years, statuses, vaccines, changes, method, watch)
@@ -131,9 +131,7 @@ def report(
     """Every output at `times`, from a run through `years`."""
     people, services = demography.people(model, _with_end(years)), items.of_services(programme)
 
-    def tally(
-        t: Array, events: Year, others: Any, people: Array, counted: Array, worst: Any
-    ) -> Any:
+    def tally(t: Any, events: Year, others: Any, people: Array, counted: Array, worst: Any) -> Any:
         care, found = outcomes.tally(model, t, events, others, people, counted)
         if not services:
             return care, found

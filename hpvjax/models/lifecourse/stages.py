@@ -66,7 +66,8 @@ class NaturalHistory:
 
     def moves(self, model: Any) -> dict[tuple[str, str], Float[Array, "types #ages"]]:
         """`rates`, checked."""
-        sexes, found = {stage.name: stage.sex for stage in self.stages}, {}
+        sexes = {stage.name: stage.sex for stage in self.stages}
+        found: dict[tuple[str, str], Any] = {}
         for (source, target), rate in self.rates(model).items():
             source = match_name("stage", source, list(sexes))
             target = match_name("stage", target, [*sexes, *EXITS])

@@ -40,8 +40,7 @@ class Kinds(NamedTuple):
 
 class Stepper(NamedTuple):
     pathway: Pathway
-    count: int
-    """Steps in a year."""
+    per_year: int
     of_infection: Kinds
     of_cancer: Kinds
 
@@ -85,29 +84,29 @@ class Stepper(NamedTuple):
                 return mixing.by_age(found)[:, :, None]
 
             hosts, _, flows = infection.advance(
-                cohorts[:2], passages, now.risk, now.immunity, exposure, stages, 1 / self.count
+                cohorts[:2], passages, now.risk, now.immunity, exposure, stages, 1 / self.per_year
             )
             cancers, events = cancer.advance(map, cohorts.cancers, once(onset(flows)))
-            return Cohorts(*hosts, cancers), self.counted(flows, events)  # type: ignore[call-arg]
+            return Cohorts(hosts[0], hosts[1], cancers), self.counted(flows, events)
 
-        cohorts, counted = jax.lax.scan(step, cohorts, held, length=self.count)
+        cohorts, counted = jax.lax.scan(step, cohorts, held, length=self.per_year)
         return cohorts, jax.tree.map(summed, counted)
 
     def counted(self, flows: Flows, events: cancer.Events) -> Year:
         """One step's part of a year's events."""
         infections = jnp.stack([summed(summed(own, -2), -2) for own in flows.infections])
         treated = summed(summed(summed(flows.treated)))
-        return Year(infections / self.count, treated / self.count, summed(events, 1))
+        return Year(infections / self.per_year, treated / self.per_year, summed(events, 1))
 
     def _table(self, now: Conditions, *, steady: bool = False) -> Array:
         rates, treating = jax.tree.map(self.of_infection.pick, (now.moves, now.usual.treating))
-        table = functools.partial(self.pathway.table, rates, step=1 / self.count)
+        table = functools.partial(self.pathway.table, rates, step=1 / self.per_year)
         return _interpolated(table, treating) if steady else table(treating)
 
     def _maps(self, now: Conditions, *, steady: bool = False) -> Array:
         tumour = now.tumour._replace(cure_kept=now.tumour.treated)
         tumour, finding = jax.tree.map(self.of_cancer.pick, (tumour, now.usual.finding))
-        by_stratum = jax.vmap(functools.partial(cancer.maps, step=1 / self.count), (None, 0), -1)
+        by_stratum = jax.vmap(functools.partial(cancer.maps, step=1 / self.per_year), (None, 0), -1)
         if not steady:
             return jax.vmap(by_stratum, -1, -1)(tumour, finding)
         alike = jax.tree.map(lambda by_kind: by_kind[..., 0], tumour)

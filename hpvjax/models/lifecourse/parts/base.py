@@ -16,6 +16,7 @@ from hpvjax.core.paths import Path
 from hpvjax.models.lifecourse.grid import GRID
 
 Values = Float[Array, " elements"]
+Number = float | Float[Any, ""]
 Span = tuple[float, float] | None
 
 
@@ -40,11 +41,11 @@ class Part(Assembled):
         """One of this class, with another's values and any fields of its own."""
         return cls(**{n: v for n, v in vars(other).items() if n in cls.__dataclass_fields__} | own)
 
-    def rates(self, year: ArrayLike, age: ArrayLike) -> Any:
+    def rates(self, year: Number, age: Number) -> Any:
         """For people of this age in this calendar year. By default, the parameters themselves."""
         return self.at(year, age)
 
-    def by_age(self, year: ArrayLike, ages: ArrayLike = GRID.centres) -> Any:
+    def by_age(self, year: Number, ages: ArrayLike = GRID.centres) -> Any:
         """`rates`, each with a last axis of ages."""
         return jax.vmap(lambda age: self.rates(year, age), out_axes=-1)(jnp.asarray(ages))
 

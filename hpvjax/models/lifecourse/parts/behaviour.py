@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import parameter
 from hpvjax.core.paths import joined
 from hpvjax.models.lifecourse.grid import SEXES
-from hpvjax.models.lifecourse.parts.base import Part, Values, age_words, factor, rate, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values, age_words, factor, rate, share
 from hpvjax.numerics.precision import Scalar
 
 RATE_AGES = (17.5, 22.5, 27.5, 35.0, 52.5, 75.0)
@@ -89,7 +89,7 @@ class Behaviour(Part):
         range=(3, 8),
     )
 
-    def rates(self, year: ArrayLike, age: ArrayLike) -> Seeking:
+    def rates(self, year: Number, age: Number) -> Seeking:
         now = self.at(year, age)
         usual = joined(RATE_AGES, jnp.moveaxis(now.partner_rates, -1, 0), age)
         by_age = joined(ACTIVITY_AGES, jnp.log(now.activity_by_age), age)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import parameter
-from hpvjax.models.lifecourse.parts.base import Part, Values, factor, rate, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values, factor, rate, share
 from hpvjax.numerics.precision import Scalar
 
 _STAGES = ("local", "regional", "distant")
@@ -63,7 +63,7 @@ class Cancer(Part):
         labels=_PHASES,
     )
 
-    def rates(self, year: ArrayLike, age: ArrayLike) -> Tumour:
+    def rates(self, year: Number, age: Number) -> Tumour:
         now = self.at(year, age)
         phases = now.disability_weights * now.disability_years
         return Tumour(

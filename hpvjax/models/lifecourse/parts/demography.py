@@ -4,12 +4,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import Rows, data, parameter
 from hpvjax.models.lifecourse import projection as projections
 from hpvjax.models.lifecourse.grid import OLDEST, SEXES
-from hpvjax.models.lifecourse.parts.base import Part, Values, rate
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values, rate
 from hpvjax.numerics.precision import Scalar
 
 
@@ -73,10 +73,10 @@ class Demography(Part):
         derive=projections.table,
     )
 
-    def rates(self, year: ArrayLike, age: ArrayLike) -> Float[Array, " sex"]:
+    def rates(self, year: Number, age: Number) -> Float[Array, " sex"]:
         """The death rates of women and men."""
         now = self.at(year, age)
         ageing = now.mortality_at_60 * jnp.exp(now.mortality_slope * (age - 60))
         modelled = now.background_mortality + now.infant_mortality * (age < 1) + ageing
-        listed = jnp.take(now.death_rates.padded, jnp.int32(age), axis=1, mode="clip")
+        listed = jnp.take(jnp.asarray(now.death_rates.padded), jnp.int32(age), axis=1, mode="clip")
         return jnp.where(now.death_rates.given, listed, modelled)

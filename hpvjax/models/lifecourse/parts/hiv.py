@@ -9,7 +9,7 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import Rows, data
 from hpvjax.models.lifecourse import hiv_tables
 from hpvjax.models.lifecourse.grid import YOUNGEST
-from hpvjax.models.lifecourse.parts.base import Part, Values, factor, rate, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values, factor, rate, share
 from hpvjax.numerics.precision import Scalar
 
 ByState = Float[Array, "states *ages"]
@@ -61,7 +61,7 @@ class Hiv(Part):
         if self.hiv_treatment.padded is not None and self.hiv_incidence.padded is None:
             raise InputError("HIV's treatment needs its incidence too: give both to with_hiv.")
 
-    def rates(self, year: ArrayLike, age: ArrayLike) -> HivRates:
+    def rates(self, year: Number, age: Number) -> HivRates:
         now = self.at(year, age)
 
         def listed(table: Rows) -> Float[Array, " sex"]:
@@ -79,6 +79,8 @@ class Hiv(Part):
             listed(now.hiv_treatment),
             jnp.append(0.0, now.hiv_mortality),
             now.hiv_activity_risk,
-            *map(by_state, (now.hiv_acquisition, now.hiv_clearance, now.hiv_progression)),
+            by_state(now.hiv_acquisition),
+            by_state(now.hiv_clearance),
+            by_state(now.hiv_progression),
             by_state(now.hiv_cure, 1),
         )

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import parameter
 from hpvjax.models.lifecourse.grid import SEXES, TYPE_WORDS
 from hpvjax.models.lifecourse.histories import DURATIONS, HISTORIES, INVASION_AGES, canonical
 from hpvjax.models.lifecourse.parts.base import (
+    Number,
     Part,
     Values,
     age_words,
@@ -91,7 +92,7 @@ class Infection(Part):
         "duration", "What follows infection", HISTORIES, canonical
     )
 
-    def rates(self, year: ArrayLike, age: ArrayLike) -> Virus:
+    def rates(self, year: Number, age: Number) -> Virus:
         now = self.at(year, age)
         by_sex, by_type = jnp.stack([now.beta_mf, now.beta_fm]), jnp.append(1, now.transmissibility)
         immunity = now.seroconversion, now.reinfection_risk, now.immunity_loss

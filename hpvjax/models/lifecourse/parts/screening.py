@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hpvjax.core.calendar import is_calendar
 from hpvjax.core.errors import InputError
@@ -16,7 +16,7 @@ from hpvjax.core.parameters import parameter, setting
 from hpvjax.core.paths import joined
 from hpvjax.core.products import CONDITIONS, TESTS
 from hpvjax.models.lifecourse.grid import OLDEST, check_ages
-from hpvjax.models.lifecourse.parts.base import Part, Values, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values, share
 from hpvjax.models.lifecourse.stages import INFECTIOUS
 from hpvjax.numerics.precision import Scalar
 
@@ -69,7 +69,7 @@ class Screening(Part):
         if len(self.screening_ages) != 2:
             raise InputError("screening_ages must be two ages, as [30, 50] for ages 30 to 49.")
 
-    def rates(self, year: ArrayLike, age: ArrayLike) -> Screens:
+    def rates(self, year: Number, age: Number) -> Screens:
         now, (first, last) = self.at(year, age), self.screening_ages
         coverage = now.screening_coverage
         if now.past_screening:
