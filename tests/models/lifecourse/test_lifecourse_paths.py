@@ -11,7 +11,7 @@ import pytest
 import hpvjax as hpv
 from hpvjax.core.model import Selection
 from hpvjax.models import Lifecourse
-from hpvjax.models.lifecourse import Behaviour, Cancer
+from hpvjax.models.lifecourse import Behaviour, Cancer, part
 from tests.models.lifecourse.test_lifecourse_levers import RICH, everything
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -109,7 +109,7 @@ def test_members_may_have_their_own_paths():
 class Older(Behaviour):
     """Its own parameter and its own network."""
 
-    net: eqx.nn.MLP
+    net: eqx.nn.MLP = eqx.field(default_factory=lambda: level_network(1, 0.0))
     strength: float = hpv.parameter(1.0, unit="ratio", description="Of the network")
 
     def rates(self, year, age):
@@ -213,3 +213,23 @@ def test_a_path_is_no_change_at_a_date_and_other_models_take_none():
         hpv.simulate(MODEL, (GIRLS, {"treatment_access": path}), years=5)
     with pytest.raises(hpv.InputError, match="lifecourse"):
         hpv.models.TwoSex(efficacy=path)
+
+
+class WithOlder(Lifecourse):
+    behaviour: Older = part(Older)
+
+
+def test_a_scenario_fits_a_path_and_a_learned_part_and_stores_them(tmp_path):
+    (tmp_path / "a.csv").write_text("quantity,value\ncancer_cases,8000\ncancer_deaths,6000\n")
+    (tmp_path / "s.toml").write_text(
+        "[parameters]\nsteps_per_year = 1\n"
+        "treatment_access = { year = { 2015 = 0.2, 2025 = 0.5 } }\n"
+        '[calibrate]\ndata = "a.csv"\nfit = ["net", "treatment_access[year_2025]"]\nstarts = 1\n'
+        'priors.net = { distribution = "normal", mean = 0, sd = 1 }\n'
+    )
+    hpv.run(tmp_path / "s.toml", model=WithOlder, out=tmp_path / "out")
+    model = hpv.load(tmp_path / "out", model=WithOlder).model
+    assert model.value("treatment_access[year_2015]") == 0.2
+    now = outputs(model, None)
+    found = [now[name][0].sum() for name in ("cancer_cases", "cancer_deaths")]
+    np.testing.assert_allclose(found, [8000, 6000], rtol=5e-3)
