@@ -45,16 +45,15 @@ def watched(function: Callable[..., Any]) -> Callable[..., Any]:
     return noting
 
 
-def traces_are_stale(arguments: PyTree, static: dict[str, Hashable]) -> bool:
-    """If they are, they are taken as forgotten."""
+def forget_stale_traces(arguments: PyTree, static: dict[str, Hashable]) -> None:
     if not _as_traced or _tracing.depth:
-        return False
+        return
     held = _code_in(jax.tree.structure(arguments), *static.values())
     known = filter(None, (_as_traced.get(id(code)) for code in held))
-    if stale := len(_as_traced) > _MOST_WATCHED or any(_state(c) != then for c, then in known):
+    if len(_as_traced) > _MOST_WATCHED or any(_state(code) != then for code, then in known):
         _as_traced.clear()
         _code_in.cache_clear()
-    return stale
+        jax.clear_caches()
 
 
 @functools.lru_cache(maxsize=_MOST_WATCHED)

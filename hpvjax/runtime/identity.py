@@ -50,7 +50,8 @@ def identify(work: Work) -> Identity:
 
     text = jax.jit(unnamed).lower(*work.arguments).as_text()
     precision = str(jax.dtypes.canonicalize_dtype(float))
-    complete = not (calls_python(text) and has_user_code(work[:2]))
+    # A callback's Python is not in the lowered text.
+    complete = not (re.search(r"custom_call @\w*callback", text) and has_user_code(work[:2]))
     return Identity(_join(precision, _digest_of_main(text), fingerprint(work[1:])), complete)
 
 
@@ -64,11 +65,6 @@ def _digest_of_main(lowered: str) -> str:
         return _join(*(digest(bodies[part]) if part in bodies else part for part in parts))
 
     return digest(bodies["@main"])
-
-
-def calls_python(lowered: str) -> bool:
-    """A callback's Python is not in the lowered text."""
-    return bool(re.search(r"custom_call @\w*callback", lowered))
 
 
 def fingerprint(values: PyTree) -> str:

@@ -10,7 +10,6 @@ from typing import Any
 
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.numerics.precision import jax_setting
-from hpvjax.runtime.cache import Cache
 from hpvjax.runtime.resources import cores, memory, processor
 
 DEVICES = ("auto", "cpu", "gpu")
@@ -27,6 +26,7 @@ _LIBRARIES = (
     "scipy",
     "pandas",
 )
+_FATAL = 3
 _XLA_FLAGS = {
     # Compiles a small loop as one kernel, where XLA would schedule each of its operations.
     "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000",
@@ -45,8 +45,8 @@ def configure(
         device: `"auto"`, `"cpu"` or `"gpu"`.
         precision: `"float64"` or `"float32"`.
         cache: Whether to keep compiled programs between runs, or the folder to keep them in. By
-            default that is `JAX_COMPILATION_CACHE_DIR`, or else the user's cache folder. This
-            cache takes the place of JAX's own.
+            default that is `JAX_COMPILATION_CACHE_DIR`, or else the user's cache folder. JAX's
+            own cache keeps those that hold your code, and is given a folder if it has none.
 
     Raises:
         InputError: For an unknown choice, an unreadable file in `XLA_FLAGS`, or
@@ -64,7 +64,9 @@ def configure(
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
+    from jaxlib import utils
 
+    from hpvjax.runtime.cache import MOST_BYTES, Cache
     from hpvjax.runtime.programs import keep_programs_in
 
     jax.config.update("jax_enable_x64", precision == "float64")
@@ -74,11 +76,16 @@ def configure(
         # For a network's replicates. Refused once JAX has started, and then its devices will do.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", cores())
-    folder = jax_setting("jax_compilation_cache_dir") if isinstance(cache, bool) else cache
-    keep_programs_in(Cache.within(folder) if cache else None)
-    if cache:
-        jax.config.update("jax_enable_compilation_cache", False)
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") if isinstance(cache, bool) else cache
+    keep_programs_in(kept := Cache.within(folder) if cache else None)
+    if kept and not jax_setting("jax_compilation_cache_dir"):
+        jax.config.update("jax_compilation_cache_dir", str(kept.folder / "jax"))
+        jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         reset_cache()
+    if kept and jax.__version_info__ < (0, 12, 1) and jax_setting("jax_logging_level") == "NOTSET":
+        # With AVX-512, XLA logs that each sound program it loads may crash (openxla/xla#44565).
+        utils.absl_set_min_log_level(_FATAL)
     if device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
             "No GPU was found. Install the cuda extra on a machine with an NVIDIA driver, "

@@ -18,7 +18,8 @@ from jaxtyping import ArrayLike, PyTree
 from hpvjax.core.ensemble import Batch
 from hpvjax.core.tracing import is_staged
 from hpvjax.numerics.devices import default_device, device_profile, on_one_device, peers, sharers
-from hpvjax.runtime.programs import Compiled, Executable, compiled, in_this_context
+from hpvjax.runtime.cache import Executable
+from hpvjax.runtime.programs import Compiled, compiled, in_this_context
 from hpvjax.runtime.resources import cores
 
 _FEWEST_TO_SPLIT = 16

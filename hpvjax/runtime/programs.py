@@ -1,47 +1,32 @@
 """Compiling a function once for each form of its arguments, and keeping that between runs.
 
 A stored program is found by the code's digest and that form, so nothing is traced. A user's own
-code may change unseen, so work that holds any is traced, and found by its lowered text.
+code may change unseen, so work that holds any is left to `jax.jit`, whose cache goes by the trace.
 """
 
 import contextlib
-import copyreg
 import functools
 import inspect
-import io
 import os
-import pickle
 import threading
-import weakref
-from collections.abc import Callable, Hashable, Mapping
-from concurrent.futures import Future
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
-import equinox as eqx
 import jax
-from jax.experimental import serialize_executable
-from jax.experimental.layout import Layout
 from jaxtyping import PyTree
 
 from hpvjax.core.model import Model
 from hpvjax.core.tracing import is_staged
 from hpvjax.numerics.devices import default_device, device_profile, peers
 from hpvjax.numerics.precision import is_float64, jax_setting
-from hpvjax.runtime.cache import Cache
-from hpvjax.runtime.edits import traces_are_stale, watched
-from hpvjax.runtime.false_alarm import without_false_alarm
-from hpvjax.runtime.identity import (
-    calls_python,
-    digest_of_form,
-    fingerprint,
-    has_user_code,
-    release,
-)
+from hpvjax.runtime.cache import Cache, Executable
+from hpvjax.runtime.edits import forget_stale_traces, watched
+from hpvjax.runtime.identity import digest_of_form, fingerprint, has_user_code, release
 from hpvjax.runtime.progress import track
 from hpvjax.runtime.resources import cores, processor_features
 
 R = TypeVar("R")
-Executable = Callable[..., Any]
 _REMEMBERED = 256
 # XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
 _OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -60,14 +45,8 @@ _SETTINGS = (
 
 _cache: Cache | None = None
 _by_form: dict[Hashable, Future[Executable] | None] = {}
-_by_trace: weakref.WeakKeyDictionary[Any, dict[Hashable, Future[Executable]]] = (
-    weakref.WeakKeyDictionary()
-)
-# Even to look a trace up takes longer than a small program runs.
-_traced_forms: weakref.WeakValueDictionary[Hashable, Future[Executable]] = (
-    weakref.WeakValueDictionary()
-)
-_lock = threading.Lock()
+_lock = threading.RLock()
+_compiler = ThreadPoolExecutor(thread_name_prefix="hpvjax-compiler")
 
 
 def keep_programs_in(cache: Cache | None) -> None:
@@ -95,63 +74,47 @@ class Compiled(Generic[R]):
         }
 
     def __call__(self, *arguments: PyTree, **static: Hashable) -> R:
-        _forget_stale_traces(arguments, static)
         if is_staged(arguments):
+            forget_stale_traces(arguments, static)
             return self._nested(*arguments, **static)
-        if _cache is None or _is_spread(arguments):
-            return self._outermost(arguments)(*arguments, **static)
-        return _awaited(self._prepared(arguments, static))(*arguments)
+        return self.executable(*arguments, **static)(*arguments)
 
     def __reduce__(self) -> str:
         return self.function.__qualname__
 
     def executable(self, *arguments: PyTree, **static: Hashable) -> Executable:
         """The program for arguments like these, which several threads may call at once."""
-        return _awaited(self.prepare(*arguments, **static))
+        forget_stale_traces(arguments, static)
+        if (stored := self.prepare(*arguments, **static)) is None:
+            return functools.partial(self._outermost(arguments), **static)
+        with contextlib.nullcontext() if stored.done() else track("Compiling"):
+            return stored.result()
 
-    def prepare(self, *arguments: PyTree, **static: Hashable) -> Future[Executable]:
-        """Trace now if need be, and compile in the background."""
-        _forget_stale_traces(arguments, static)
-        return self._prepared(arguments, static)
-
-    def _prepared(self, arguments: PyTree, static: dict[str, Hashable]) -> Future[Executable]:
+    def prepare(self, *arguments: PyTree, **static: Hashable) -> Future[Executable] | None:
+        """Load a program that can be stored, or else trace it and compile in the background."""
         leaves, tree = jax.tree.flatten(arguments)
+        if _cache is None or any(map(_is_spread, leaves)):
+            return None
         own = (self.function, tree, *map(_kind, leaves), *sorted(static.items()))
-        form = (*own, *_settings())
+        if (known := _by_form.get(form := (*own, *_settings()), False)) is not False:
+            return known  # type: ignore[return-value]
         with _lock:
-            if first := _cache is not None and form not in _by_form:
-                _by_form[form] = None if has_user_code(own) else Future()
-                if len(_by_form) > _REMEMBERED:
-                    del _by_form[next(iter(_by_form))]
-            future = _by_form.get(form) if _cache else None
-        if future is not None and not first:
-            return future
-        if future is not None:
-            key = _key(digest_of_form(own))
-            try:
-                if not _load(key, future, jax.tree.structure((arguments, {}))):
-                    _start(self._trace(arguments, static).lower(), key, future)
-            except BaseException as error:
-                _by_form.pop(form, None)
-                future.set_exception(error)
-                raise
-            return future
-        if (future := _traced_forms.get(form)) is not None:
-            return future
-        traced = self._trace(arguments, static)
-        if (future := _by_trace.get((program := traced.jaxpr), {}).get(_settings())) is None:
-            lowered, future = traced.lower(), Future()
-            key = ""
-            if _cache and not calls_python(text := lowered.as_text()):
-                key = _key(text, str(lowered.in_tree), str(lowered.out_tree))
-            if not _load(key, future, lowered.in_tree, lowered.out_tree):
-                _start(lowered, key, future, with_tree=False)
-            _by_trace.setdefault(program, {})[_settings()] = future
-        _traced_forms[form] = future
-        return future
+            if len(_by_form) > _REMEMBERED:
+                del _by_form[next(iter(_by_form))]
+            if form not in _by_form:
+                ours = not has_user_code(own)
+                _by_form[form] = self._begun(_cache, own, arguments, static) if ours else None
+            return _by_form[form]
 
-    def _trace(self, arguments: PyTree, static: Mapping[str, Hashable]) -> Any:
-        return self._outermost(arguments).trace(*arguments, **static)
+    def _begun(self, cache: Cache, own: Any, arguments: PyTree, static: Any) -> Future[Executable]:
+        devices = [(device.device_kind, device.client.platform_version) for device in peers()]
+        machine = (processor_features(), devices, _settings(), os.environ.get("XLA_FLAGS", ""))
+        key = fingerprint([digest_of_form(own), release(), repr(machine)])
+        if loaded := cache.load(key, arguments):
+            (ready := Future[Executable]()).set_result(loaded)
+            return ready
+        lowered = self._outermost(arguments).lower(*arguments, **static)
+        return _compiler.submit(in_this_context(cache.compile), key, lowered)
 
     def _outermost(self, arguments: PyTree) -> Any:
         parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Model))
@@ -167,17 +130,6 @@ def roughly_compiled(function: Callable[..., R]) -> Compiled[R]:
     return Compiled(function, xla_backend_optimization_level=0)
 
 
-def _awaited(future: Future[Executable]) -> Executable:
-    with contextlib.nullcontext() if future.done() else track("Compiling"):
-        return future.result()
-
-
-def _forget_stale_traces(arguments: PyTree, static: dict[str, Hashable]) -> None:
-    if traces_are_stale(arguments, static):
-        jax.clear_caches()
-        _traced_forms.clear()
-
-
 def _kind(leaf: Any) -> Hashable:
     if not hasattr(leaf, "dtype"):
         return type(leaf).__name__
@@ -185,91 +137,12 @@ def _kind(leaf: Any) -> Hashable:
 
 
 def _settings() -> tuple[Hashable, ...]:
-    chosen = map(jax_setting, _SETTINGS)
-    return *chosen, default_device(), device_profile()
+    return *map(jax_setting, _SETTINGS), default_device(), device_profile()
 
 
-def _is_spread(arguments: PyTree) -> bool:
+def _is_spread(leaf: Any) -> bool:
     """A stored program takes its arguments from one device."""
-    leaves = jax.tree.leaves(arguments)
-    return any(isinstance(x, jax.Array) and x.sharding.num_devices > 1 for x in leaves)
-
-
-def _key(*parts: str) -> str:
-    devices = [(device.device_kind, device.client.platform_version) for device in peers()]
-    flags = os.environ.get("XLA_FLAGS", "")
-    return fingerprint(
-        [*parts, release(), processor_features(), repr((devices, _settings())), flags]
-    )
-
-
-def _load(key: str, future: Future[Executable], inputs: Any, outputs: Any = None) -> bool:
-    if not key or _cache is None or (entry := _cache.read(key)) is None:
-        return False
-    try:
-        program, numbers, stored = _Unpickler(io.BytesIO(entry)).load()
-        devices, outputs = [device for device in peers() if device.id in numbers], outputs or stored
-        with without_false_alarm():
-            loaded = serialize_executable.deserialize_and_load(
-                program, inputs, outputs, devices[0].client, devices
-            )
-        future.set_result(loaded)
-    except Exception:
-        # Whatever is wrong with the entry, compiling again mends it.
-        return False
-    return True
-
-
-def _start(lowered: Any, key: str, future: Future[Executable], *, with_tree: bool = True) -> None:
-    def build() -> None:
-        try:
-            built = lowered.compile()
-        except BaseException as error:
-            future.set_exception(error)
-            return
-        # JAX cannot serialise again a program that came from its own cache.
-        own = jax_setting("jax_enable_compilation_cache") and jax_setting(
-            "jax_compilation_cache_dir"
-        )
-        if key and _cache and not own:
-            with contextlib.suppress(Exception):
-                program, _, outputs = serialize_executable.serialize(built)
-                numbers = [device.id for device in built.runtime_executable().local_devices()]
-                _Pickler(entry := io.BytesIO()).dump(
-                    [program, numbers, outputs if with_tree else None]
-                )
-                if not with_tree or _Unpickler(io.BytesIO(entry.getvalue())).load()[2] == outputs:
-                    _cache.write(key, entry.getvalue())
-        future.set_result(built)
-
-    threading.Thread(target=in_this_context(build), daemon=False).start()
-
-
-class _Probe(eqx.Module):
-    value: float
-
-
-def _markers(value: Any) -> list[Any]:
-    if isinstance(value, tuple):
-        return [marker for item in value for marker in _markers(item)]
-    return [] if value is _Probe or isinstance(value, str | None) else [value]
-
-
-# The structure of an equinox module holds a marker that equals only itself.
-_PROBED: Any = jax.tree.structure(_Probe(0.0))
-_MARKERS = _markers(_PROBED.node_data())
-# So does the type of each array from JAX 0.12.1, in the part of a program that JAX pickles.
-copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
-
-
-class _Pickler(pickle.Pickler):
-    def persistent_id(self, value: Any) -> int | None:
-        return next((place for place, marker in enumerate(_MARKERS) if value is marker), None)
-
-
-class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, place: int) -> Any:
-        return _MARKERS[place]
+    return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
 
 
 def in_this_context(function: Callable[..., R]) -> Callable[..., R]:

@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import operator
 import os
+import subprocess
+import sys
 import types
 
 import equinox as eqx
@@ -24,15 +26,12 @@ from hpvjax.runtime.programs import compiled
 @pytest.fixture
 def restart(tmp_path, monkeypatch):
     """Keeps programs in a new folder. Gives the function that forgets those in memory."""
-    real = programs.jax_setting
     monkeypatch.setattr(programs, "_cache", Cache.within(tmp_path))
-    monkeypatch.setattr(programs, "jax_setting", lambda n: "cache" not in n and real(n))
-    # Too quick for JAX's own cache to keep.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e3)
+    # JAX's own cache then keeps all that it may.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
     def forget():
         programs._by_form.clear()
-        programs._by_trace.clear()
         jax.clear_caches()
 
     forget()
@@ -65,12 +64,54 @@ def test_a_stored_program_s_results_have_the_type_of_any_other_array(restart):
     np.testing.assert_array_equal(jax.lax.fori_loop(0, 2, lambda *_: built, loaded), built)
 
 
-def test_loading_a_stored_program_logs_nothing(restart, capfd):
-    # It bites on a processor with AVX-512.
-    for _ in range(2):
-        restart()
-        cohorts_of(hpv.models.TwoSex())
-    assert capfd.readouterr().err == ""
+def test_a_program_that_jax_has_kept_is_not_stored_again(restart, tmp_path):
+    class Same(hpv.models.TwoSex):
+        """Its program is the shipped one's, and goes to JAX's cache."""
+
+    for kind in (Same, hpv.models.TwoSex):
+        for _ in range(2):
+            for entry in tmp_path.rglob("*.program"):
+                entry.unlink()
+            restart()
+            assert cohorts_of(kind(recruits_f=5))[0] == 5
+    restart()
+    assert cohorts_of(hpv.models.TwoSex(recruits_f=7))[0] == 7
+
+
+SCRIPT = """
+import jax, hpvjax as hpv
+hpv.configure()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+from hpvjax.policy.choices import cohorts_of
+from mine import Own
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+girls = [cohorts_of(kind(recruits_f=5)).tolist()[0] for kind in (hpv.models.TwoSex, Own)]
+jax.jit(jax.numpy.cos)(1.0)
+print(*girls, events.count("/jax/compilation_cache/cache_hits"))
+"""
+MINE = """
+import hpvjax as hpv
+class Own(hpv.models.TwoSex):
+    def cohorts(self, t=0.0):
+        return {} * super().cohorts()
+"""
+
+
+def test_an_edited_file_is_compiled_again_and_jax_keeps_the_rest_of_a_user_s_code(tmp_path):
+    env = {name: own for name, own in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    env |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+
+    def printed(factor):
+        (tmp_path / "mine.py").write_text(MINE.format(factor))
+        words = [sys.executable, "-B", "-c", SCRIPT]
+        done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, check=False)
+        # With AVX-512, XLA would log a false alarm for each program that is loaded.
+        assert not done.stderr
+        return list(map(float, done.stdout.split()))
+
+    assert [printed(2), printed(3), printed(3)] == [[5, 10, 0], [5, 15, 1], [5, 15, 2]]
+    assert len(list(tmp_path.rglob("*.program"))) == 1
 
 
 @pytest.mark.parametrize("change", ["release", "processor_features", "flags"])
@@ -93,7 +134,7 @@ def test_an_edit_to_a_user_s_model_is_never_hidden(restart, tmp_path):
     for factor in (2, 3, 2):
         restart()
         assert cohorts_of(Own(recruits_f=5))[0] == 5 * factor
-    assert len(list(tmp_path.rglob("*.program"))) == 2
+    assert not list(tmp_path.rglob("*.program"))
 
 
 def test_a_method_patched_into_a_shipped_model_is_neither_hidden_nor_kept(restart, monkeypatch):
@@ -158,13 +199,14 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("kind", FUNCTIONS)
-def test_every_kind_of_function_gets_its_own_program(kind, restart):
+def test_every_kind_of_function_gets_its_own_program(kind, restart, tmp_path):
     def charged(price):
         return applied(10.0, function=FUNCTIONS[kind](price))
 
     assert [charged(1.0), charged(2.0)] == [10, 20]
     restart()
     assert [charged(3.0), charged(1.0)] == [30, 10]
+    assert not list(tmp_path.rglob("*.program"))
 
 
 def test_jitted_costs_and_programmes_reach_a_verb_s_result(restart, guangxi):
@@ -273,7 +315,7 @@ def test_the_entries_last_used_are_kept_up_to_the_cap(tmp_path, monkeypatch):
     for age in range(4):
         own.write(f"{age:064}", bytes(1000))
         os.utime(own.folder / f"{age:064}.program", (1e9 - age, 1e9 - age))
-    monkeypatch.setattr(cache, "_MOST_BYTES", 3500)
+    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
     own.read(f"{3:064}")
     own.write(f"{9:064}", bytes(1000))
     assert sorted(path.name[63:64] for path in own.folder.iterdir()) == ["", "0", "3", "9"]

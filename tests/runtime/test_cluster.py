@@ -5,6 +5,7 @@ import signal
 import socket
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -92,17 +93,21 @@ def test_workers_choose_their_own_block(
 
 
 def test_a_cluster_gives_the_local_result_and_compiles_once_a_worker(client, guangxi):
-    def compiled():
-        from hpvjax.runtime import programs
+    def listen(dask_worker):
+        dask_worker.compiled = names = []
 
-        return len(programs._by_trace)
+        def note(event, _, fun_name="", **__):
+            names.extend([fun_name] * event.endswith("jaxpr_to_mlir_module_duration"))
 
-    before = client.run(compiled)
+        jax.monitoring.register_event_duration_secs_listener(note)
+
+    client.run(listen)
     found = hpv.sweep(guangxi, VALUES, client=client, **OPTIONS)
     np.testing.assert_array_equal(
         found["prevalence"], hpv.sweep(guangxi, VALUES, **OPTIONS)["prevalence"]
     )
-    assert max(now - before[worker] for worker, now in client.run(compiled).items()) == 1
+    counts = client.run(lambda dask_worker: sum("_block" in name for name in dask_worker.compiled))
+    assert max(counts.values()) == 1
 
 
 def test_a_stochastic_campaign_is_the_same_on_a_cluster(client):
