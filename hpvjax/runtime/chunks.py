@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -32,27 +32,12 @@ class Job(Protocol):
 
     @property
     def block(self) -> int:
-        """Members for one device at a time."""
+        """Members for one device at a time. Worked out on first use, by whichever machine asks."""
 
     def __call__(self, rows: Rows) -> Rows: ...
 
     def work(self, example: Rows) -> Work:
         """What it computes for rows like `example`, whatever its block."""
-
-
-class _Block(int):
-    """A block size. Sent to another process, it is worked out again for the machine there."""
-
-    needs: tuple[int, int, int]
-
-    @classmethod
-    def of(cls, size: int, needs: tuple[int, int, int]) -> Self:
-        block = cls(size)
-        block.needs = needs
-        return block
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return block_size, self.needs
 
 
 def free_memory() -> int:
@@ -64,18 +49,17 @@ def free_memory() -> int:
 
 def block_size(preferred: int, members: int, bytes_each: int) -> int:
     """Members for one device at a time: what suits it, fits its memory, and is needed."""
-    needs = (preferred, members, bytes_each)
     preferred *= device_profile().widening
     size = min(preferred, rounded_up(max(members / workers(), 1)))
     if size * bytes_each > SURE_TO_FIT:
         fits = MEMORY_SHARE * free_memory() / bytes_each
         size = min(size, 2 ** int(math.log2(max(fits, 1))))
-    return _Block.of(max(1, size), needs)
+    return max(1, size)
 
 
 def evaluate(kernel: Kernel, shared: PyTree, rows: Rows, block: int) -> Rows:
     """`kernel` over all `rows`, `block` members to a call."""
-    return map_members(_apply, shared, Each(rows), block=int(block), whole=True, kernel=kernel)
+    return map_members(_apply, shared, Each(rows), block=block, whole=True, kernel=kernel)
 
 
 @compiled
@@ -83,38 +67,58 @@ def _apply(shared: PyTree, block: Array, *, kernel: Kernel) -> Array:
     return kernel(shared, block)
 
 
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """The job that is one kernel, of which `batch` members fit in some 64 MB."""
+
+    kernel: Kernel
+    shared: PyTree
+    batch: int
+    members: int
+
+    @functools.cached_property
+    def block(self) -> int:
+        return block_size(self.batch, self.members, 2**26 // self.batch)
+
+    def __call__(self, rows: Rows) -> Rows:
+        return evaluate(self.kernel, self.shared, rows, self.block)
+
+    def work(self, example: Rows) -> Work:
+        return Work(self.kernel, (self.shared, example))
+
+
 def run_job(
-    job: Job | functools.partial[Rows],
+    job: Job,
     columns: Sequence[np.ndarray],
     *,
     outputs: int,
-    piece: int,
+    blocks: int = 1,
     checkpoint: Checkpoint,
     client: Any = None,
     tolerance: float | None = None,
 ) -> Rows:
-    """`job` over the members in `columns`, `piece` at a time, saving each piece as it ends.
+    """`job` over the members in `columns`, in pieces of `blocks` a core, each saved as it ends.
 
-    `job` may be `evaluate` with all but its rows given. Members that another release saved are
-    reused if a sample of them comes out again within `tolerance`.
+    Members that another release saved are reused if a sample of them comes out again within
+    `tolerance`.
     """
-    own = _as_job(job)
     if checkpoint.folder is not None:
         width = sum(math.prod(column.shape[1:]) for column in columns)
-        work = own.work(np.zeros((2, width), jax.dtypes.canonicalize_dtype(float)))
+        work = job.work(np.zeros((2, width), jax.dtypes.canonicalize_dtype(float)))
         checkpoint.bind(work._replace(values=(work.values, columns)))
     ledger = Ledger(columns, outputs, checkpoint)
-    cluster = None if client is None else Cluster(client, own)
+    cluster = None if client is None else Cluster(client, job)
 
     @functools.cache
     def longest() -> int:
-        blocks = max(piece // (own.block * workers()), 1)
-        return cluster.piece(blocks, ledger.missing()) if cluster else piece
+        return (
+            cluster.piece(blocks, ledger.missing()) if cluster else blocks * job.block * workers()
+        )
 
     def compute(parts: Iterable[Members]) -> Iterator[tuple[Any, Rows]]:
         if cluster:
             return cluster.run(parts, ledger.inputs)
-        return ((part, own(ledger.inputs(part))) for part in parts)
+        return ((part, job(ledger.inputs(part))) for part in parts)
 
     def recompute(members: np.ndarray) -> Rows:
         with track("Checking saved work"):
@@ -128,26 +132,3 @@ def run_job(
                 ledger.record(span, values)
                 advance(len(values))
     return ledger.finish()
-
-
-def _as_job(job: Job | functools.partial[Rows]) -> Job:
-    if not isinstance(job, functools.partial):
-        return job
-    if job.func is not evaluate:
-        raise TypeError(f"{job.func!r} does not say what it computes: make it a Job.")
-    return _Evaluation(*job.args, **job.keywords)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Evaluation:
-    """The job that is one kernel."""
-
-    kernel: Kernel
-    shared: PyTree
-    block: int
-
-    def __call__(self, rows: Rows) -> Rows:
-        return evaluate(self.kernel, self.shared, rows, self.block)
-
-    def work(self, example: Rows) -> Work:
-        return Work(self.kernel, (self.shared, example))

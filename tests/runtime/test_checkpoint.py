@@ -22,6 +22,12 @@ from hpvjax.solve.sweep import verb as sweeping
 COLUMN = [np.arange(10.0)]
 
 
+@pytest.fixture(autouse=True)
+def one_core(monkeypatch):
+    """So that a piece has as many members on any machine."""
+    monkeypatch.setattr(chunks, "workers", lambda: 1)
+
+
 class Scaling:
     block = 1
 
@@ -38,7 +44,7 @@ class Scaling:
 
 def run(folder, piece=3, column=COLUMN, function=lambda x: 2 * x):
     job = Scaling(function)
-    results = chunks.run_job(job, column, outputs=1, piece=piece, checkpoint=Checkpoint(folder))
+    results = chunks.run_job(job, column, outputs=1, blocks=piece, checkpoint=Checkpoint(folder))
     np.testing.assert_array_equal(results[:, 0], function(column[0]))
     return job.seen, results
 
@@ -68,7 +74,7 @@ def test_rounding_on_another_processor_loses_no_work(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoints, "processor_features", lambda: "another")
     assert run(tmp_path)[0] == []
     job = Scaling(lambda x: np.nextafter(2.0, 3) * x)
-    found = chunks.run_job(job, COLUMN, outputs=1, piece=3, checkpoint=Checkpoint(tmp_path))
+    found = chunks.run_job(job, COLUMN, outputs=1, blocks=3, checkpoint=Checkpoint(tmp_path))
     np.testing.assert_array_equal(found[:, 0], 2 * COLUMN[0])
 
 

@@ -1,7 +1,6 @@
 """Calibration by rejection: keep the sampled parameter sets that meet every interval."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,10 +25,9 @@ from hpvjax.inference.priors import Prior, shares_of
 from hpvjax.inference.problem import entry_for
 from hpvjax.inference.ranges import chosen_inputs
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
-from hpvjax.runtime.chunks import block_size, evaluate, run_job
+from hpvjax.runtime.chunks import Evaluation, evaluate, run_job
 from hpvjax.runtime.cluster import Client
 from hpvjax.runtime.ledger import Rows
-from hpvjax.runtime.mapping import workers
 from hpvjax.solve.members import BAND, Key, as_key, fresh_key, key_data, seeded
 
 
@@ -161,12 +159,11 @@ def rejection_sample(
     drawn = _draw(subject, fit, priors or {}, int(samples), seeded(key))
     predictor = Predictor.of(subject, observations, programme, start_year)
     shared, kernel = (subject, predictor, key_data(key)), _Predict(tuple(drawn))
-    block = block_size(subject.batch_size(), int(samples), 2**26 // subject.batch_size())
+    job = Evaluation(kernel, shared, subject.batch_size(), int(samples))
     rows = run_job(
-        functools.partial(evaluate, kernel, shared, block=block),
+        job,
         list(drawn.values()),
         outputs=len(observations) + 1,
-        piece=block * workers(),
         checkpoint=Checkpoint(checkpoint, shared, drawn),
         client=client,
     )
@@ -174,7 +171,7 @@ def rejection_sample(
     if subject.stochastic and accepted.any():
         fresh = (subject, predictor, key_data(fresh_key(as_key(key))))
         kept = np.stack([values[accepted] for values in drawn.values()], axis=1, dtype=rows.dtype)
-        confirmed = _passed(observations, evaluate(kernel, fresh, kept, block))
+        confirmed = _passed(observations, evaluate(kernel, fresh, kept, job.block))
     status = rows[:, -1].astype(np.int8)
     result = Rejection(
         drawn, rows[:, :-1], accepted, confirmed, status, observations, subject, predictor.cautions

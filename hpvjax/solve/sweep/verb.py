@@ -28,7 +28,6 @@ from hpvjax.runtime.chunks import block_size, evaluate, run_job
 from hpvjax.runtime.cluster import Client
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.ledger import Rows
-from hpvjax.runtime.mapping import workers
 from hpvjax.solve.figures import Figure, Figures, apply_inputs, input_spec, named_figures
 from hpvjax.solve.members import Key, key_data, stable_step
 from hpvjax.solve.sweep.leftovers import leftover_cautions
@@ -104,14 +103,12 @@ def sweep(
         members,
         chunk,
     )
-    store = Checkpoint(checkpoint, job)
-    piece = job.block * workers() * (_BLOCKS_PER_PIECE if job.stepped else 1)
     rows = run_job(
         job,
         list(columns.values()),
         outputs=2 * len(wanted) + 1,
-        piece=piece,
-        checkpoint=store,
+        blocks=_BLOCKS_PER_PIECE if job.stepped else 1,
+        checkpoint=Checkpoint(checkpoint, job),
         client=client,
         tolerance=job.tolerance,
     )
