@@ -71,15 +71,15 @@ def run(
     model: OwnModel = None,
 ) -> None:
     """Run a scenario, and write its summary, tables, plots and report."""
-    from hpvjax.runtime.machine import configure
-
-    configure(device=device, precision=precision)
+    _configure(cache=True, device=device, precision=precision)
     from hpvjax.cli.running import run_scenario
-    from hpvjax.results.assembly import Assembly
+    from hpvjax.scenario.own_model import load_model
+    from hpvjax.scenario.study import Study
 
+    kind = None if model is None else load_model(model)
     if not run_scenario(
-        scenario, out, Assembly(), as_json=as_json, force=force, resume=resume,
-        scheduler=scheduler, any_device=device.lower() == "auto", model=model,
+        lambda: Study(scenario, kind), out, as_json=as_json, force=force, resume=resume,
+        scheduler=scheduler, any_device=device.lower() == "auto",
     ):  # fmt: skip
         raise typer.Exit(NOT_SOLVED)
 
@@ -267,10 +267,10 @@ app.command("optimise", hidden=True)(run)
 app.command("optimize", hidden=True)(run)
 
 
-def _configure(*, cache: bool = False) -> None:
+def _configure(*, cache: bool = False, **choices: str) -> None:
     from hpvjax.runtime.machine import configure
 
-    configure(cache=cache)
+    configure(cache=cache, **choices)
 
 
 def main() -> None:

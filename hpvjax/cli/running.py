@@ -3,19 +3,22 @@
 import contextlib
 import os
 import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import NoReturn
+from typing import Any
 
 import jax
 
 from hpvjax.cli.terminal import error_console, say
 from hpvjax.numerics.devices import default_device
-from hpvjax.results.draft import ESTIMATE, Draft, Section
+from hpvjax.results.chapters import ESTIMATE
 from hpvjax.results.folders import default_folder, interrupted_run
 from hpvjax.results.plain import to_json
+from hpvjax.results.store import Run
 from hpvjax.runtime import cluster, progress
-from hpvjax.scenario.own_model import load_model
-from hpvjax.scenario.run import Writer, run_study
+from hpvjax.scenario.drafting import Draft
+from hpvjax.scenario.examples import SCENARIO
+from hpvjax.scenario.run import run_study
 from hpvjax.scenario.study import Study
 
 _INTERRUPTED = 130
@@ -29,78 +32,75 @@ def results_folder(name: str, out: Path | None, *, force: bool, resume: bool) ->
     return folder
 
 
-def stop_now() -> NoReturn:
-    error_console().print("Interrupted. Finished work is kept: run the same command with --resume.")
-    sys.stdout.flush()
-    # At once, as a normal exit would wait for the computation in flight.
-    os._exit(_INTERRUPTED)
+@contextlib.contextmanager
+def working(scheduler: str | None, so_far: Callable[[], None] = lambda: None) -> Iterator[Any]:
+    """Gives any cluster's client, and shows progress. Calls `so_far` if the work is cut short."""
+    try:
+        with (
+            cluster.connect(scheduler) if scheduler else contextlib.nullcontext() as client,
+            progress.shown(error_console()),
+        ):
+            yield client
+    except Exception:
+        so_far()
+        raise
+    except KeyboardInterrupt:
+        so_far()
+        say("Interrupted. Finished work is kept: run the same command with --resume.", aside=True)
+        # At once, as a normal exit would wait for the computation in flight.
+        os._exit(_INTERRUPTED)
 
 
 def run_scenario(
-    scenario: str,
+    read: Callable[[], Study],
     out: Path | None,
-    writer: Writer,
     *,
     as_json: bool,
     force: bool,
     resume: bool,
-    scheduler: str | None,
-    any_device: bool,
-    model: str | None = None,
+    scheduler: str | None = None,
+    any_device: bool = True,
+    files: Mapping[str, str] = {},
 ) -> bool:
     """Run and report a scenario. Returns whether every step succeeded."""
-    errors = error_console()
-    kind = None if model is None else load_model(model)
-    study = Study(scenario, kind)
+    errors, study = error_console(), read()
     if any_device and default_device().platform != "cpu" and not study.fills_a_gpu():
         errors.print("Note: this is too small to gain from a GPU, so it runs on the CPU.")
         jax.config.update("jax_default_device", jax.local_devices(backend="cpu")[0])
-        study = Study(scenario, kind)
+        study = read()
     for caution in study.cautions():
         errors.print(f"Caution: {caution}", style="yellow")
     for note in study.notes():
         errors.print(f"Note: {note}", style="yellow")
-    folder = results_folder(study.name, out, force=force, resume=resume)
+    folder, finished = results_folder(study.name, out, force=force, resume=resume), list[Any]()
+    with working(scheduler, lambda: _show((s._asdict() for s in finished), as_json)) as client:
+        draft, run = run_study(
+            study, folder, force=force, resume=resume, client=client, files=files,
+            on_step=finished.append,
+        )  # fmt: skip
+    if not as_json:
+        say(_answer(draft))
+    show_run(run, folder, as_json)
+    if files:
+        errors.print(
+            f"To use your own figures, edit {folder / SCENARIO} or its data, and run it again."
+        )
+    return run.succeeded
 
-    finished: list[Section] = []
 
-    def show_steps() -> None:
-        for step in finished:
-            if not as_json:
-                say(_told(step))
-            for caution in step.cautions:
-                errors.print(f"  Caution: {caution}", style="yellow")
-
-    try:
-        with (
-            cluster.connect(scheduler) if scheduler else contextlib.nullcontext() as client,
-            progress.shown(errors),
-        ):
-            results = run_study(
-                study,
-                folder,
-                writer,
-                force=force,
-                resume=resume,
-                client=client,
-                on_step=finished.append,
-            )
-    except Exception:
-        show_steps()
-        raise
-    except KeyboardInterrupt:
-        show_steps()
-        stop_now()
+def show_run(run: Run, folder: Path, as_json: bool) -> None:
     if as_json:
-        sys.stdout.write(to_json(results.summary))
-    else:
-        say(_answer(results))
-    show_steps()
-    say(
-        f"\nResults are in {folder}. Open {folder / 'report.html'}",
-        aside=as_json,
-    )
-    return bool(results.summary["succeeded"])
+        sys.stdout.write(to_json(run.summary))
+    _show(run.text.values(), as_json)
+    say(f"\nResults are in {folder}. Open {folder / 'report.html'}", aside=as_json)
+
+
+def _show(steps: Iterable[Mapping[str, list[str]]], as_json: bool) -> None:
+    for step in steps:
+        if not as_json:
+            say(_told(*step["lines"]))
+        for caution in step["cautions"]:
+            error_console().print(f"  Caution: {caution}", style="yellow")
 
 
 def _answer(results: Draft) -> str:
@@ -111,11 +111,9 @@ def _answer(results: Draft) -> str:
     return "\n  ".join(filter(None, lines))
 
 
-def _told(step: Section) -> str:
+def _told(headline: str, *given: str) -> str:
     """A step's lines, less a list of estimates so long that it would hide the answer."""
-    headline, *lines = step.lines
-    estimates = [line for line in lines if ESTIMATE.match(line)]
-    if len(estimates) > _ESTIMATES_SHOWN:
-        lines = [line for line in lines if line not in estimates]
-        lines.append(f"The {len(estimates)} fitted parameters are in the report")
-    return "\n  ".join([f"\n{headline}", *lines])
+    lines = [line for line in given if not ESTIMATE.match(line)]
+    if (estimates := len(given) - len(lines)) > _ESTIMATES_SHOWN:
+        given = (*lines, f"The {estimates} fitted parameters are in the report")
+    return "\n  ".join([f"\n{headline}", *given])

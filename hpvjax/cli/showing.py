@@ -67,7 +67,6 @@ def show_model(name: str) -> None:
 
 
 def show_study(scenario: str, model: str | None = None) -> None:
-    from hpvjax.scenario.drafting import has_prices
     from hpvjax.scenario.own_model import load_model
     from hpvjax.scenario.study import Study
 
@@ -92,7 +91,7 @@ def show_study(scenario: str, model: str | None = None) -> None:
             _print(_as_table(programme), _MOST_ROWS)
         for key, value in programme.change.given.items() if programme.change else ():
             say(f"  Under the {name}, {key} = {brief(np.asarray(value).tolist())}")
-    if has_prices(study):
+    if study.has_prices:
         say("\nPrices")
         _print(price_table(study.price_lines(study.model), Terms.of(study.model)))
     say()

@@ -1,55 +1,49 @@
-"""Drawing a run's sections, and binding them into its results."""
+"""Drawing the sections of a run, and binding them into its results."""
 
+import datetime
 import warnings
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from hpvjax.core.errors import HpvjaxWarning
+from hpvjax.core.presentation import Chart, Labelled, Shown, Table
 from hpvjax.report.fonts import UNDRAWN, fonts_for
 from hpvjax.report.frames import to_dataframe, to_dataset
 from hpvjax.report.html import Picture
-from hpvjax.results.chapters import report
-from hpvjax.results.draft import Draft, Section
-from hpvjax.results.store import Run, write_run
+from hpvjax.results.store import Run
+from hpvjax.runtime.machine import hardware, versions
 
 
-class Assembly:
-    def __init__(self) -> None:
-        self._sections: list[Section] = []
-        self._pictures: dict[str, Picture] = {}
-        self._tables: dict[str, Any] = {}
-        self._arrays: dict[str, Any] = {}
-        self._plans: list[str] = []
-        self._drawable = True
+class Section(NamedTuple):
+    """One step's result."""
 
-    def add(self, section: Section) -> None:
-        step = section.name
-        self._sections.append(section)
-        self._plans = self._plans or list(section.tables.get("comparison", {}).get("plan", ()))
-        self._tables |= {f"{step}-{name}": to_dataframe(t) for name, t in section.tables.items()}
-        self._pictures |= {f"{step}-{c.name}": Picture.of(c, self._plans) for c in section.charts}
-        self._arrays[step] = to_dataset(section.arrays)
-        if self._drawable and not fonts_for(section.charts)[1]:
-            self._drawable = False
-            warnings.warn(UNDRAWN, HpvjaxWarning, stacklevel=1)
+    name: str
+    lines: list[str]
+    cautions: list[str]
+    tables: dict[str, Table]
+    charts: list[Chart]
+    arrays: Labelled
+    shown: Mapping[str, Shown] = {}
+    """Those of the tables that a report shows."""
 
-    def run(self, draft: Draft) -> Run:
-        return Run(
-            draft.name,
-            draft.summary,
-            draft.scenario,
-            draft.provenance,
-            {
-                s.name: {"lines": list(s.lines), "cautions": list(s.cautions)}
-                for s in self._sections
-            },
-            self._tables,
-            self._arrays,
-            {name: picture.image for name, picture in self._pictures.items()},
-            report(draft, self._sections, self._pictures),
-            draft.carried,
-        )
 
-    def write(self, draft: Draft, folder: Path) -> None:
-        """Store the run in a folder that has been claimed."""
-        write_run(self.run(draft), folder)
+def drawn(charts: Mapping[str, Chart], plans: Sequence[str] = ()) -> dict[str, Picture]:
+    if not fonts_for(list(charts.values()))[1]:
+        warnings.warn(UNDRAWN, HpvjaxWarning, stacklevel=1)
+    return {name: Picture.of(chart, plans) for name, chart in charts.items()}
+
+
+def made_now(**given: Any) -> dict[str, Any]:
+    """A run's provenance."""
+    created = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    return {"created": created, **given, "versions": versions(), "hardware": hardware()}
+
+
+def assembled(sections: Sequence[Section], pictures: Mapping[str, Picture], **rest: Any) -> Run:
+    return Run(
+        text={own.name: {"lines": own.lines, "cautions": own.cautions} for own in sections},
+        tables={f"{s.name}-{n}": to_dataframe(t) for s in sections for n, t in s.tables.items()},
+        arrays={own.name: to_dataset(own.arrays) for own in sections},
+        plots={name: picture.image for name, picture in pictures.items()},
+        **rest,
+    )

@@ -1,11 +1,14 @@
 """The order of a run's report: the answer, the plans, the evidence, the inputs, the parameters."""
 
+import re
 from collections.abc import Mapping, Sequence
 
-from hpvjax.report import html
+from hpvjax.core.presentation import Answer, Shown
 from hpvjax.report.html import Block, Chapter, Picture
-from hpvjax.results.draft import ESTIMATE, Draft, Section
+from hpvjax.results.assembly import Section
 
+ESTIMATE = re.compile(r"(In the best: )?\S+ = ")
+"""How a line that gives a fitted parameter begins."""
 _PLANS = ("optimise", "allocate", "front", "economics")
 _OWN_CHAPTERS = ("simulate", "calibrate", "profile")
 _OPEN = ("comparison", "options", "front", "structures")
@@ -13,9 +16,15 @@ _UNSOUND = "A step of this run failed, so nothing here is a recommendation."
 _OF_PARAMETERS = ("posterior", "accepted")
 
 
-def report(draft: Draft, sections: Sequence[Section], pictures: Mapping[str, Picture]) -> str:
-    """`pictures` are by step and chart, as `simulate-prevalence`."""
-    answer, steps, left = draft.answer, {s.name: s for s in sections}, dict(pictures)
+def chapters_of(
+    answer: Answer,
+    sections: Sequence[Section],
+    pictures: Mapping[str, Picture],
+    inputs: Sequence[Block],
+    parameters: Shown,
+) -> tuple[Picture | None, list[Chapter]]:
+    """The picture for the first screen, and the rest. `pictures` are as `simulate-prevalence`."""
+    steps, left = {s.name: s for s in sections}, dict(pictures)
     first = next((left.pop(name) for name in answer.charts if name in left), None)
 
     def taken(*starts: str) -> list[Picture]:
@@ -47,12 +56,6 @@ def report(draft: Draft, sections: Sequence[Section], pictures: Mapping[str, Pic
             x for x in whole.lines if not ESTIMATE.match(x) and not x.startswith(tuple(findings))
         ]
         fit = [whole._replace(lines=lines)]
-    inputs = [
-        Block("Sources", draft.sources),
-        Block(tables=[draft.files] if draft.files.rows else [], cautions=draft.notes),
-        Block("Notes from the scenario", draft.leading),
-        Block(f"What the {draft.summary['model']} model assumes", draft.assumptions),
-    ]
     others = [name for name in steps if name not in (*_PLANS, *_OWN_CHAPTERS)]
     plans = [Block(tables=[answer.plans])] if answer.plans else []
     chapters = [
@@ -70,14 +73,7 @@ def report(draft: Draft, sections: Sequence[Section], pictures: Mapping[str, Pic
         Chapter(
             "parameters",
             "Parameters",
-            [*fitted, *blocks(["profile"]), Block(folded=[draft.parameters])],
+            [*fitted, *blocks(["profile"]), Block(folded=[parameters])],
         ),
     ]
-    made = draft.provenance
-    footer = (
-        f"The {draft.summary['model']} model, hpvjax {made['versions']['hpvjax']}, "
-        f"{made['created'][:10]}, seed {made['seed']}, {made['precision']}. The results folder "
-        "holds every table in full."
-    )
-    lead = html.Lead(answer, first, draft.cautions, list(draft.leading))
-    return html.page(draft.title, [c for c in chapters if c.blocks], lead, footer)
+    return first, [chapter for chapter in chapters if chapter.blocks]

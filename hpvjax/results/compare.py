@@ -7,13 +7,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from hpvjax.core.errors import InputError, warn
+from hpvjax.core.errors import InputError
 from hpvjax.core.parameterised import brief
 from hpvjax.core.presentation import Chart, Series, Table
 from hpvjax.core.result import Result
 from hpvjax.core.wording import number
 from hpvjax.report import html
-from hpvjax.report.fonts import UNDRAWN, fonts_for
+from hpvjax.results.assembly import drawn
 from hpvjax.results.export import write_csv
 from hpvjax.results.folders import claimed
 from hpvjax.results.manifest import write_manifest
@@ -92,11 +92,9 @@ class Comparison(Result):
         with claimed(Path(folder), force=force), staged(Path(folder)) as new:
             frame = self.to_dataframe()
             write_csv(frame, new / "comparison.csv")
-            pictures = {chart.name: html.Picture.of(chart) for chart in self.charts()}
+            pictures = drawn({chart.name: chart for chart in self.charts()})
             for name, picture in pictures.items():
                 (new / f"{name}.png").write_bytes(picture.image)
-            if not fonts_for(self.charts())[1]:
-                warn(UNDRAWN)
             answers = [
                 f"{n}. {r.summary['answer']}" for n, r in self.runs.items() if "answer" in r.summary
             ]

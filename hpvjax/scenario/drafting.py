@@ -1,29 +1,28 @@
-"""From finished steps to the plain data that is drawn and stored."""
+"""From finished steps to the answer, the summary and the whole results."""
 
 import dataclasses
-import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model
 from hpvjax.core.parameterised import parameter_table
-from hpvjax.core.presentation import Shown
-from hpvjax.core.programme import Programme
+from hpvjax.core.presentation import Answer, Shown
 from hpvjax.core.wording import capitalised, spaced
 from hpvjax.numerics.precision import is_float64
+from hpvjax.report import html
 from hpvjax.report.answer.decision import Findings, answer
 from hpvjax.report.prices import price_table
 from hpvjax.report.tables import shown, shown_tables
 from hpvjax.report.terms import Milestone, Terms
 from hpvjax.report.views.calibration import without_names
+from hpvjax.results.assembly import Section, assembled, drawn, made_now
 from hpvjax.results.carried import basis_of, plan_name, record
-from hpvjax.results.draft import Draft, Section
+from hpvjax.results.chapters import chapters_of
 from hpvjax.results.manifest import FORMAT
 from hpvjax.results.plain import lossless, plain
-from hpvjax.runtime.machine import hardware, versions
+from hpvjax.results.store import Run
 from hpvjax.scenario.misfit import misfit_of
 from hpvjax.scenario.steps import Runner, Step
 from hpvjax.scenario.study import Study
@@ -33,17 +32,18 @@ _URGENT = ("optimise", "allocate", "economics")
 _LONGEST = 200
 
 
+class Draft(NamedTuple):
+    """What a run comes to, before anything is drawn."""
+
+    answer: Answer
+    summary: dict[str, Any]
+    cautions: list[str]
+    """Every step's, the most urgent first."""
+
+
 def section_of(step: Step, runner: Runner) -> Section:
     result, terms = step.result, _terms(runner.study)
-    charts = [
-        dataclasses.replace(
-            chart,
-            series=list(map(_on_host, chart.series)),
-            surface=chart.surface and _on_host(chart.surface),
-        )
-        for chart in result.charts()
-    ]
-    tables, arrays = _on_host((result.tables(), result.labelled()))
+    tables, arrays, charts = _on_host((result.tables(), result.labelled(), result.charts()))
     if step.name == _priced_step(runner.study):
         tables["prices"] = price_table(runner.study.price_lines(runner.model), terms)
     return Section(
@@ -74,7 +74,7 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         runner.programme,
         study.strategies,
         _milestone(study),
-        has_prices(study),
+        study.has_prices,
         not runner.subject.single,
         study.scenario.simulate.strategy if study.scenario.simulate else None,
         misses=misfit.totals,
@@ -97,58 +97,67 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         "cautions": weak + study.notes() + [c for own in cautions.values() for c in own],
         **({"country": credits.summary()} if credits else {}),
     }
-    provenance = {
-        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "seed": study.scenario.seed,
-        "precision": "float64" if is_float64() else "float32",
-        "data": {reading.name: reading.sha256 for reading in study.readings},
-        "versions": versions(),
-        "hardware": hardware(),
-    }
+    order = sorted(cautions, key=lambda name: (name not in findings.failed, name not in _URGENT))
+    urgent = [without_names(c) for name in order for c in cautions[name]]
+    every = dict.fromkeys(weak + urgent + study.notes())
+    return Draft(found, plain(summary), [caution for caution in every if caution != found.sentence])
+
+
+def run_of(runner: Runner, sections: list[Section], draft: Draft) -> Run:
+    study, first = runner.study, sections[0]
+    made = made_now(
+        seed=study.scenario.seed,
+        precision="float64" if is_float64() else "float32",
+        data={reading.name: reading.sha256 for reading in study.readings},
+    )
     resolved = study.scenario.model_dump(exclude_none=True) | {"preset": study.preset}
     resolved = lossless(resolved | {"parameters": study.model.values()})
     basis = study.earlier and study.earlier.basis
-    if basis is None and "calibrate" in cautions:
-        said = {"lines": steps[0].result.describe(), "cautions": cautions["calibrate"]}
-        basis = basis_of(resolved, said, provenance)
-    order = sorted(cautions, key=lambda name: (name not in findings.failed, name not in _URGENT))
-    urgent = [without_names(c) for name in order for c in cautions[name]]
-    return Draft(
-        study.name,
-        study.scenario.title or study.name,
-        plain(summary),
-        resolved,
-        plain(provenance),
-        study.scenario.notes,
-        study.notes(),
-        model.assumptions,
-        _parameters(model),
-        record(
-            runner.subject, study.preset, study.history, *_plans(runner, figures), study.cost, basis
-        ),
-        found,
-        [c for c in dict.fromkeys(weak + urgent + study.notes()) if c != found.sentence],
-        [*(credits.lines() if credits else ()), *study.scenario.sources],
-        _files(study),
+    if basis is None and first.name == "calibrate":
+        basis = basis_of(resolved, {"lines": first.lines, "cautions": first.cautions}, made)
+    named = {name: study.whole(own) for name, own in study.strategies.items()}
+    chosen = plan_name(draft.summary, resolved, named)
+    plan = runner.programme if chosen is None else named.get(chosen, study.history)
+    carried = record(runner.subject, study.preset, study.history, plan, named, study.cost, basis)
+    compared = (own.tables["comparison"] for own in sections if "comparison" in own.tables)
+    pictures = drawn(
+        {f"{own.name}-{chart.name}": chart for own in sections for chart in own.charts},
+        next((list(table["plan"]) for table in compared if "plan" in table), []),
+    )
+    return assembled(
+        sections,
+        pictures,
+        name=study.name,
+        summary=draft.summary,
+        scenario=resolved,
+        provenance=made,
+        report=_report(runner, sections, draft, pictures, made),
+        _carried=carried,
+        _kind=type(study.model),
     )
 
 
-def has_prices(study: Study) -> bool:
-    return study.cost is not None or isinstance(study.model, Intervenable)
+def _report(runner: Runner, sections: list[Section], draft: Draft, pictures: Any, made: Any) -> str:
+    study, model, given = runner.study, runner.model, runner.study.scenario
+    inputs = [
+        html.Block("Sources", [*(study.credits.lines() if study.credits else ()), *given.sources]),
+        html.Block(tables=[_files(study)] if study.readings else [], cautions=study.notes()),
+        html.Block("Notes from the scenario", given.notes),
+        html.Block(f"What the {model.name} model assumes", model.assumptions),
+    ]
+    first, chapters = chapters_of(draft.answer, sections, pictures, inputs, _parameters(model))
+    footer = (
+        f"The {model.name} model, hpvjax {made['versions']['hpvjax']}, {made['created'][:10]}, "
+        f"seed {made['seed']}, {made['precision']}. The results folder holds every table in full."
+    )
+    lead = html.Lead(draft.answer, first, draft.cautions, given.notes)
+    return html.page(given.title or study.name, chapters, lead, footer)
 
 
 def _priced_step(study: Study) -> str | None:
     """The step that shows the price list."""
     steps = [n for n in ("economics", "optimise", "allocate", "simulate") if n in study.steps()]
-    return steps[0] if steps and has_prices(study) else None
-
-
-def _plans(runner: Runner, figures: dict[str, Any]) -> tuple[Programme, dict[str, Programme]]:
-    """The plan that the run comes to, and each of its strategies."""
-    study = runner.study
-    named = {name: study.whole(own) for name, own in study.strategies.items()}
-    chosen = plan_name(figures, study.scenario.model_dump(include={"simulate"}), named)
-    return runner.programme if chosen is None else named.get(chosen, study.history), named
+    return steps[0] if steps and study.has_prices else None
 
 
 def _terms(study: Study) -> Terms:

@@ -1,11 +1,15 @@
-"""The scenarios that ship with the package. Imports nothing heavy."""
+"""The scenarios that ship with the package, and writing one out. Imports nothing heavy."""
 
 import contextlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from hpvjax.core.errors import InputError, match_name
+from hpvjax.runtime.files import replacing
 
+Files = Mapping[str, str]
+"""Text, by path within the scenario's folder."""
 _FOLDER = Path(__file__).parent.parent / "examples"
 SCENARIO = "scenario.toml"
 
@@ -23,23 +27,38 @@ def description(scenario: Path) -> str:
 def copy_example(name: str, folder: Path | None = None) -> Path:
     """Write an example's scenario and data into `folder`, overwriting nothing."""
     source = examples()[match_name("example", name, examples())].parent
-    target = folder or Path(source.name)
-    files = [path for path in source.iterdir() if path.is_file()]
-    if clashes := [path.name for path in files if os.path.lexists(target / path.name)]:
-        raise InputError(
-            f"{target} already has {', '.join(clashes)}. Choose another folder with --out."
-        )
+    files = {path.name: path.read_bytes().decode() for path in source.iterdir() if path.is_file()}
+    check_free(files, target := folder or Path(source.name), unless_same=False)
+    return write_files(files, target)
+
+
+def check_free(files: Files, folder: Path, *, unless_same: bool = True) -> None:
+    """Refuse a folder in which any of `files` is already there."""
+    for name, text in files.items():
+        path = folder / name
+        same = unless_same and path.is_file() and path.read_bytes() == text.encode()
+        if os.path.lexists(path) and not same:
+            raise InputError(
+                f"{path} is already there, and may hold your own work. Run it with `hpvjax run "
+                f"{folder}`, or choose another folder with --out."
+            )
+
+
+def write_files(files: Files, folder: Path) -> Path:
+    """Write a scenario whole or not at all, overwriting nothing, and return its file."""
+    check_free(files, folder)
+    # The scenario comes last, so that one cut short by a kill is not taken for whole.
+    names = sorted((n for n in files if not (folder / n).exists()), key=lambda n: n == SCENARIO)
     try:
-        target.mkdir(parents=True, exist_ok=True)
-        for path in files:
-            with open(target / path.name, "xb") as copy:
-                copy.write(path.read_bytes())
+        for name in names:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            with replacing(folder / name) as file:
+                file.write(files[name].encode())
     except OSError as error:
-        # A scenario that was cut short might still run.
-        for path in files:
+        for name in names:
             with contextlib.suppress(OSError):
-                (target / path.name).unlink()
+                (folder / name).unlink()
         raise InputError(
-            f"Cannot write to {target}: {error.strerror}. Choose another folder with --out."
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
         ) from None
-    return target / SCENARIO
+    return folder / SCENARIO

@@ -1,36 +1,28 @@
 """From a scenario file to its results."""
 
 import contextlib
-import dataclasses
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.core.model import Model
-from hpvjax.results.draft import Draft, Section
+from hpvjax.results.assembly import Section
 from hpvjax.results.folders import claimed, interrupted_run, new_checkpoint_folder
 from hpvjax.results.manifest import MANIFEST
+from hpvjax.results.store import Run, write_run
 from hpvjax.runtime import pieces
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.cluster import Client
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.progress import track
-from hpvjax.scenario.drafting import draft_of, section_of
+from hpvjax.scenario.drafting import Draft, draft_of, run_of, section_of
+from hpvjax.scenario.examples import check_free, write_files
 from hpvjax.scenario.sections import Scenario
 from hpvjax.scenario.steps import Runner, Step
 from hpvjax.scenario.study import Study
-
-if TYPE_CHECKING:
-    from hpvjax.results.store import Run
-
-
-class Writer(Protocol):
-    def add(self, section: Section) -> None: ...
-
-    def write(self, draft: Draft, folder: Path) -> None: ...
 
 
 def run(
@@ -41,7 +33,7 @@ def run(
     resume: bool = False,
     client: Client | None = None,
     model: type[Model] | None = None,
-) -> "Run":
+) -> Run:
     """Run a scenario file or a shipped example, as `hpvjax run` does.
 
     Args:
@@ -65,67 +57,80 @@ def run(
         >>> hpv.run("s.toml").succeeded
         True
     """
-    from hpvjax.results.assembly import Assembly
-
-    study, assembly = Study(scenario, model), Assembly()
+    study = Study(scenario, model)
     for note in (*study.cautions(), *study.notes()):
         warnings.warn(note, HpvjaxWarning, stacklevel=2)
-    folder = None if out is None else Path(out)
-    draft = run_study(study, folder, assembly, force=force, resume=resume, client=client)
-    return dataclasses.replace(assembly.run(draft), _kind=model)
+    return run_study(study, out, force=force, resume=resume, client=client)[1]
 
 
 def run_study(
     study: Study,
-    out: Path | None,
-    writer: Writer,
+    out: str | Path | None,
     *,
     force: bool,
     resume: bool,
-    client: Any,
+    client: Any = None,
+    files: Mapping[str, str] = {},
     on_step: Callable[[Section], None] = lambda _: None,
-) -> Draft:
-    def show(section: Section) -> None:
-        writer.add(section)
-        on_step(section)
+) -> tuple[Draft, Run]:
+    """`files` are left beside the results."""
+    steps, sections = list[Step](), list[Section]()
+
+    def execute(runner: Runner) -> None:
+        with warnings.catch_warnings():
+            # Every result's cautions are kept and shown, so they need not be raised as well.
+            warnings.filterwarnings(
+                "ignore", category=HpvjaxWarning, module=r"hpvjax\.(scenario|inference|policy)"
+            )
+            for step in runner.run():
+                sections.append(section_of(step, runner))
+                steps.append(step)
+                on_step(sections[-1])
+
+    def conclude(runner: Runner) -> tuple[Draft, Run]:
+        with track("Writing the report"):
+            results = run_of(runner, sections, draft := draft_of(runner, steps))
+            if out is not None:
+                write_run(results, Path(out))
+                write_files(files, Path(out))
+        return draft, results
 
     if out is None:
         if resume:
             raise InputError("resume needs out, the folder that the interrupted run was given.")
-        return _execute(Runner(study, None, client), [], show)
-    with claimed(out, force=force):
-        saved, resumed = checkpoint_for(out, force=force, resume=resume)
+        execute(runner := Runner(study, None, client))
+        return conclude(runner)
+    check_free(files, Path(out))
+    with resumable(Path(out), force=force, resume=resume) as (saved, resumed):
         Checkpoint(saved).bind(_work(study))
-        runner, steps = Runner(study, saved, client), list[Step]()
         try:
-            results = _execute(runner, steps, show)
+            execute(runner := Runner(study, saved, client))
         except InputError as error:
             # The scenario must change before it can run, so its checkpoint could never be resumed.
             if not resumed:
-                discard(saved)
-            if steps and not (out / MANIFEST).exists():
-                writer.write(draft_of(runner, steps), out)
+                _discard(saved)
+            if steps and not Path(out, MANIFEST).exists():
+                conclude(runner)
                 raise InputError(f"{error}\nThe steps that finished are in {out}.") from None
             raise
-        with track("Writing the report"):
-            writer.write(results, out)
-        discard(saved)
-    return results
+        return conclude(runner)
 
 
-def checkpoint_for(out: Path, *, force: bool, resume: bool) -> tuple[Path, bool]:
-    """Where a run into a claimed folder saves its work, and whether it carries on from another."""
-    interrupted = interrupted_run(out)
-    if interrupted and resume:
-        return interrupted, True
-    if interrupted and not force:
-        raise InputError(
-            f"{interrupted} holds an interrupted run. Carry on with --resume, or start again"
-            " with --force."
-        )
-    if interrupted:
-        discard(interrupted)
-    return new_checkpoint_folder(out), False
+@contextlib.contextmanager
+def resumable(out: Path, *, force: bool, resume: bool) -> Iterator[tuple[Path, bool]]:
+    """Claim `out`. Gives the folder for unfinished work, and whether it is an earlier run's."""
+    with claimed(out, force=force):
+        if (saved := interrupted_run(out)) and not resume:
+            if not force:
+                raise InputError(
+                    f"{saved} holds an interrupted run. Carry on with --resume, or start again"
+                    " with --force."
+                )
+            _discard(saved)
+        resumed = resume and saved is not None
+        saved = saved if saved and resumed else new_checkpoint_folder(out)
+        yield saved, resumed
+        _discard(saved)
 
 
 def _work(study: Study) -> Work:
@@ -138,23 +143,10 @@ def _work(study: Study) -> Work:
     return Work(lambda: (), values=(text, [reading.sha256 for reading in study.readings]))
 
 
-def discard(checkpoint: Path) -> None:
+def _discard(checkpoint: Path) -> None:
     """Remove what a run saved, and nothing that the user has put there."""
     with contextlib.suppress(OSError):
         for step in (*Scenario.model_fields, "front"):
             pieces.discard(checkpoint / step)
         pieces.discard_files(checkpoint)
         checkpoint.rmdir()
-
-
-def _execute(runner: Runner, steps: list[Step], show: Callable[[Section], None]) -> Draft:
-    """Run everything, adding each step to `steps` as it ends."""
-    with warnings.catch_warnings():
-        # Every result's cautions are kept and shown, so they need not be raised as well.
-        warnings.filterwarnings(
-            "ignore", category=HpvjaxWarning, module=r"hpvjax\.(scenario|inference|policy)"
-        )
-        for step in runner.run():
-            steps.append(step)
-            show(section_of(step, runner))
-    return draft_of(runner, steps)

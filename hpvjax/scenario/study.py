@@ -12,6 +12,7 @@ from hpvjax import models
 from hpvjax.core.calendar import is_calendar
 from hpvjax.core.ensemble import Single
 from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.levers import Intervenable
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameterised import Preset
@@ -146,6 +147,10 @@ class Study:
         usual = {"keep_coverage": True} if self.scenario.country and not section.front else {}
         given = usual | section.given("changes") | {"cost": self.cost, "programme": self.anyway}
         return given | ({} if section.choose is None else {"choose": self.choices})
+
+    @property
+    def has_prices(self) -> bool:
+        return self.cost is not None or isinstance(self.model, Intervenable)
 
     def price_lines(self, model: Model) -> dict[str, list[Line]]:
         prices = PriceList.of(model, self.cost)

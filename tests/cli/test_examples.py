@@ -1,13 +1,13 @@
 """Every example succeeds, and builds no more programs than it needs."""
 
 import re
-from unittest.mock import Mock
 
 import jax
 import pytest
 
+from hpvjax.scenario.drafting import draft_of, section_of
 from hpvjax.scenario.examples import copy_example, examples
-from hpvjax.scenario.run import run_study
+from hpvjax.scenario.steps import Runner
 from hpvjax.scenario.study import Study
 
 PROGRAMS = {
@@ -28,5 +28,8 @@ def test_an_example_s_compilations_are_capped(name, tmp_path, compilations, quie
     path.write_text(text)
     jax.clear_caches()
     compilations.clear()
-    draft = run_study(Study(path), None, Mock(), force=False, resume=False, client=None)
+    runner = Runner(Study(path))
+    steps = list(runner.run())
+    assert all(section_of(step, runner).lines for step in steps)
+    draft = draft_of(runner, steps)
     assert draft.summary["succeeded"] and len(compilations) <= PROGRAMS[name], compilations

@@ -218,7 +218,7 @@ def test_a_replacement_that_stops_at_any_point_is_undone(out, later, killed, mon
 
 def test_init_writes_through_no_link(tmp_path):
     (tmp_path / "survey.csv").symlink_to(tmp_path / "absent")
-    with pytest.raises(hpv.InputError, match=r"already has survey\.csv"):
+    with pytest.raises(hpv.InputError, match=r"survey\.csv is already there"):
         copy_example("guangxi", tmp_path)
     assert files(tmp_path) == {"survey.csv"}
 

@@ -1,9 +1,8 @@
 """One country of many: its scenario's best fit and strategies, as a record of numbers."""
 
-import contextlib
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,38 +14,28 @@ from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
 from hpvjax.policy.strategies import alike
 from hpvjax.runtime.mapping import side_by_side
-from hpvjax.scenario.countries.writing import Files, write_files
+from hpvjax.scenario.examples import Files, write_files
 from hpvjax.scenario.study import Study
 
 COMPARATOR = "No further action"
 _ITERATIONS = 100
 
 
-@contextlib.contextmanager
-def on_disk(files: Files, name: str = "country") -> Iterator[Path]:
-    """The scenario in a temporary folder, so that it is read as a user's copy would be."""
+def study_of(files: Files, name: str = "country") -> Study:
+    """Read from a temporary folder, just as a user's copy would be."""
     with tempfile.TemporaryDirectory() as folder:
-        yield write_files(files, Path(folder, name))
-
-
-def study_of(files: Files) -> Study:
-    with on_disk(files) as scenario:
-        return Study(scenario)
+        return Study(write_files(files, Path(folder, name)))
 
 
 def at_estimates(study: Study, estimates: Sequence[float]) -> Model:
     return study.model.replace(**dict(zip(study.fitted, estimates, strict=True)))
 
 
-class Job:
-    """Countries side by side on one machine's cores. A cluster's workers each get a copy."""
-
-    def __call__(self, scenarios: Sequence[Files]) -> np.ndarray:
-        # The table flags what matters, for each country. Filters are shared by all threads.
-        with warnings.catch_warnings(action="ignore", category=HpvjaxWarning):
-            if len(scenarios) == 1:
-                return _brief(scenarios[0])[None]
-            return np.stack(side_by_side(_brief, scenarios))
+def briefs(scenarios: Sequence[Files]) -> np.ndarray:
+    """Countries side by side on one machine's cores."""
+    # The table flags what matters, for each country. Filters are shared by all threads.
+    with warnings.catch_warnings(action="ignore", category=HpvjaxWarning):
+        return np.stack(side_by_side(_brief, scenarios))
 
 
 def _brief(files: Files) -> np.ndarray:

@@ -9,13 +9,12 @@ from hpvjax.core.errors import HpvjaxWarning
 from hpvjax.data.countries.names import find
 from hpvjax.data.countries.profile import Profile
 from hpvjax.data.countries.tables import Tables
-from hpvjax.results.draft import Draft, Section
-from hpvjax.scenario.countries.writing import check_free, scenario_files, write_files
+from hpvjax.scenario.countries.writing import scenario_files
 from hpvjax.scenario.credits import few_cases
+from hpvjax.scenario.examples import write_files
 
 if TYPE_CHECKING:
     from hpvjax.results.store import Run
-    from hpvjax.scenario.run import Writer
 
 
 def write_country(name: str, folder: str | Path | None = None) -> Path:
@@ -72,19 +71,13 @@ def country(
         Traceback (most recent call last):
         hpvjax.core.errors.InputError: Unknown country 'Kenia'. Did you mean 'Kenya'...
     """
-    from hpvjax.results.assembly import Assembly
-    from hpvjax.scenario.countries.brief import on_disk
+    from hpvjax.scenario.countries.brief import study_of
     from hpvjax.scenario.run import run_study
-    from hpvjax.scenario.study import Study
 
-    found, assembly = Country(name), Assembly()
+    found = Country(name)
     found.warn()
-    folder = None if out is None else Path(out)
-    writer = WithScenario(found, assembly, folder)
-    with on_disk(found.files, found.stem) as scenario:
-        study = Study(scenario)
-    draft = run_study(study, folder, writer, force=force, resume=resume, client=None)
-    return assembly.run(draft)
+    study = study_of(found.files, found.stem)
+    return run_study(study, out, force=force, resume=resume, files=found.files)[1]
 
 
 class Country:
@@ -99,19 +92,3 @@ class Country:
         cases = round(self.profile.cases.sum())
         for caution in (*few_cases(cases), *self.profile.cautions.values()):
             warnings.warn(caution, HpvjaxWarning, stacklevel=3)
-
-
-class WithScenario:
-    """A writer that leaves the scenario beside its results."""
-
-    def __init__(self, found: Country, writer: "Writer", folder: Path | None) -> None:
-        if folder is not None:
-            check_free(found.files, folder)
-        self._found, self._writer = found, writer
-
-    def add(self, section: Section) -> None:
-        self._writer.add(section)
-
-    def write(self, draft: Draft, folder: Path) -> None:
-        self._writer.write(draft, folder)
-        write_files(self._found.files, folder)

@@ -16,13 +16,9 @@ from hpvjax.runtime.cluster import Client, Cluster
 from hpvjax.runtime.identity import Work, fingerprint, release
 from hpvjax.runtime.mapping import workers
 from hpvjax.runtime.progress import track
-from hpvjax.scenario.countries.brief import COMPARATOR, Job, at_estimates, study_of
-from hpvjax.scenario.countries.writing import (
-    START_YEAR,
-    Files,
-    scenario_files,
-    standardised_incidence,
-)
+from hpvjax.scenario.countries.brief import COMPARATOR, at_estimates, briefs, study_of
+from hpvjax.scenario.countries.writing import START_YEAR, scenario_files, standardised_incidence
+from hpvjax.scenario.examples import Files
 
 Names = str | Sequence[str]
 _PER_CORE = 4
@@ -124,8 +120,8 @@ def _finished(waiting: list[str], files: Callable[[Any], Any], client: Any) -> A
         return (codes[first : first + size] for first in range(0, len(codes), size))
 
     if client is not None:
-        yield from Cluster(client, Job()).run(parts(waiting, _PER_CORE), files)
+        yield from Cluster(client, briefs).run(parts(waiting, _PER_CORE), files)
         return
     # The first alone, as it compiles for all.
     for part in (*parts(waiting[:1], 1), *parts(waiting[1:], _PER_CORE * workers())):
-        yield part, Job()(files(part))
+        yield part, briefs(files(part))

@@ -4,26 +4,21 @@ Every country's has the same rows and settings, so that all share their compiled
 """
 
 import json
-import os
 import string
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hpvjax.core.errors import InputError
 from hpvjax.data.countries.profile import COVERAGE_YEARS, SURVEYED_AGES, Profile
 from hpvjax.data.countries.sources import DATA_YEAR
 from hpvjax.data.countries.tables import AGES, TYPES
-from hpvjax.runtime.files import replacing
 from hpvjax.scenario import credits
-from hpvjax.scenario.examples import SCENARIO
+from hpvjax.scenario.examples import SCENARIO, Files
 
-Files = Mapping[str, str]
-"""Text, by path within the scenario's folder."""
 START_YEAR = int(COVERAGE_YEARS[-1]) + 1
 # GLOBOCAN smooths its curves, so narrower bands would not be separate evidence.
 _CASE_BANDS = ((30, 40), (40, 50), (50, 60), (60, 70))
@@ -169,31 +164,3 @@ def _rounded(value: Any) -> str:
     if np.ndim(value):
         return f"[{', '.join(map(_rounded, value))}]"
     return np.format_float_positional(float(value), 3, fractional=False, trim="-")
-
-
-def check_free(files: Files, folder: Path) -> None:
-    """Refuse a folder in which any of `files` is already there with other contents."""
-    for name, text in files.items():
-        path = folder / name
-        if os.path.lexists(path) and not (path.is_file() and path.read_bytes() == text.encode()):
-            raise InputError(
-                f"{path} is already there, and may hold your own work. Run it with `hpvjax run "
-                f"{folder}`, or choose another folder with --out."
-            )
-
-
-def write_files(files: Files, folder: Path) -> Path:
-    """Write a scenario, overwriting nothing, and return its file."""
-    check_free(files, folder)
-    try:
-        # The scenario comes last, so that one cut short is not taken for whole.
-        for name in sorted(files, key=lambda name: name == SCENARIO):
-            if not (path := folder / name).exists():
-                path.parent.mkdir(parents=True, exist_ok=True)
-                with replacing(path) as file:
-                    file.write(files[name].encode())
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
-        ) from None
-    return folder / SCENARIO
