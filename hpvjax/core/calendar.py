@@ -9,7 +9,7 @@ import numpy as np
 from hpvjax.core.errors import InputError
 from hpvjax.core.limits import LIMITS
 from hpvjax.core.parameters import as_floats, is_traced
-from hpvjax.core.parts import Part, Steps, years_before_zero
+from hpvjax.core.parts import Part, Periods, years_before_zero
 
 # No plan begins or changes so many years from now, so these can only be calendar years.
 FIRST_YEAR, LAST_YEAR = 1500, 2500
@@ -52,7 +52,7 @@ def in_time(parts: tuple[Part, ...], start_year: float | None) -> tuple[Part, ..
 
 
 def _in_time(part: Part, year: float | None) -> Part:
-    if not isinstance(part, Steps):
+    if not isinstance(part, Periods):
         if not is_traced(part.declared) and np.any(is_calendar(np.asarray(part.declared))):
             raise InputError("A function's time and its jumps count from time 0, in years.")
         return part

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Intervenable, Lever, Reach
 from hpvjax.core.model import Model
-from hpvjax.core.parts import Part, Steps
+from hpvjax.core.parts import Part, Periods
 from hpvjax.core.programme import Programme
 from hpvjax.core.wording import percent
 
@@ -98,7 +98,7 @@ def _columns(
 def levels(part: Part, times: np.ndarray) -> Float[np.ndarray, "times groups"]:
     # Just after each time, which single precision may have put before its own edge.
     times = times + 1e-5
-    if not isinstance(part, Steps):
+    if not isinstance(part, Periods):
         return np.asarray(jax.vmap(lambda t: part.at(t, t, None))(times)).clip(0, 1)
     values = np.pad(np.asarray(part.values), ((1, 1), (0, 0)))
     return values[np.searchsorted(np.asarray(part.edges), times, side="right")]

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from hpvjax.core.parameters import as_floats, is_traced
-from hpvjax.core.parts import Steps
+from hpvjax.core.parts import Periods
 from hpvjax.core.products import ScreeningTest, Vaccine
 from hpvjax.numerics.precision import Scalar
 
@@ -30,8 +31,8 @@ class Service(NamedTuple):
     triage: ScreeningTest | None = None
 
 
-class Lever(Steps):
-    """One intervention's coverage in whole years. It belongs to none of a model's groups.
+class Lever(Periods):
+    """One intervention's coverage in whole years.
 
     Its `kind` is `vaccination`, `screening`, `treatment` or `therapeutic_vaccination`.
     """
@@ -42,16 +43,12 @@ class Lever(Steps):
     lasting: bool = eqx.field(static=True, default=True)
 
     @property
-    def jumps(self) -> Float[Array, " jumps"]:
-        return jnp.zeros(0)
-
-    @property
     def has_price(self) -> bool:
         return bool(self.terms.keys() & {"price", "delivery"})
 
     def between(self, start: float, stop: float) -> "Lever":
-        cut: Any = super().between(start, stop)
-        return dataclasses.replace(cut, lasting=self.lasting and stop == math.inf)
+        lasting = self.lasting and stop == math.inf
+        return dataclasses.replace(super().between(start, stop), lasting=lasting)
 
     def following(self, edges: ArrayLike, coverage: Float[Any, " periods"]) -> "Lever":
         """The same service at other coverage, within its own first and last year."""
@@ -63,8 +60,7 @@ class Lever(Steps):
         )
 
     def by_year(self, years: np.ndarray) -> Float[Array, " years"]:
-        passed = jnp.asarray(self.edges)[None] <= years[:, None] + 0.5
-        return jnp.sum(jnp.where(passed[:, :-1] & ~passed[:, 1:], self.values.T, 0.0), axis=1)
+        return jax.vmap(lambda t: self.at(t, t, None)[0])(years + 0.5)
 
 
 class Reach(NamedTuple):

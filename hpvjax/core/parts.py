@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -18,34 +18,23 @@ Passed = Bool[Array, " jumps"] | None
 """Which of a part's jumps are behind, to order those that coincide."""
 
 
-class Steps(eqx.Module):
+class Periods(eqx.Module):
     """Values that hold between edges, and are zero outside them."""
 
     kind: str = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)
+    """Those of a model that the columns stand for. An intervention has one column, and no group."""
     edges: Float[Array, " periods+1"]
-    values: Float[Array, "periods groups"]
-    on_grid: bool = eqx.field(static=True, default=False)
-    years_before: int = eqx.field(static=True, default=0)
+    values: Float[Array, "periods columns"]
+    years_before: int = eqx.field(static=True, default=0, kw_only=True)
     """How far it reaches before time 0. Static, because it fixes the length of a run."""
 
-    @property
-    def jumps(self) -> Float[Array, " jumps"]:
-        return jnp.zeros(0) if self.on_grid else self.edges
-
-    def at(self, t: ArrayLike, period_at: ArrayLike, passed: Passed) -> Float[Array, " groups"]:
-        if passed is None or self.on_grid:
-            passed = self.edges <= period_at
+    def at(self, t: ArrayLike, period_at: ArrayLike, passed: Passed) -> Float[Array, " columns"]:
+        passed = self.edges <= period_at if passed is None or not passed.size else passed
         inside = passed[:-1] & ~passed[1:]
         return jnp.sum(jnp.where(inside[:, None], self.values, 0.0), axis=0)
 
-    def only(self, kept: Bool[np.ndarray, " groups"]) -> "Steps":
-        values = self.values if is_traced(self.values) else np.asarray(self.values)
-        return dataclasses.replace(
-            self, groups=_chosen(self.groups, kept), values=as_floats(values[:, kept])
-        )
-
-    def between(self, start: float, stop: float) -> "Steps":
+    def between(self, start: float, stop: float) -> Self:
         return dataclasses.replace(self, edges=_within(self.edges, start, stop))
 
     def periods_in_use(self) -> Float[np.ndarray, "periods 2"]:
@@ -55,6 +44,22 @@ class Steps(eqx.Module):
         if not is_traced(self.values):
             used &= np.any(np.asarray(self.values) != 0, axis=1)
         return np.column_stack([edges[:-1], edges[1:]])[used]
+
+
+class Steps(Periods):
+    """An amount for each of some groups, in each period."""
+
+    on_grid: bool = eqx.field(static=True, default=False)
+
+    @property
+    def jumps(self) -> Float[Array, " jumps"]:
+        return jnp.zeros(0) if self.on_grid else self.edges
+
+    def only(self, kept: Bool[np.ndarray, " groups"]) -> "Steps":
+        values = self.values if is_traced(self.values) else np.asarray(self.values)
+        return dataclasses.replace(
+            self, groups=_chosen(self.groups, kept), values=as_floats(values[:, kept])
+        )
 
 
 class Curve(eqx.Module):
@@ -98,7 +103,7 @@ class Curve(eqx.Module):
         return jnp.stack([as_floats(values[group]) for group in self.groups])
 
 
-Part = Steps | Curve
+Part = Periods | Curve
 
 
 def years_before_zero(times: Any) -> int:

@@ -15,7 +15,7 @@ from hpvjax.core.errors import InputError, NotSupportedError, match_name
 from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.limits import check_size
 from hpvjax.core.parameters import as_floats, is_traced, listed_floats
-from hpvjax.core.parts import Curve, Part, Steps, years_before_zero
+from hpvjax.core.parts import Curve, Part, Periods, Steps, years_before_zero
 from hpvjax.core.supply import Rationed, standing_uptake
 from hpvjax.core.uptake import Amounts, Uptake, Vaccinable, capped
 from hpvjax.numerics.precision import Numbers, Scalar
@@ -174,17 +174,22 @@ class Programme(eqx.Module):
     @property
     def jumps(self) -> Float[Array, " jumps"]:
         """Every time at which an amount may change abruptly, unsorted."""
-        return jnp.concatenate([jnp.zeros(0), *(part.jumps for part in self.parts)])
+        return jnp.concatenate([jnp.zeros(0), *(part.jumps for part in self.by_group)])
 
     @property
     def stepwise(self) -> bool:
         """Whether every amount is constant between jumps."""
-        return all(isinstance(part, Steps) for part in self.parts)
+        return all(isinstance(part, Periods) for part in self.parts)
 
     @property
     def levers(self) -> tuple[Lever, ...]:
         """The parts that are interventions."""
         return tuple(part for part in self.parts if isinstance(part, Lever))
+
+    @property
+    def by_group(self) -> tuple[Steps | Curve, ...]:
+        """The other parts."""
+        return tuple(part for part in self.parts if isinstance(part, Steps | Curve))
 
     def uptake(
         self,
@@ -210,7 +215,7 @@ class Programme(eqx.Module):
     ) -> Amounts:
         """As `uptake`, with any supply left as doses, for a model that knows who is left."""
         totals = {kind: jnp.zeros(len(model.groups)) for kind in KINDS}
-        for part in (part for part in self.parts if not isinstance(part, Lever)):
+        for part in self.by_group:
             own = None
             if passed is not None:
                 own, passed = passed[: part.jumps.size], passed[part.jumps.size :]
@@ -272,13 +277,13 @@ class Programme(eqx.Module):
 
     def only(self, groups: Sequence[str]) -> "Programme":
         """This programme in `groups` alone, with its interventions."""
-        kept = (part.only(_among(part, groups)) for part in self.parts if part.groups)
+        kept = (part.only(_among(part, groups)) for part in self.by_group)
         return self.with_parts((*(part for part in kept if part.groups), *self.levers))
 
     def ending(self, groups: Sequence[str], at: float, *, catch_up: bool = False) -> "Programme":
         """Less the coverage and doses of `groups`, or else their catch-up, from the time `at`."""
         parts: list[Part] = []
-        for part in (part for part in self.parts if part.groups):
+        for part in self.by_group:
             ended = _among(part, groups) & ((part.kind == "catch_up") == catch_up)
             parts.append(part.only(~ended))
             if at > 0 or part.years_before or isinstance(part, Curve):

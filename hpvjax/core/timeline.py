@@ -21,7 +21,7 @@ from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model, Steady, Trajectory
 from hpvjax.core.parameters import is_traced
-from hpvjax.core.parts import Curve, Part, Steps, years_before_zero
+from hpvjax.core.parts import Curve, Part, Periods, years_before_zero
 from hpvjax.core.prices import PriceList, with_money
 from hpvjax.core.programme import Programme, as_programme, check_takes
 from hpvjax.core.solver import Solver
@@ -200,10 +200,10 @@ class Timeline(Programme):
     def _begins_before(self, time: float) -> Bool[Array, ""] | None:
         early = [
             jnp.any((part.edges[:-1] < time - 1e-6) & jnp.any(part.values != 0, axis=1))
-            if isinstance(part, Steps)
+            if isinstance(part, Periods)
             else jnp.any(part.declared < time - 1e-6)
             for part in self.parts
-            if is_traced(part.edges if isinstance(part, Steps) else part.declared)
+            if is_traced(part.edges if isinstance(part, Periods) else part.declared)
         ]
         return jnp.any(jnp.stack(early)) if early else None
 
@@ -329,12 +329,12 @@ def _same_baseline(*models: Any) -> bool:
 def start_of(parts: Sequence[Part]) -> float:
     """From time 0 on, the first time at which a plan reaches anyone, or else its first time."""
     used = [own[0, 0] for part in parts if (own := part.periods_in_use()).size]
-    written = [np.asarray(part.edges)[0] for part in parts if isinstance(part, Steps)]
+    written = [np.asarray(part.edges)[0] for part in parts if isinstance(part, Periods)]
     return float(min([t for t in used if t >= 0] or [t for t in written if t >= 0], default=0))
 
 
 def _times_of(part: Part) -> Any:
-    return part.edges if isinstance(part, Steps) else (part.declared, part.span)
+    return part.edges if isinstance(part, Periods) else (part.declared, part.span)
 
 
 def _run_in(programme: Programme) -> int:

@@ -12,7 +12,7 @@ from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Lever, Service
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
-from hpvjax.core.parts import Steps
+from hpvjax.core.parts import Periods, Steps
 from hpvjax.core.prices import Cost
 from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import Programme
@@ -86,7 +86,7 @@ def differing(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def parts_of(programme: Programme) -> list[dict[str, Any]] | str:
-    steps = [part for part in programme.parts if isinstance(part, Steps)]
+    steps = [part for part in programme.parts if isinstance(part, Periods)]
     if len(steps) < len(programme.parts):
         return "it is a function of time, and results hold no code"
     fields = ("kind", "groups", "edges", "values", "years_before")
@@ -119,16 +119,18 @@ def programme_from(parts: list[dict[str, Any]]) -> Programme:
     return Programme(tuple(_part_from(p) for p in parts if "changes" not in p), next(changes, None))
 
 
-def _part_from(part: dict[str, Any]) -> Steps:
+def _part_from(part: dict[str, Any]) -> Periods:
     edges, values = as_floats([float(edge) for edge in part["edges"]]), as_floats(part["values"])
-    given = (part["kind"], tuple(part["groups"]), edges, values, False, part["years_before"])
+    given = (part["kind"], tuple(part["groups"]), edges, values)
     if (own := part.get("intervention")) is None:
-        return Steps(*given)
+        return Steps(*given, years_before=part["years_before"])
     service: Any = {n: tuple(v) if isinstance(v, list) else v for n, v in own["service"].items()}
     kinds: Any = {"product": Vaccine, "test": ScreeningTest, "triage": ScreeningTest}
     service |= {n: product_of(kind, service[n]) for n, kind in kinds.items() if service[n]}
     terms = {name: as_floats(value) for name, value in own["terms"].items()}
-    return Lever(*given, Service(**service), terms, own["lasting"])
+    return Lever(
+        *given, Service(**service), terms, own["lasting"], years_before=part["years_before"]
+    )
 
 
 def preset_in(stored: Record, kind: type[Model]) -> Model:

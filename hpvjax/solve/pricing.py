@@ -184,7 +184,7 @@ def _same(first: Any, second: Any) -> bool:
 def _from_now(programme: Programme) -> Programme:
     parts = []
     for part in (part.between(0, np.inf) for part in programme.parts):
-        if isinstance(part, Steps) and part.groups:
+        if isinstance(part, Steps):
             part = part.only(np.any(np.asarray(part.values)[np.diff(part.edges) > 0] != 0, axis=0))
         parts += [part] * bool(part.periods_in_use().size)
     return Programme(tuple(parts))

@@ -31,7 +31,7 @@ class Effort(NamedTuple):
 
 def efforts(programme: Programme) -> list[Effort]:
     found = []
-    for part in (part for part in programme.parts if isinstance(part, Steps) and part.groups):
+    for part in (part for part in programme.parts if isinstance(part, Steps)):
         edges, values = np.asarray(part.edges).tolist(), np.asarray(part.values)
         for group, amounts in zip(part.groups, values.T, strict=True):
             if (used := np.flatnonzero(amounts > _TRACE * min(1, 10 * values.max()))).size:
