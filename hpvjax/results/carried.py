@@ -121,16 +121,14 @@ def programme_from(parts: list[dict[str, Any]]) -> Programme:
 
 def _part_from(part: dict[str, Any]) -> Periods:
     edges, values = as_floats([float(edge) for edge in part["edges"]]), as_floats(part["values"])
-    given = (part["kind"], tuple(part["groups"]), edges, values)
+    given, before = (part["kind"], tuple(part["groups"]), edges, values), part["years_before"]
     if (own := part.get("intervention")) is None:
-        return Steps(*given, years_before=part["years_before"])
+        return Steps(*given, years_before=before)
     service: Any = {n: tuple(v) if isinstance(v, list) else v for n, v in own["service"].items()}
     kinds: Any = {"product": Vaccine, "test": ScreeningTest, "triage": ScreeningTest}
     service |= {n: product_of(kind, service[n]) for n, kind in kinds.items() if service[n]}
     terms = {name: as_floats(value) for name, value in own["terms"].items()}
-    return Lever(
-        *given, Service(**service), terms, own["lasting"], years_before=part["years_before"]
-    )
+    return Lever(*given, Service(**service), terms, own["lasting"], years_before=before)
 
 
 def preset_in(stored: Record, kind: type[Model]) -> Model:

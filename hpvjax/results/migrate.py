@@ -13,6 +13,7 @@ from hpvjax.core.programme import KINDS, Programme, as_programme
 from hpvjax.results.carried import Record, parts_of, plan_name
 
 _INTERVENTIONS = ("vaccination", "screening", "treatment", "therapeutic_vaccination")
+_MARKS = ("carry_on", "routine")
 _AGAIN = "Run the scenario again to store it"
 
 
@@ -85,7 +86,7 @@ def written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any =
             usual = {"ages": age} if kind == "vaccination" else {}
             for own in table[kind]:
                 programme += getattr(interventions, kind)(**usual | own)
-        table = {key: own for key, own in table.items() if key not in (*_INTERVENTIONS, "carry_on")}
+        table = {key: own for key, own in table.items() if key not in (*_INTERVENTIONS, *_MARKS)}
         timing = {k: np.asarray(v, float).tolist() for k, v in table.items() if k not in KINDS}
         if (part := written_part({k: table[k] for k in KINDS if table.get(k)}, timing)) is None:
             raise InputError("its scenario has vaccination that cannot be read.")

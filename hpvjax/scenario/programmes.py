@@ -33,6 +33,7 @@ class Programmes:
         self._model, self._files, self._products, self._notes = model, files, products, notes
         self._ending: list[Given] = []
         self._lapsed: list[Stream] = []
+        self._doubtful: list[Stream] = []
 
     @property
     def stops(self) -> float | None:
@@ -67,27 +68,32 @@ class Programmes:
     ) -> Programme:
         programme, given = Programme(), list[Given]()
         for table in tables:
-            course = _course(table)
+            if (stated := table.routine) is not None and section != "history":
+                raise InputError("routine is for a table of [history]. Remove it.")
+            course = _course(table := table.model_copy(update={"routine": None}))
             written = self._products.written(
                 table.model_copy(update={"vaccination": None}) if course else table, self._model
             )
             own = dated(self._model, written)
-            given += map(
-                Given, own.parts, (is_calendar(np.min(np.asarray(p.edges))) for p in written.levers)
-            )
+            doses = [] if course else table.vaccination or []
+            # A table's vaccinations are its first parts.
+            for part, lever, dose in zip(own.parts, written.levers, doses, strict=False):
+                by_calendar = is_calendar(lever.edges.tolist()[0])
+                given.append(Given(part, by_calendar, stated, dose.year is not None))
             if table.carry_on:
                 own += self._carried_on(table, section, start_year)
             elif table.given("carry_on", *levers.KINDS) or not table.given():
                 amounts = dated(self._model, self._amounts(table, start_year), start_year)
                 by_calendar = not table.data and is_calendar((table.edges or [table.stop or 0])[-1])
-                given += [Given(part, by_calendar, bool(table.data)) for part in amounts.parts]
+                stated = True if table.data and stated is None else stated
+                given += [Given(part, by_calendar, stated) for part in amounts.parts]
                 own += self._with_course(amounts, course) if course else amounts
             if section == "history" and not (course and course.product):
                 self._check_product(own)
             programme += own
         for group in (group for part in programme.parts for group in part.groups):
             match_name("group", group, self._model.groups)
-        current, lapsed = routine.current(self._model, given)
+        current, lapsed, doubtful = routine.current(self._model, given)
         ending = [own for stream in current for own in stream.latest if own.end < math.inf]
         early = [own.end for own in ending if own.end < 0 and own.by_calendar and own.last.any()]
         if early:
@@ -98,7 +104,7 @@ class Programmes:
                 "last record and the start. If vaccination went on, add those years."
             )
         if section == "history":
-            self._ending, self._lapsed = ending, lapsed
+            self._ending, self._lapsed, self._doubtful = ending, lapsed, doubtful
         return programme
 
     def _amounts(self, table: sections.Vaccination, start_year: float | None) -> Programme:
@@ -186,6 +192,12 @@ class Programmes:
                 "table of its own, in double brackets."
             )
         terms = Terms.of(self._model, start_year)
+        for own in self._doubtful:
+            raise InputError(
+                f"The {own.sex} vaccination in [history] {terms.span(own.start, own.end)} could be "
+                "a routine or a campaign. Add routine = true to its table for carry_on to keep it "
+                "up, or else routine = false."
+            )
         self._notes += [
             f"carry_on leaves out the {own.sex} vaccination in [history], which had stopped by "
             f"{terms.moment(own.end)}. If it went on, add those years."

@@ -1,4 +1,4 @@
-"""Which vaccination in a history is routine and still current, and so can be carried on."""
+"""The routine vaccination that a history ends with, which a strategy can carry on."""
 
 import dataclasses
 import math
@@ -13,16 +13,15 @@ from hpvjax.core.levers import Intervenable, Lever, Service
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.supply import Rationed
 
-# A campaign over many ages is often spread across a few years.
-_LONGEST_CAMPAIGN = 3
-
 
 class Given(NamedTuple):
     """A part of a history, with how it was written."""
 
     part: Any
     by_calendar: bool
-    from_file: bool = False
+    routine: bool | None
+    """Whether it is routine, if its table says."""
+    has_year: bool = False
 
     @property
     def end(self) -> float:
@@ -42,67 +41,47 @@ class Stream(NamedTuple):
     """All that is given to the same people, however many tables it takes."""
 
     sex: str
-    many_ages: bool
-    parts: list[Given]
-
-    @property
-    def start(self) -> float:
-        return min(float(own.part.edges[0]) for own in self.parts)
-
-    @property
-    def end(self) -> float:
-        return max(own.end for own in self.parts)
-
-    @property
-    def latest(self) -> list[Given]:
-        return [own for own in self.parts if own.end == self.end]
-
-    @property
-    def years(self) -> float:
-        """A file counts as going on year after year."""
-        if any(own.from_file for own in self.parts):
-            return math.inf
-        spans = sorted((float(own.part.edges[0]), own.end) for own in self.parts)
-        reached = np.maximum.accumulate([-math.inf, *(end for _, end in spans)])
-        return sum(
-            max(end - max(start, at), 0)
-            for (start, end), at in zip(spans, reached[:-1], strict=True)
-        )
-
-    @property
-    def established(self) -> bool:
-        return self.years > (_LONGEST_CAMPAIGN if self.many_ages else 1)
+    start: float
+    end: float
+    latest: list[Given]
+    routine: bool | None
+    """`None` if it could be a routine or a campaign."""
 
 
-def current(model: Any, parts: Iterable[Given]) -> tuple[list[Stream], list[Stream]]:
-    """The routine that runs until the records end, and any of a sex that had ended sooner."""
-    streams = _streams(model, parts)
-    routine = [own for own in streams if not _is_campaign(own, streams)]
-    now = min(max((own.end for own in routine), default=0), 0)
-    kept, lapsed = list[Stream](), list[Stream]()
-    for own in routine:
-        others = [other for other in routine if other.sex == own.sex and other is not own]
-        if any(other.start >= own.end or own.end < min(other.end, 0) for other in others):
-            continue
+def current(model: Any, parts: Iterable[Given]) -> tuple[list[Stream], list[Stream], list[Stream]]:
+    """What runs until the records end; any of a sex that ended sooner; and what is in doubt."""
+    found = [own for own in _streams(model, parts) if own.routine is not False]
+
+    def rivals(own: Stream) -> list[Stream]:
+        return [other for other in found if other.sex == own.sex and other is not own]
+
+    def is_routine(own: Stream) -> bool:
+        return own.routine or all(o.end <= own.start and o.end < 0 for o in rivals(own))
+
+    now = min(max((own.end for own in filter(is_routine, found)), default=0), 0)
+    kept, lapsed, doubtful = list[Stream](), list[Stream](), list[Stream]()
+    for own in found:
+        others = filter(is_routine, rivals(own))
         # Girls' records may simply be the older. Others' that end early have more likely stopped.
-        (kept if own.end >= now or own.sex == "female" else lapsed).append(own)
-    return kept, lapsed
+        stopped = own.end < now and own.sex != "female"
+        if not any(other.start >= own.end or own.end < min(other.end, 0) for other in others):
+            (doubtful if not is_routine(own) else lapsed if stopped else kept).append(own)
+    return kept, lapsed, doubtful
 
 
-def _is_campaign(own: Stream, streams: list[Stream]) -> bool:
-    beside_routine = any(
-        other.established and other.sex == own.sex and (other.end > own.start or other.end >= 0)
-        for other in streams
-    )
-    return not own.established and (beside_routine or (own.many_ages and own.years <= 1))
-
-
-def _streams(model: Any, parts: Iterable[Given]) -> list[Stream]:
+def _streams(model: Any, parts: Iterable[Given]) -> Iterator[Stream]:
     found: dict[tuple[str, bool, Any], list[Given]] = defaultdict(list)
-    for given in parts:
+    for given in (given for given in parts if given.routine is not False):
         for key, part in _by_people(model, given.part):
             found[key].append(given._replace(part=part))
-    return [Stream(sex, many_ages, own) for (sex, many_ages, _), own in found.items()]
+    for (sex, many_ages, _), own in found.items():
+        start, end = min(float(g.part.edges[0]) for g in own), max(g.end for g in own)
+        brief, routine = end - start <= 1, None
+        if any(given.routine for given in own) or end == math.inf or not (many_ages or brief):
+            routine = True
+        elif all(given.has_year for given in own) or (many_ages and brief):
+            routine = False
+        yield Stream(sex, start, end, [given for given in own if given.end == end], routine)
 
 
 def _by_people(model: Any, part: Any) -> Iterator[tuple[tuple[str, bool, Any], Any]]:

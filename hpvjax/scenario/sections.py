@@ -146,6 +146,8 @@ class Vaccination(Interventions):
     data: Annotated[CoverageFile, Named] | None = None
     carry_on: bool | None = None
     """Keep up the history's last routine vaccination."""
+    routine: bool | None = None
+    """In the history: whether `carry_on` keeps this up."""
 
 
 class DataFile(File):

@@ -31,11 +31,18 @@ def carried(found):
     [
         ([GIRLS, "coverage.male = 0.3, start = 2022"], {"female": 0.6}),
         ([GIRLS, "coverage.male = 0.3, start = 2022, stop = 2027"], {"female": 0.6, "male": 0.3}),
-        ([GIRLS, "coverage.female_10_14 = 0.5, start = 2025, stop = 2027"], {"female": 0.6}),
         (
-            [GIRLS, "vaccination = { coverage = 0.5, ages = 14, start = 2024, stop = 2025 }"],
+            [GIRLS, "coverage.female_10_14 = 0.5, start = 2025, stop = 2027, routine = false"],
             {"female": 0.6},
         ),
+        (
+            [GIRLS, "vaccination = { coverage = 0.5, ages = 14, year = 2024 }, routine = true"],
+            {"female": 0.6, 14: 0.5},
+        ),
+        ([GIRLS, "vaccination = { coverage = 0.5, ages = 14, year = 2024 }"], {"female": 0.6}),
+        ([GIRLS, "vaccination = { coverage = 0.5, ages = '10-14', year = 2024 }"], {"female": 0.6}),
+        ([GIRLS, "coverage.female_10_14 = 0.5, start = 2019, stop = 2022"], {"female": 0.6}),
+        ([f"vaccination = {{ coverage = 0.4, year = {y} }}" for y in (2023, 2024)], {9: 0.4}),
         ([GIRLS, "coverage.female = 0.1, start = 2022, stop = 2025"], {"female": 0.7}),
         ([GIRLS, "vaccination = { coverage = 0.8, ages = 12, start = 2025 }"], {}),
         (["coverage.female = 0.6, start = 2024, stop = 2025"], {"female": 0.6}),
@@ -60,6 +67,18 @@ def carried(found):
 def test_each_routine_is_carried_on_and_no_campaign(tmp_path, tables, expected):
     found = study(tmp_path, *tables)
     assert carried(found) == pytest.approx(expected) and not found.notes()
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "coverage.female_10_14 = 0.5, start = 2025, stop = 2027",
+        "vaccination = { coverage = 0.5, ages = 14, start = 2024, stop = 2025 }",
+    ],
+)
+def test_what_could_be_a_campaign_beside_a_routine_must_say_which(tmp_path, table):
+    with pytest.raises(hpv.InputError, match="could be a routine or a campaign"):
+        study(tmp_path, GIRLS, table)
 
 
 def test_records_that_end_sooner_are_noted(tmp_path):
