@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Intervenable, Lever, Reach
 from hpvjax.core.model import Model
+from hpvjax.core.parameters import is_traced
 from hpvjax.core.parts import Part, Periods
 from hpvjax.core.programme import Programme
 from hpvjax.core.wording import percent
@@ -19,6 +21,7 @@ FIRST_DOSES = "vaccination"
 Asked = dict[str, Float[np.ndarray, "times cells"]]
 
 _SAMPLED_YEARS = 200
+_FULL = 1 + 1e-5
 
 
 def reach_of(model: Model, column: Lever | str) -> Reach:
@@ -40,8 +43,9 @@ def moments(programme: Programme) -> Float[np.ndarray, " times"]:
     return np.unique(starts)
 
 
-def asked(model: Model, programme: Programme, times: np.ndarray, *, most: float = np.inf) -> Asked:
+def asked(model: Model, programme: Programme, times: Any, *, most: float = np.inf) -> Asked:
     """The share of each cell that is asked for. Reach counts for no more than `most`."""
+    xp: Any = jnp if is_traced((model, programme, times)) else np
     by_group: dict[str, Any] = defaultdict(float)
     found: dict[str, Any] = defaultdict(float)
     for column, own in _columns(model, programme, times):
@@ -49,13 +53,13 @@ def asked(model: Model, programme: Programme, times: np.ndarray, *, most: float 
             by_group[column] += own
         else:
             pool, cells = reach_of(model, column)
-            found[pool] += np.outer(own, cells.clip(max=most))
+            found[pool] += xp.outer(own, cells.clip(max=most))
     if by_group:
         each = [
-            np.outer(own, reach_of(model, g).cells.clip(max=most)) for g, own in by_group.items()
+            xp.outer(own, reach_of(model, g).cells.clip(max=most)) for g, own in by_group.items()
         ]
         # Where two groups overlap, the second gets no more than the first leaves.
-        found[FIRST_DOSES] += np.maximum(np.sum(each, axis=0).clip(max=1), np.max(each, axis=0))
+        found[FIRST_DOSES] += xp.maximum(sum(each).clip(max=1), xp.stack(each).max(axis=0))
     return dict(found)
 
 
@@ -65,7 +69,7 @@ def overfull(
     """Each pool that is asked for over 100%: its name, and of whom, when and how much at worst."""
     times = moments(programme)
     for pool, shares in asked(model, programme, times, most=most).items():
-        if shares.max(initial=0) > 1 + 1e-5:
+        if shares.max(initial=0) > _FULL:
             time, cell = map(int, np.unravel_index(np.argmax(shares), shares.shape))
             who = model.name_cell(cell) if isinstance(model, Intervenable) else model.groups[cell]
             yield pool, who, times[time], shares.max()
@@ -84,6 +88,15 @@ def check_not_overbooked(model: Model, programme: Programme, start_year: float |
         )
 
 
+def is_overbooked(model: Model, programme: Programme) -> Bool[Array, ""]:
+    """What `check_not_overbooked` refuses, for values that are traced and so cannot be refused."""
+    model, programme = jax.lax.stop_gradient((programme.changed(model), programme))
+    starts = [own.edges[:-1] if isinstance(own, Periods) else own.jumps for own in programme.parts]
+    sampled = np.arange(0, _SAMPLED_YEARS * (not programme.stepwise), 0.125)
+    shares = asked(model, programme, jnp.concatenate([sampled, *starts]), most=1)
+    return jnp.any(jnp.array([jnp.any(own > _FULL) for own in shares.values()], bool))
+
+
 def _columns(
     model: Model, programme: Programme, times: np.ndarray
 ) -> Iterator[tuple[Lever | str, Float[np.ndarray, " times"]]]:
@@ -98,7 +111,9 @@ def _columns(
 def levels(part: Part, times: np.ndarray) -> Float[np.ndarray, "times groups"]:
     # Just after each time, which single precision may have put before its own edge.
     times = times + 1e-5
-    if not isinstance(part, Periods):
-        return np.asarray(jax.vmap(lambda t: part.at(t, t, None))(times)).clip(0, 1)
+    if not isinstance(part, Periods) or is_traced((part, times)):
+        found: Any = jax.vmap(lambda t: part.at(t, t, None))(times)
+        found = found if is_traced(found) else np.asarray(found)
+        return found if isinstance(part, Periods) else found.clip(0, 1)
     values = np.pad(np.asarray(part.values), ((1, 1), (0, 0)))
     return values[np.searchsorted(np.asarray(part.edges), times, side="right")]

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     OUT_OF_BOUNDS = 5
     PAST_LEFT_OUT = 6
     PART_LEFT_OUT = 7
+    OVERBOOKED = 8
 
 
 _ADVICE = {
@@ -38,6 +39,7 @@ _ADVICE = {
     "early, such as Programme.constant(female=0, start=-20, stop=0)",
     Status.PART_LEFT_OUT: "a traced parameter needs a part of the model that was not compiled; "
     "set it with model.replace",
+    Status.OVERBOOKED: "the coverage of some people adds up to over 100%; lower a part of it",
 }
 
 

@@ -15,7 +15,14 @@ from hpvjax.core.result import Result
 from hpvjax.core.shortfall import Shortfall, standing_shortfall
 from hpvjax.core.status import is_ok
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import Key, as_arrays, as_key, in_the_long_run, over_members
+from hpvjax.solve.members import (
+    Key,
+    as_arrays,
+    as_key,
+    in_the_long_run,
+    over_members,
+    unless_overbooked,
+)
 
 
 class Equilibrium(Result):
@@ -94,7 +101,7 @@ def equilibrium(
         check_steady(batch.model)
     given = (members, programme, as_key(key))
     both = over_members(_solve, *given, with_state=len(members.batches) == 1)
-    found, shortfall = as_arrays(both)
+    found, shortfall = as_arrays(unless_overbooked(both, members, programme))
     weights, layout = members.member_weights, Layout.of(members.model)
     return Equilibrium(
         found.state, found.outputs, found.errors, found.status, weights, layout, shortfall

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hpvjax.core.coverage import is_overbooked
 from hpvjax.core.errors import InputError, match_name, unknown
 from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model, Outputs
@@ -161,6 +162,9 @@ class Figures:
             jnp.array(part, dtype=float) for part in zip(*map(one, self.wanted), strict=True)
         )
         undefined = flag(jnp.any(jnp.isnan(values)), Status.NOT_FINITE)
+        if programme.levers:
+            # A varied amount replaces its group's, but adds to interventions at the same ages.
+            status = first_failure(flag(is_overbooked(model, programme), Status.OVERBOOKED), status)
         return values, spreads, first_failure(status, undefined)
 
     def _outputs(

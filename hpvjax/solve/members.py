@@ -6,20 +6,22 @@ import math
 from collections.abc import Iterable
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
+from hpvjax.core.coverage import is_overbooked
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Batch, Ensemble
 from hpvjax.core.errors import InputError
 from hpvjax.core.levers import Intervenable
-from hpvjax.core.model import Model, Steady
+from hpvjax.core.model import Model, Steady, Trajectory
 from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.solver import Solver
-from hpvjax.core.status import explain
+from hpvjax.core.status import Status, explain, first_failure, flag
 from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.core.wording import listed
 from hpvjax.numerics.precision import Scalar, jax_setting
@@ -111,6 +113,24 @@ class ByBatch(tuple[Each | Batch | None, ...]):
 def as_arrays(found: PyTree) -> PyTree:
     """What `over_members` gave, as JAX's arrays, which the traceable verbs always return."""
     return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, found)
+
+
+def unless_overbooked(found: PyTree, members: Ensemble, programme: Programme) -> PyTree:
+    """Traced coverage of over 100% cannot be refused, so it gives NaN and a status."""
+    if not programme.parts or not is_traced((members.model, programme)):
+        return found
+    over = is_overbooked(members.model, programme)
+
+    def has_status(part: Any) -> bool:
+        return isinstance(part, Steady | Trajectory)
+
+    def voided(part: Any) -> Any:
+        if has_status(part):
+            status = first_failure(flag(over, Status.OVERBOOKED), part.status)
+            return jax.tree.map(voided, part)._replace(status=status)
+        return part * jnp.where(over, jnp.nan, 1) if eqx.is_inexact_array(part) else part
+
+    return jax.tree.map(voided, found, is_leaf=has_status)
 
 
 def _only(argument: Any) -> PyTree:

@@ -36,6 +36,7 @@ from hpvjax.solve.members import (
     for_life,
     origins,
     over_members,
+    unless_overbooked,
 )
 from hpvjax.solve.pricing import check_prices
 from hpvjax.solve.simulation import Simulation, with_late_mean
@@ -133,7 +134,7 @@ def run(
     form = {"times": times, "solver": solver, "with_state": len(members.batches) == 1}
     usual = report_times(members.model, times[-1])
     found = over_members(_follow, members, timeline, initial, start, key, usual=usual, **form)
-    path, reported, shortfall, spent = as_arrays(found)
+    path, reported, shortfall, spent = as_arrays(unless_overbooked(found, members, timeline))
     result = Simulation.of(model, usual, path, members.member_weights, shortfall, notes)
     result = dataclasses.replace(result, _spent=spent)
     if reported is None:

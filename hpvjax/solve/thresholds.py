@@ -21,7 +21,7 @@ from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.roots import bisect, implicit_root
 from hpvjax.runtime.programs import Compiled, compiled
 from hpvjax.solve.equilibrium import check_steady
-from hpvjax.solve.members import as_arrays, in_the_long_run, over_members
+from hpvjax.solve.members import as_arrays, in_the_long_run, over_members, unless_overbooked
 
 PerMember = Float[Array, "*members"]
 
@@ -202,7 +202,7 @@ def _for_each(program: Compiled[Any], subject: Any, programme: Any, **static: Ha
     for batch in members.batches:
         check_steady(batch.model)
     found = over_members(program, members, programme, **static)
-    return as_arrays(found)
+    return as_arrays(unless_overbooked(found, members, programme))
 
 
 @compiled

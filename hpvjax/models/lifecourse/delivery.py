@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from hpvjax.core import coverage
 from hpvjax.core.errors import InputError
 from hpvjax.core.levers import Lever, Reach
+from hpvjax.core.parameters import is_traced
 from hpvjax.core.programme import Programme
 from hpvjax.core.wording import percent, spaced
 from hpvjax.models.lifecourse import plan, strata
 from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, YOUNGEST, by_last_axes
 from hpvjax.models.lifecourse.inputs import Inputs
-from hpvjax.runtime.programs import roughly_compiled
 
 _POOLS = {"one dose": "second dose", "vaccinated": "revaccination"}
 
@@ -31,23 +32,23 @@ def check(model: Inputs, lever: Lever) -> None:
         raise InputError(f"A {kind} goes by HIV status, but the model has no HIV. Give it [hiv].")
 
 
+@by_last_axes
 def reach(model: Inputs, column: Lever | str) -> Reach:
     if isinstance(column, str):
         pool, service = coverage.FIRST_DOSES, plan.groups(model)[column]
     else:
         pool, service = _POOLS.get(column.service.among, spaced(column.kind)), column.service
-    return Reach(pool, np.ravel(plan.chosen(service)[:, None] * _reach(model, service.only)))
+    return Reach(pool, (plan.chosen(service)[:, None] * _reach(model, service.only)).ravel())
 
 
-def _reach(model: Inputs, only: str | None = None) -> Float[np.ndarray, "strata #ages"]:
-    """At time 0, on the host."""
-    return np.asarray((_reach_of if model.has_missed else _reach_of.function)(model, only=only))
-
-
-@roughly_compiled
 @by_last_axes
-def _reach_of(model: Inputs, *, only: str | None) -> Any:
-    return strata.reach(model, 0, only)
+def _reach(model: Inputs, only: str | None = None) -> Float[Any, "strata #ages"]:
+    """At time 0, and in NumPy unless the model is traced."""
+    if is_traced(model):
+        return strata.reach(model, 0, only)
+    with jax.ensure_compile_time_eval():
+        on_host = model._with_fields({"missed": jax.device_get(model.missed)})
+        return np.asarray(strata.reach(on_host, 0, only))
 
 
 def name_cell(model: Inputs, cell: int) -> str:

@@ -64,7 +64,8 @@ def against_the_rest(model: Inputs, t: ArrayLike, name: str) -> ByStratum:
     missed = members(model, "missed")[:, None]
     if not model.has_missed:
         return 1 - missed
-    return 1 + (getattr(model.missed.by_age(model.year_at(t)), name) - 1) * missed
+    rates = model.missed.by_age(model.year_at(t)) if model.missed.changes() else model.missed
+    return 1 + (getattr(rates, name) - 1) * missed
 
 
 def reach(model: Inputs, t: ArrayLike, only: str | None = None) -> ByStratum:
@@ -86,7 +87,8 @@ def _around_the_mean(model: Inputs, t: ArrayLike, name: str) -> ByStratum:
 
 
 def _missed_share(model: Inputs, t: ArrayLike) -> Float[Array, " #nodes"]:
-    return as_entered(model, model.missed, t).missed_share
+    rates = as_entered(model, model.missed, t) if model.missed.changes() else model.missed
+    return rates.missed_share.reshape(-1)
 
 
 def with_hiv(model: Inputs, t: ArrayLike, name: str) -> ByStratum:
