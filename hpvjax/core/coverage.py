@@ -1,7 +1,8 @@
 """How much of each kind of people a programme asks for, worked out before a run."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -59,7 +60,9 @@ def asked(model: Model, programme: Programme, times: Any, *, most: float = np.in
             xp.outer(own, reach_of(model, g).cells.clip(max=most)) for g, own in by_group.items()
         ]
         # Where two groups overlap, the second gets no more than the first leaves.
-        found[FIRST_DOSES] += xp.maximum(sum(each).clip(max=1), xp.stack(each).max(axis=0))
+        found[FIRST_DOSES] += xp.maximum(
+            xp.stack(each).sum(axis=0).clip(max=1), xp.stack(each).max(0)
+        )
     return dict(found)
 
 
@@ -95,6 +98,32 @@ def is_overbooked(model: Model, programme: Programme) -> Bool[Array, ""]:
     sampled = np.arange(0, _SAMPLED_YEARS * (not programme.stepwise), 0.125)
     shares = asked(model, programme, jnp.concatenate([sampled, *starts]), most=1)
     return jnp.any(jnp.array([jnp.any(own > _FULL) for own in shares.values()], bool))
+
+
+def moved_routines(
+    model: Any, programme: Programme, columns: Sequence[Lever | str], starts: np.ndarray
+) -> Float[np.ndarray, " columns"]:
+    """For each sex's first column at one age: the routine at another age that ends as it starts."""
+
+    def routine(column: Lever | str) -> set[tuple[str, int]]:
+        own = column.service if isinstance(column, Lever) else model.service_of(column)
+        first = reach_of(model, column).pool == FIRST_DOSES and own.only is None
+        return {(sex, own.ages[0]) for sex in own.sexes if first and len(own.ages) == 1}
+
+    found, takes_levers = np.zeros(len(columns)), isinstance(model, Intervenable)
+    if not takes_levers:
+        return found
+    lasting = [isinstance(own, str) or np.ptp(own.edges.tolist()) > 1 for own in columns]
+    chosen = [routine(own) if lasts else set() for own, lasts in zip(columns, lasting, strict=True)]
+    for place, start in enumerate(starts):
+        sexes = dict(chosen[place]).keys() - dict(itertools.chain(*chosen[:place]))
+        falls: dict[tuple[str, int], float] = defaultdict(float)
+        for column, (before, after) in _columns(model, programme, np.array([start - 0.5, start])):
+            for people in routine(column).difference(*chosen):
+                falls[people] += before - after
+        each = [max([0, *(fall for (s, _), fall in falls.items() if s == sex)]) for sex in sexes]
+        found[place] = min(each, default=0)
+    return found
 
 
 def _columns(

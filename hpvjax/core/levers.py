@@ -68,7 +68,7 @@ class Reach(NamedTuple):
 
     pool: str
     """Coverage of the same cell adds up within a pool."""
-    cells: Float[np.ndarray, " cells"]
+    cells: Float[Any, " cells"]
     """What its coverage is multiplied by in each."""
 
 

@@ -1,12 +1,10 @@
 """A scenario's products, its interventions, and the choices among them."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 from hpvjax.core import interventions
 from hpvjax.core.errors import InputError
-from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
 from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import Programme
@@ -51,24 +49,10 @@ class Products:
         return sum((self.lever(kind, own.given(), model) for kind, own in given), Programme())
 
     def choices(self, section: sections.Optimise, model: Model) -> dict[str, Programme]:
-        found, routines = {}, list[Lever]()
+        found = {}
         for name, table in (section.choose or {}).items():
             try:
                 found[name] = self.written(table, model)
             except InputError as error:
                 raise InputError(f"choose.{name}, {error}") from None
-            if table.vaccination and table.vaccination[0].ages is None:
-                routines += found[name].levers[:1]
-        return {
-            name: own.with_parts(tuple(_beside(lever, routines) for lever in own.levers))
-            for name, own in found.items()
-        }
-
-
-def _beside(lever: Lever, routines: list[Lever]) -> Lever:
-    """A catch-up without a routine's age, whose one cap would hold down all its other ages."""
-    own = lever.service
-    for usual in (routine.service for routine in routines if routine.kind == lever.kind):
-        if (own.sexes, own.only, own.among) == (usual.sexes, usual.only, usual.among):
-            own = own._replace(ages=tuple(a for a in own.ages if a not in usual.ages) or own.ages)
-    return dataclasses.replace(lever, service=own)
+        return found

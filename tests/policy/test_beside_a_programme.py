@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hpvjax as hpv
+from hpvjax.policy.schedule.request import Request
 from tests.policy.test_joint import MODEL
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -112,6 +113,34 @@ def test_today_s_coverage_is_kept_unless_a_limit_forces_a_cut():
     assert kept.objective < 0 and kept.feasible and not kept.cautions()
     cut = optimum(**options, yearly_budget=COHORT)
     assert cut.feasible and cut.coverage["Girls"].max() < 0.5 and "too tight" in cut.cautions()[0]
+
+
+def test_a_routine_that_moves_to_another_age_takes_its_coverage_along():
+    past = hpv.vaccination(0.6, ages=12, start=2020, stop=2025)
+    paced = optimum(programme=past, max_rise=0.03)
+    np.testing.assert_allclose(paced.coverage["Girls"], [0.69, 0.84], atol=1e-3)
+    options = {"keep_coverage": True, "maximise": "net_benefit", "willingness_to_pay": 0}
+
+    def least(programme, **choose):
+        posed = hpv.plan_problem(
+            MODEL, years=10, period=10, choose={"Girls": GIRLS, **choose}, programme=programme,
+            lifetime=False, **options,
+        )  # fmt: skip
+        plan = posed.programme(posed.bounds[0])
+        return [float(lever.values[0, 0]) for lever in plan.levers[1:]]
+
+    assert least(past) == pytest.approx([0.6])
+    assert least(past, Old=hpv.vaccination(0.9, ages=12)) == pytest.approx([0, 0.6])
+    assert least(hpv.vaccination(0.6, ages=12, start=2020)) == [0]
+
+
+def test_a_catch_up_leaves_a_routine_its_age_and_is_not_held_down_by_it():
+    choose = {"Girls": GIRLS, "Older": hpv.vaccination(0.8, ages="9-14", year=2025)}
+    best = optimum(choose=choose)
+    np.testing.assert_allclose([best.coverage[name][0] for name in choose], [0.9, 0.8], atol=1e-3)
+    assert best.programme.levers[1].service.ages == (10, 11, 12, 13, 14)
+    rivals = Request(choose=choose, one_of=[list(choose)]).levers(MODEL)
+    assert rivals["Older"].service.ages[0] == 9
 
 
 def test_a_campaign_is_listed_for_its_own_year():

@@ -46,6 +46,36 @@ def chosen_levers(model: Model, choose: Any, max_coverage: Any = 1.0) -> dict[st
     return found
 
 
+def beside_routines(
+    model: Any, groups: Sequence[str], levers: Mapping[str, Lever], one_of: Any
+) -> dict[str, Lever]:
+    """Each catch-up without a routine's age, whose one cap would hold down all its other ages."""
+    searches = combinations(list(levers), one_of).values()
+
+    def taken(own: Lever, kept: np.ndarray) -> set[int]:
+        rivals = itertools.compress(levers.values(), kept)
+        services = [other.service for other in rivals if _lasts_through(other, own)]
+        return {
+            usual.ages[0]
+            for usual in [*services, *map(model.service_of, groups)]
+            if len(usual.ages) == 1 and {*own.service.sexes} <= {*usual.sexes}
+            if (usual.only, usual.among) == (own.service.only, own.service.among)
+        }
+
+    found = dict(levers)
+    for place, (name, own) in enumerate(levers.items()):
+        if own.kind == "vaccination" and len(ages := own.service.ages) > 1:
+            served = set.intersection(*(taken(own, kept) for kept in searches if kept[place]))
+            ages = tuple(age for age in ages if age not in served) or ages
+            found[name] = dataclasses.replace(own, service=own.service._replace(ages=ages))
+    return found
+
+
+def _lasts_through(lever: Lever, other: Lever) -> bool:
+    (start, stop), (first, last) = lever.edges.tolist(), other.edges.tolist()
+    return lever.kind == other.kind and start <= first and last <= stop
+
+
 def available(lever: Lever, edges: Sequence[float] | np.ndarray) -> Bool[np.ndarray, " periods"]:
     """The periods in which a choice may be used."""
     first, last = np.asarray(lever.edges)

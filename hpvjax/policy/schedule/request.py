@@ -34,7 +34,7 @@ from hpvjax.policy.choices import (
     coverage_caps,
     step_scales,
 )
-from hpvjax.policy.schedule.joint import available, chosen_levers, combinations
+from hpvjax.policy.schedule.joint import available, beside_routines, chosen_levers, combinations
 from hpvjax.policy.schedule.limits import KINDS, MONEY, PACE, Kind, Limit
 from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
 from hpvjax.policy.schedule.room import Anyway
@@ -115,7 +115,8 @@ class Request:
     def levers(self, model: Model) -> dict[str, Lever]:
         if not isinstance(self.max_coverage, Mapping):
             check_share("max_coverage", self.max_coverage)
-        return chosen_levers(model, self.choose, self.max_coverage)
+        found = chosen_levers(model, self.choose, self.max_coverage)
+        return beside_routines(model, self.vaccinated(model), found, self.one_of)
 
     def dated(self, model: Model) -> "Request":
         """With calendar years as times, and with `lifetime` settled."""

@@ -53,8 +53,9 @@ class Anyway:
         self._asked = self._in(model, base, self.times)
         start = model.step_start if isinstance(model, Dated) else float
         before = self._in(model, base, np.array([start(t - 1e-3) for t in first]))
-        self.today = np.array([self._of(before, i, np.min)[i] for i in range(len(columns))])
-        """Just before each column is available."""
+        own = np.array([self._of(before, i, np.min)[i] for i in range(len(columns))])
+        self.today = np.where(own > 0, own, coverage.moved_routines(model, base, columns, first))
+        """Just before each column is available, at the age that the routine then had."""
 
     def by_period(self, extreme: Any) -> Table:
         """The least or the most, over each period's years and each column's ages."""
