@@ -1,6 +1,5 @@
 """Figures from a series over time, or from values over weighted members."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -66,20 +65,10 @@ def present_value(
 
 
 def quantiles(values: ArrayLike, weights: ArrayLike, levels: Sequence[float]) -> np.ndarray:
-    """Weighted quantiles along the first axis. Failed members (NaN) carry no weight."""
-    array, given = np.asarray(values), np.asarray(weights)
-    if given.size == len(array) and 0 < given.min() == given.max() and not np.isnan(array).any():
-        # Every column then has the same ranks, and sorting values is far quicker than places.
-        below = np.cumsum(given)
-        ranks = np.searchsorted(below, [q * below[-1] for q in levels])
-        ordered = np.moveaxis(array, 0, -1).copy()
-        ordered.sort()
-        return np.moveaxis(ordered[..., ranks], -1, 0)
-    weight = np.where(np.isnan(array), 0.0, np.reshape(weights, (-1,) + (1,) * (array.ndim - 1)))
-    order = np.argsort(array, axis=0)
-    below = np.cumsum(np.take_along_axis(weight, order, axis=0), axis=0)
-    pick = functools.partial(np.take_along_axis, np.take_along_axis(array, order, axis=0), axis=0)
-    return np.stack([pick(np.argmax(below >= q * below[-1], axis=0)[None])[0] for q in levels])
+    """Weighted quantiles along the first axis, which are NaN where any member is."""
+    # Equal weights are left out, or rounding in their sum would choose between two members.
+    unequal = np.asarray(weights) if np.ptp(np.asarray(weights)) else None
+    return np.quantile(np.asarray(values), levels, 0, method="inverted_cdf", weights=unequal)
 
 
 def sums_by_run(

@@ -206,22 +206,16 @@ class Runner:
         self._add_thresholds(step, programme)
         if section.threshold is not None:
             years = np.asarray(run.time_to(section.threshold, section.output))
-            median = float(
-                years if run.weights is None else quantiles(years, run.weights, [0.5])[0]
-            )
+            weights = [1] if run.weights is None else run.weights
+            median = float(quantiles(np.atleast_1d(years), weights, [0.5])[0])
             step.figures["years_to_threshold"] = median
-            level = (
-                percent(section.threshold)
-                if section.output.startswith("prevalence")
-                else number(section.threshold)
-            )
+            words = percent if section.output.startswith("prevalence") else number
             year = Terms.of(self.model, self.study.start_year).start_year
-            reached = (
-                (f"in {year + math.ceil(median):g}" if year else f"after {median:.1f} years")
-                if math.isfinite(median)
-                else f"not within {section.years:g} years"
-            )
-            step.lines.append(f"{spaced(section.output).capitalize()} falls to {level}: {reached}")
+            reached = "undefined" if math.isnan(median) else f"not within {section.years:g} years"
+            if math.isfinite(at := median):
+                reached = f"in {year + math.ceil(at):g}" if year else f"after {at:.1f} years"
+            falls = f"{spaced(section.output).capitalize()} falls to {words(section.threshold)}"
+            step.lines.append(f"{falls}: {reached}")
         yield step
 
     def _add_thresholds(self, step: Step, programme: Programme) -> None:

@@ -175,7 +175,7 @@ def spread(values: Any, weights: Any) -> tuple[np.ndarray, np.ndarray | None, np
     if not np.all(counted := np.asarray(weights) > 0):
         array, weights = array[counted], np.asarray(weights)[counted]
     mean = np.average(array, axis=0, weights=weights)
-    low, high = np.where(np.isnan(mean), np.nan, quantiles(array, weights, BAND))
+    low, high = quantiles(array, weights, BAND)
     return mean, low, high
 
 

@@ -4,8 +4,6 @@ import sys
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import hpvjax as hpv
 from hpvjax.numerics.series import quantiles
@@ -75,20 +73,9 @@ def test_replacing_a_whole_parameter_or_one_element_reaches_every_member():
     assert whole.replace(**{"peak_partner_rates[0]": 5})[1].peak_partner_rates.tolist() == [5, 20]
 
 
-def test_weighted_quantiles_match_numpy_and_skip_failed_members():
-    rng = np.random.default_rng(0)
-    values, weights = rng.normal(size=200), rng.random(200)
-    expected = np.quantile(values, [0.1, 0.9], weights=weights, method="inverted_cdf")
-    found = quantiles(np.append(values, np.nan), np.append(weights, 50), [0.1, 0.9])
-    np.testing.assert_array_equal(found, expected)
-
-
-@given(st.integers(1, 60), st.sampled_from([(), (3,), (2, 4)]), st.floats(0, 1), st.booleans())
-def test_equal_weights_give_the_quantiles_of_the_general_method(count, shape, level, share):
-    values = np.random.default_rng(count).normal(size=(count, *shape)).round(1)
-    weights = np.full(count, 1 / count if share else 1.0)
-    failed = np.concatenate([values, np.full((1, *shape), np.nan)])
-    expected = quantiles(failed, np.append(weights, 1), [level, 0.5])
-    kept = values.copy()
-    np.testing.assert_array_equal(quantiles(values, weights, [level, 0.5]), expected)
-    np.testing.assert_array_equal(values, kept)
+def test_a_weight_counts_as_so_many_members_and_a_failed_member_is_not_skipped():
+    values, levels = np.array([[3.0, 1], [1, np.nan], [2, 5]]), [0.2, 0.5, 0.9]
+    found = quantiles(values, [0.5, 0.125, 0.375], levels)
+    repeated = quantiles(np.repeat(values, [4, 1, 3], axis=0), np.full(8, 0.125), levels)
+    np.testing.assert_array_equal(found, repeated)
+    np.testing.assert_array_equal(found, [[2, np.nan], [2, np.nan], [3, np.nan]])
