@@ -21,7 +21,7 @@ class Misfit(NamedTuple):
     totals: list[str]
     """Each total that is missed. With any, the run is no forecast."""
     bands: list[str]
-    """Where no total is given, each sum of counts by age that is missed."""
+    """Where no total is given, each sum of counts by age that is missed within its own error."""
 
 
 def misfit_of(fit: Table, structure: str | None = None) -> Misfit:
@@ -43,10 +43,15 @@ def misfit_of(fit: Table, structure: str | None = None) -> Misfit:
         elif counted:
             fitted, observed = _sum(counted, "fitted"), _sum(counted, "observed")
             if not _agrees(counted, fitted, observed):
-                found.bands.append(
+                said = (
                     f"Over the ages in the data, the fit gives {fitted:,.0f} {name} a year against "
-                    f"{observed:,.0f}. What a plan averts may be out by as much."
+                    f"{observed:,.0f}"
                 )
+                error = math.hypot(*((_sum([r], "high") - _sum([r], "low")) / 2 for r in counted))
+                if abs(fitted - observed) > error:
+                    found.totals.append(f"{said}, so nothing here is a forecast. Check the priors.")
+                else:
+                    found.bands.append(f"{said}. What a plan averts may be out by as much.")
     return found
 
 

@@ -168,7 +168,9 @@ def test_a_missed_total_stops_a_forecast_and_missed_bands_are_a_caution():
     assert found("cancer_cases", [560], [489], type=["16"]) == [0, 0]
     assert found("standardised_incidence", [30], [25], to=[math.nan]) == [1, 0]
     bands = {"from": [15, 50], "to": [50, math.inf]}
-    assert found("cancer_cases", [300, 260], [250, 239], **bands) == [0, 1]
+    assert found("cancer_cases", [300, 260], [250, 239], **bands) == [1, 0]
+    vague = bands | {"low": [200, 160], "high": [400, 360]}
+    assert found("cancer_cases", [300, 260], [250, 239], **vague) == [0, 1]
     assert found("cancer_cases", [300, 260], [250, 300], **bands) == [0, 0]
 
 
