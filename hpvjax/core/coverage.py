@@ -53,16 +53,13 @@ def asked(model: Model, programme: Programme, times: Any, *, most: float = np.in
         if isinstance(column, str):
             by_group[column] += own
         else:
-            pool, cells = reach_of(model, column)
-            found[pool] += xp.outer(own, cells.clip(max=most))
+            reach = reach_of(model, column)
+            found[reach.pool] += xp.outer(own, reach.cells.clip(max=most))
     if by_group:
-        each = [
-            xp.outer(own, reach_of(model, g).cells.clip(max=most)) for g, own in by_group.items()
-        ]
+        cells = {group: reach_of(model, group).cells.clip(max=most) for group in by_group}
+        each = xp.stack([xp.outer(own, cells[group]) for group, own in by_group.items()])
         # Where two groups overlap, the second gets no more than the first leaves.
-        found[FIRST_DOSES] += xp.maximum(
-            xp.stack(each).sum(axis=0).clip(max=1), xp.stack(each).max(0)
-        )
+        found[FIRST_DOSES] += xp.maximum(each.sum(axis=0).clip(max=1), each.max(axis=0))
     return dict(found)
 
 

@@ -18,7 +18,6 @@ from jaxtyping import ArrayLike, PyTree
 from hpvjax.core.ensemble import Batch
 from hpvjax.core.tracing import is_staged
 from hpvjax.numerics.devices import default_device, device_profile, on_one_device, peers, sharers
-from hpvjax.runtime.cache import Executable
 from hpvjax.runtime.programs import Compiled, compiled, in_this_context
 from hpvjax.runtime.resources import cores
 
@@ -79,26 +78,19 @@ def map_members(
         chosen = rows if first + width > size else slice(first, first + width)
         return (_with_marked(arguments, lambda part: _with_values(part, lambda c: c[chosen])),)
 
-    def work(device: Any, run: Executable | None) -> None:
+    def work(device: Any) -> None:
         with contextlib.nullcontext() if device is None else jax.default_device(device):
-            run = run or program.executable(*given(0), **static)
+            run = ready if device is None else program.executable(*given(0), **static)
             for first in waiting:
                 found = jax.device_get(run(*given(first)))
                 joined.put(first, jax.tree.map(lambda leaf: leaf[None], found) if single else found)
 
-    joined = _Joined(size)
-    waiting, run = iter(firsts), program.executable(*given(0), **static)
-    others = [
-        _pool().submit(in_this_context(work), device, None if device else run)
-        for device in devices[1 : len(firsts)]
-    ]
+    joined, waiting, ready = _Joined(size), iter(firsts), program.executable(*given(0), **static)
     try:
-        work(None, run)
+        side_by_side(work, [None, *devices[1 : len(firsts)]])
     finally:
         # After an interruption, the others take no more.
         collections.deque(waiting, 0)
-    for other in others:
-        other.result()
     return joined.whole
 
 
