@@ -11,7 +11,8 @@ import json
 import os
 import sys
 
-from hpvjax.runtime.machine import configure, hardware, versions
+from hpvjax.runtime.identity import versions
+from hpvjax.runtime.machine import configure, hardware
 
 NAMES = (
     "first-answer",

@@ -252,7 +252,8 @@ def info(
 ) -> None:
     """Show versions and devices."""
     _configure()
-    from hpvjax.runtime.machine import hardware, versions
+    from hpvjax.runtime.identity import versions
+    from hpvjax.runtime.machine import hardware
 
     for name, value in (versions() | hardware()).items():
         say(f"{name:12}{', '.join(value) if isinstance(value, list) else value}")

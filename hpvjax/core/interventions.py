@@ -17,7 +17,7 @@ from hpvjax.core.limits import check_size
 from hpvjax.core.parameters import as_floats, is_traced, listed_floats
 from hpvjax.core.parts import years_before_zero
 from hpvjax.core.products import ScreeningTest, Vaccine, product_of
-from hpvjax.core.programme import Programme
+from hpvjax.core.programme import Programme, check_shares
 
 Ages = int | str | range | Sequence[int]
 Coverage = ArrayLike | Sequence[ArrayLike] | Mapping[int, ArrayLike]
@@ -156,7 +156,7 @@ def screening(
         triage=None if triage is None else product_of(ScreeningTest, triage),
     )
     if lost is not None:
-        _check_shares("lost", listed_floats("lost", lost))
+        check_shares("lost", listed_floats("lost", lost))
     terms = {"price": price, "lost": lost}
     return _programme("screening", service, coverage, terms, start, stop, year, ramp)
 
@@ -296,7 +296,7 @@ def _course_of_years(
             "coverage is one share, an array with a share for each year, or shares by year as "
             "{2026: 0.4, 2030: 0.9}."
         )
-    _check_shares("coverage", levels)
+    check_shares("coverage", levels)
     first, end = dates[0], math.inf if stop is None else _whole("stop", stop)
     for time in (time for time in (*dates, end) if LAST_YEAR < time < math.inf):
         raise InputError(f"{time} is no year that a plan could have. Give one up to {LAST_YEAR}.")
@@ -348,10 +348,3 @@ def _whole(name: str, value: Any, least: float = -math.inf) -> int:
         bound = f", at least {least:g}" * (least > -math.inf)
         raise InputError(f"{name} is {value!r}, but must be a whole number{bound}.")
     return int(value)
-
-
-def _check_shares(name: str, shares: Any) -> None:
-    for share in () if is_traced(shares) else np.ravel(shares):
-        if not 0 <= share <= 1:
-            hint = f" For {share:g}%, write {share / 100:g}." if 1 < share <= 100 else ""
-            raise InputError(f"{name} is {share:g}, but must be from 0 to 1.{hint}")

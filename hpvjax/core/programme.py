@@ -351,12 +351,16 @@ def _by_kind(
     return {kind: values for kind, values in amounts.items() if values}
 
 
+def check_shares(name: str, shares: Any) -> None:
+    for share in () if is_traced(shares) else np.ravel(shares):
+        if not 0 <= share <= 1:
+            hint = f" For {share:g}%, write {share / 100:g}." if 1 < share <= 100 else ""
+            raise InputError(f"{name} is {share:g}, but must be from 0 to 1.{hint}")
+
+
 def _check_amounts(kind: str, group: str, values: Any) -> None:
-    if is_traced(values):
-        return
-    for value in np.ravel(values):
-        if kind == "coverage" and not 0 <= value <= 1:
-            hint = f" For {value:g}%, write {value / 100:g}." if 1 < value <= 100 else ""
-            raise InputError(f"coverage.{group} is {value:g}, but must be from 0 to 1.{hint}")
+    if kind == "coverage":
+        check_shares(f"coverage.{group}", values)
+    for value in () if is_traced(values) else np.ravel(values):
         if not 0 <= value < math.inf:
             raise InputError(f"{kind}.{group} is {value:g}, but must be finite and at least 0.")

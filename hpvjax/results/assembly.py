@@ -11,7 +11,8 @@ from hpvjax.report.fonts import UNDRAWN, fonts_for
 from hpvjax.report.frames import to_dataframe, to_dataset
 from hpvjax.report.html import Picture
 from hpvjax.results.store import Run
-from hpvjax.runtime.machine import hardware, versions
+from hpvjax.runtime.identity import versions
+from hpvjax.runtime.machine import hardware
 
 
 class Section(NamedTuple):

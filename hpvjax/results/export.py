@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from hpvjax.core.errors import HpvjaxWarning, InputError
-from hpvjax.results.seal import is_own_workbook, seal
+from hpvjax.results.manifest import is_own_workbook, workbook_seal
 from hpvjax.runtime.files import aside, replacing
 
 # A spreadsheet runs a CSV cell that begins with a sign, unless an apostrophe comes first. Where it
@@ -109,7 +109,7 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
         # In memory, as an archive that fails on a full disk fails again as it is collected.
         book.save(content)
         with zipfile.ZipFile(content, "a") as archive:
-            archive.comment = seal(archive)
+            archive.comment = workbook_seal(archive)
         with replacing(path, kept=kept) as file:
             file.write(content.getvalue())
     except OSError as error:

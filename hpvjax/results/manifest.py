@@ -3,11 +3,12 @@
 import hashlib
 import json
 import re
+import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
 from hpvjax.results.plain import to_json
-from hpvjax.results.seal import is_own_workbook
 from hpvjax.runtime.files import is_plain_file
 
 FORMAT = 1
@@ -76,6 +77,22 @@ def unchanged_files(folder: Path) -> list[str]:
         *filter(is_unchanged, names),
         *[WORKBOOK] * is_own_workbook(folder / WORKBOOK),
     ]
+
+
+def is_own_workbook(path: Path) -> bool:
+    """Whether `write_workbook` wrote this file, and nothing has saved it since."""
+    try:
+        if not is_plain_file(path):
+            return False
+        with zipfile.ZipFile(path) as archive:
+            return bool(archive.comment) and archive.comment == workbook_seal(archive)
+    except (OSError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return False
+
+
+def workbook_seal(archive: zipfile.ZipFile) -> bytes:
+    parts = (n.encode() + hashlib.sha256(archive.read(n)).digest() for n in archive.namelist())
+    return f"hpvjax 1 {hashlib.sha256(b''.join(parts)).hexdigest()}".encode()
 
 
 def digest(path: Path) -> str:

@@ -13,7 +13,6 @@ import numpy as np
 
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.numerics.precision import is_float64
-from hpvjax.runtime.identity import has_user_code
 from hpvjax.runtime.mapping import workers
 from hpvjax.runtime.resources import memory_allowance
 
@@ -166,8 +165,4 @@ def _unpack(packed: bytes, float64: bool) -> Any:
     """Once for each worker, so that its compiled code is found again."""
     import cloudpickle
 
-    job = cloudpickle.loads(packed)
-    if has_user_code(job):
-        # An edited class arrives as the same object, for which JAX has the old equations.
-        jax.clear_caches()
-    return job
+    return cloudpickle.loads(packed)

@@ -4,10 +4,12 @@ A lowered program has already read every property, constant, default and global 
 depends on. Work that holds only our own code can be told by its form, which needs no tracing.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
 import importlib.metadata
+import platform
 import re
 import sys
 import types
@@ -21,7 +23,7 @@ from jaxtyping import PyTree
 
 from hpvjax.numerics.devices import on_one_device
 
-_LIBRARIES = {"jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix", "optax", "numpy"}
+_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix", "optax", "numpy")
 _RELEASED = {*_LIBRARIES, "hpvjax", "functools"}
 _WRITTEN_IN_PYTHON = 1 << 9
 _SYMBOL = r'@(?:[\w.$]+|"[^"]*")'
@@ -90,16 +92,17 @@ def digest_of_form(value: Any) -> str:
 @functools.cache
 def release() -> str:
     """A digest of the installed code. Any change to it may change how the same work is traced."""
-    versions = [sys.version, *map(_version, sorted({*_LIBRARIES, "scipy", "blackjax"}))]
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return _join(*versions, *(hashlib.sha256(path.read_bytes()).hexdigest() for path in sources))
+    return _join(repr(versions()), *(hashlib.sha256(p.read_bytes()).hexdigest() for p in sources))
 
 
-def _version(library: str) -> str:
-    try:
-        return importlib.metadata.version(library)
-    except importlib.metadata.PackageNotFoundError:
-        return ""
+def versions(*others: str) -> dict[str, str]:
+    """The versions of hpvjax, Python, the numerical libraries and any `others` installed."""
+    found = {"hpvjax": sys.modules["hpvjax"].__version__, "python": platform.python_version()}
+    for name in (*_LIBRARIES, "blackjax", "scipy", "pandas", *others):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found
 
 
 def has_user_code(value: Any) -> bool:

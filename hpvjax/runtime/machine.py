@@ -1,10 +1,8 @@
 """What this machine offers, and setting JAX up for a program that owns the process."""
 
 import contextlib
-import importlib.metadata
 import os
 import platform
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +12,6 @@ from hpvjax.runtime.resources import cores, memory, processor
 
 DEVICES = ("auto", "cpu", "gpu")
 PRECISIONS = ("float64", "float32")
-_LIBRARIES = (
-    "jax",
-    "jaxlib",
-    "equinox",
-    "diffrax",
-    "optimistix",
-    "optax",
-    "blackjax",
-    "numpy",
-    "scipy",
-    "pandas",
-)
 _FATAL = 3
 _XLA_FLAGS = {
     # Compiles a small loop as one kernel, where XLA would schedule each of its operations.
@@ -103,15 +89,6 @@ def _given_flags() -> str:
             f"XLA_FLAGS names the file {given}, which cannot be read: {error.strerror}. Give "
             "flags that begin with --, or a file of them."
         ) from None
-
-
-def versions(*others: str) -> dict[str, str]:
-    """The versions of hpvjax, Python, the numerical libraries and any `others` installed."""
-    found = {"hpvjax": sys.modules["hpvjax"].__version__, "python": platform.python_version()}
-    for name in (*_LIBRARIES, *others):
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[name] = importlib.metadata.version(name)
-    return found
 
 
 def hardware() -> dict[str, Any]:

@@ -110,6 +110,20 @@ def test_a_cluster_gives_the_local_result_and_compiles_once_a_worker(client, gua
     assert max(counts.values()) == 1
 
 
+def test_workers_follow_an_edit_to_a_class_that_they_have_run(client):
+    class Own(hpv.models.TwoSex):
+        def quantities(self, uptake):
+            return {"own": self.beta_mf}
+
+    def swept():
+        values = {"beta_mf": np.full(8, 3.0)}
+        return set(hpv.sweep(Own(), values, outputs="own", chunk=1, client=client)["own"])
+
+    assert swept() == {3}
+    Own.quantities = lambda self, uptake: {"own": 2 * self.beta_mf}
+    assert swept() == {6}
+
+
 def test_a_stochastic_campaign_is_the_same_on_a_cluster(client):
     model, values = hpv.models.Network.preset(), {"clearance": np.linspace(0.6, 0.9, 4)}
     local, remote = (
