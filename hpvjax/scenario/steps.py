@@ -206,7 +206,7 @@ class Runner:
         self._add_thresholds(step, programme)
         if section.threshold is not None:
             years = np.asarray(run.time_to(section.threshold, section.output))
-            weights = [1] if run.weights is None else run.weights
+            weights = np.ones(1) if run.weights is None else run.weights
             median = float(quantiles(np.atleast_1d(years), weights, [0.5])[0])
             step.figures["years_to_threshold"] = median
             words = percent if section.output.startswith("prevalence") else number
