@@ -18,6 +18,11 @@ def preset_of(scenario: Scenario) -> str | None:
     return "uncalibrated" if scenario.format == 1 or constant else None
 
 
+def longest_campaign(scenario: Scenario) -> float | None:
+    """In format 1, a table that could be a routine or a campaign was told by its years."""
+    return 3 if scenario.format == 1 else None
+
+
 def changes_in_economics(scenario: Scenario) -> dict[str, dict[str, Any]]:
     """Format 1 kept each plan's changes under `[economics]`."""
     given = scenario.economics.changes if scenario.economics else {}

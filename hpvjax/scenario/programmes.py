@@ -28,8 +28,14 @@ class Programmes:
     """Reads the history first, so that a strategy can carry it on."""
 
     def __init__(
-        self, model: Any, files: Files, products: levers.Products, notes: list[str]
+        self,
+        model: Any,
+        files: Files,
+        products: levers.Products,
+        notes: list[str],
+        longest_campaign: float | None,
     ) -> None:
+        self._longest_campaign = longest_campaign
         self._model, self._files, self._products, self._notes = model, files, products, notes
         self._ending: list[Given] = []
         self._lapsed: list[Stream] = []
@@ -93,7 +99,7 @@ class Programmes:
             programme += own
         for group in (group for part in programme.parts for group in part.groups):
             match_name("group", group, self._model.groups)
-        current, lapsed, doubtful = routine.current(self._model, given)
+        current, lapsed, doubtful = routine.current(self._model, given, self._longest_campaign)
         ending = [own for stream in current for own in stream.latest if own.end < math.inf]
         early = [own.end for own in ending if own.end < 0 and own.by_calendar and own.last.any()]
         if early:

@@ -48,7 +48,9 @@ class Stream(NamedTuple):
     """`None` if it could be a routine or a campaign."""
 
 
-def current(model: Any, parts: Iterable[Given]) -> tuple[list[Stream], list[Stream], list[Stream]]:
+def current(
+    model: Any, parts: Iterable[Given], longest_campaign: float | None
+) -> tuple[list[Stream], list[Stream], list[Stream]]:
     """What runs until the records end; any of a sex that ended sooner; and what is in doubt."""
     found = [own for own in _streams(model, parts) if own.routine is not False]
 
@@ -56,7 +58,8 @@ def current(model: Any, parts: Iterable[Given]) -> tuple[list[Stream], list[Stre
         return [other for other in found if other.sex == own.sex and other is not own]
 
     def is_routine(own: Stream) -> bool:
-        return own.routine or all(o.end <= own.start and o.end < 0 for o in rivals(own))
+        alone = all(other.end <= own.start and other.end < 0 for other in rivals(own))
+        return own.routine or alone or own.end - own.start > (longest_campaign or math.inf)
 
     now = min(max((own.end for own in filter(is_routine, found)), default=0), 0)
     kept, lapsed, doubtful = list[Stream](), list[Stream](), list[Stream]()
@@ -66,7 +69,7 @@ def current(model: Any, parts: Iterable[Given]) -> tuple[list[Stream], list[Stre
         stopped = own.end < now and own.sex != "female"
         if not any(other.start >= own.end or own.end < min(other.end, 0) for other in others):
             (doubtful if not is_routine(own) else lapsed if stopped else kept).append(own)
-    return kept, lapsed, doubtful
+    return kept, lapsed, [] if longest_campaign else doubtful
 
 
 def _streams(model: Any, parts: Iterable[Given]) -> Iterator[Stream]:

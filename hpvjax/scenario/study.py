@@ -87,7 +87,9 @@ class Study:
             self.uncertain = self._unknowns()
             self.model = at_medians(self.model, self.uncertain)
         self.start_year = self._calendar()
-        self._programmes = Programmes(self.model, self._files, products, self._notes)
+        self._programmes = Programmes(
+            self.model, self._files, products, self._notes, migrate.longest_campaign(given)
+        )
         self.history = self._programme(given.history, "history")
         self.history_stops = self._programmes.stops
         self.vaccination = self._plan(given.vaccination, "vaccination", changes, migrate.PROGRAMME)

@@ -112,8 +112,9 @@ def check_steady(model: Model) -> None:
     """Refuse a long-run figure of a model that never settles, as it would be of another time."""
     if isinstance(model, Dated) and model.changes_before_zero():
         raise NotSupportedError(
-            "With HIV or past_screening there is no equilibrium or R0: they would be those of long "
-            "ago. Simulate the model for some years instead, or leave those out of it."
+            "With HIV, past_screening or a path in the past there is no equilibrium or R0: they "
+            "would be those of long ago. "
+            "Simulate the model for some years instead, or leave those out of it."
         )
     if isinstance(model, Equations) and model.timed:
         raise NotSupportedError(

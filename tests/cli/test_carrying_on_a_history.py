@@ -9,9 +9,9 @@ from hpvjax.scenario.study import Study
 GIRLS = "coverage.female = 0.6, start = 2019, stop = 2025"
 
 
-def study(tmp_path, *tables, model="lifecourse"):
+def study(tmp_path, *tables, model="lifecourse", format=2):
     history = ", ".join(f"{{ {table} }}" for table in tables)
-    text = f'model = "{model}"\nhistory = [{history}]\nstrategies.Now.carry_on = true\n'
+    text = f'format = {format}\nmodel = "{model}"\nhistory = [{history}]\nstrategies.Now.carry_on = true\n'
     (tmp_path / "s.toml").write_text(text)
     return Study(tmp_path / "s.toml")
 
@@ -79,6 +79,12 @@ def test_each_routine_is_carried_on_and_no_campaign(tmp_path, tables, expected):
 def test_what_could_be_a_campaign_beside_a_routine_must_say_which(tmp_path, table):
     with pytest.raises(hpv.InputError, match="could be a routine or a campaign"):
         study(tmp_path, GIRLS, table)
+
+
+@pytest.mark.parametrize(("start", "more"), [(2023, {}), (2019, {"female_10_14": 0.5})])
+def test_format_1_tells_them_apart_by_their_years_as_it_did(tmp_path, start, more):
+    table = f"coverage.female_10_14 = 0.5, start = {start}, stop = 2025"
+    assert carried(study(tmp_path, GIRLS, table, format=1)) == {"female": 0.6} | more
 
 
 def test_records_that_end_sooner_are_noted(tmp_path):
