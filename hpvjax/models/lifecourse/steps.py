@@ -19,7 +19,7 @@ from hpvjax.models.lifecourse.state import Cohorts, Year
 from hpvjax.numerics.fusion import once
 
 YEARS = "years"
-_NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
+_NODES = 9
 
 
 class Kinds(NamedTuple):
@@ -119,15 +119,15 @@ def _interpolated(exact: Callable[[Array], Array], rates: Float[Array, "strata k
     Only usual screening changes, and its effect is so smooth that the error is about 1e-15 at a
     screen in ten years, and 1e-9 at one a year.
     """
-    bounded = rates / (rates + 2)
+    bounded, nodes = rates / (rates + 2), (1 - np.cos(np.linspace(0, np.pi, _NODES))) / 2
     top = jnp.maximum(jax.lax.pmax(jnp.max(jax.lax.stop_gradient(bounded)), YEARS), 0.01)
-    known = exact((2 * top * _NODES / (1 - top * _NODES))[None])
-    others = ~np.eye(len(_NODES), dtype=bool)
-    factors = (bounded[..., None, None] / top - _NODES) / np.where(
-        others, _NODES[:, None] - _NODES, 1
+    known = exact((2 * top * nodes / (1 - top * nodes))[None])
+    others = ~np.eye(_NODES, dtype=bool)
+    factors = (bounded[..., None, None] / top - nodes) / np.where(
+        others, nodes[:, None] - nodes, 1
     )
     weights = functools.reduce(jnp.multiply, jnp.unstack(jnp.where(others, factors, 1.0), axis=-1))
-    known = jnp.broadcast_to(known, (*known.shape[:-2], len(rates), len(_NODES)))
+    known = jnp.broadcast_to(known, (*known.shape[:-2], len(rates), _NODES))
     return jnp.einsum("skn,...sn->...sk", weights, known, precision="highest")
 
 

@@ -45,8 +45,9 @@ class Part(Assembled):
         """For people of this age in this calendar year. By default, the parameters themselves."""
         return self.at(year, age)
 
-    def by_age(self, year: Number, ages: ArrayLike = GRID.centres) -> Any:
+    def by_age(self, year: Number, ages: ArrayLike | None = None) -> Any:
         """`rates`, each with a last axis of ages."""
+        ages = GRID.centres if ages is None else np.array(ages)
         return jax.vmap(lambda age: self.rates(year, age), out_axes=-1)(jnp.asarray(ages))
 
     def changes(self, by: str | None = None) -> bool:
