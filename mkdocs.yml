@@ -51,6 +51,7 @@ nav:
       - guides/countries.md
       - guides/country.md
       - guides/levers.md
+      - guides/trends.md
       - guides/scale.md
       - guides/own-model.md
   - Models:

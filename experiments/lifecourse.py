@@ -7,6 +7,7 @@ The column `printed` holds the truth or the independent figure.
 import sys
 import warnings
 
+import diffrax
 import jax
 import numpy as np
 
@@ -73,6 +74,22 @@ def numerics(experiment: Experiment) -> None:
     static(experiment, fitted)
 
 
+def plain_equations(experiment: Experiment) -> None:
+    """Cancers averted in a century by the steps, against the plain equations under diffrax."""
+    plan = hpv.vaccination(0.9, ages=9) + hpv.screening(0.7, ages=[35, 45])
+
+    def averted(model: hpv.Model, solver: hpv.Solver) -> float:
+        runs = (hpv.simulate(model, own, years=YEARS, solver=solver) for own in (None, plan))
+        return float(np.subtract(*(run.total("cancers") for run in runs)))
+
+    for preset in hpv.models.Lifecourse.presets:
+        model = hpv.models.Lifecourse.preset(preset).replace(screening_coverage=0.2)
+        plain = averted(model, hpv.Solver(method=diffrax.Tsit5()))
+        for steps in STEPS[:2]:
+            found = averted(model.replace(steps_per_year=steps), hpv.Solver())
+            experiment.compare(f"Averted under {preset}, {steps} steps", plain, found)
+
+
 def worst_year(ours: np.ndarray, theirs: np.ndarray) -> float:
     """The largest relative error in what running totals add, of the years that add anything."""
     ours, theirs = np.diff(ours), np.diff(theirs)
@@ -127,7 +144,7 @@ def recovery(experiment: Experiment) -> None:
 
 
 def main(chosen: list[str]) -> None:
-    parts = {part.__name__: part for part in (numerics, recovery)}
+    parts = {part.__name__: part for part in (numerics, plain_equations, recovery)}
     if unknown := set(chosen) - set(parts):
         sys.exit(f"Unknown part {min(unknown)}. Choose from: {', '.join(parts)}.")
     warnings.simplefilter("ignore", hpv.HpvjaxWarning)

@@ -23,6 +23,7 @@ NAMES = (
     "network",
     "two-site",
     "lifecourse",
+    "kernel",
     "joint",
     "countries",
     "posterior",

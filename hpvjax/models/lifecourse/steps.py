@@ -123,9 +123,7 @@ def _interpolated(exact: Callable[[Array], Array], rates: Float[Array, "strata k
     top = jnp.maximum(jax.lax.pmax(jnp.max(jax.lax.stop_gradient(bounded)), YEARS), 0.01)
     known = exact((2 * top * nodes / (1 - top * nodes))[None])
     others = ~np.eye(_NODES, dtype=bool)
-    factors = (bounded[..., None, None] / top - nodes) / np.where(
-        others, nodes[:, None] - nodes, 1
-    )
+    factors = (bounded[..., None, None] / top - nodes) / np.where(others, nodes[:, None] - nodes, 1)
     weights = functools.reduce(jnp.multiply, jnp.unstack(jnp.where(others, factors, 1.0), axis=-1))
     known = jnp.broadcast_to(known, (*known.shape[:-2], len(rates), _NODES))
     return jnp.einsum("skn,...sn->...sk", weights, known, precision="highest")
