@@ -25,6 +25,7 @@ NAMES = (
     "lifecourse",
     "kernel",
     "joint",
+    "optimisers",
     "countries",
     "posterior",
     "reading",

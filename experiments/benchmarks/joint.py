@@ -16,9 +16,10 @@ import sciris
 import hpvjax as hpv
 from experiments.benchmarks.timing import once, timed
 from hpvjax.core.ensemble import Single
+from hpvjax.policy.constrained import Effort
 from hpvjax.policy.schedule.optimum import guesses
 from hpvjax.policy.schedule.request import Request
-from hpvjax.policy.schedule.search import Judge, best_schedules
+from hpvjax.policy.schedule.search import Judge, Seeker, best_schedules
 from hpvjax.runtime.programs import compiled
 from hpvjax.scenario.study import Study
 
@@ -42,11 +43,11 @@ QUESTION: dict[str, Any] = {
 def run(plans: int = PLANS) -> dict[str, Any]:
     warnings.simplefilter("ignore", hpv.HpvjaxWarning)
     model = Study("one-dose").model.replace(protection_years_one_dose=100)
-    key, request = jax.random.key(0), Request.only(QUESTION).dated(model)
+    key, request = jax.random.key(0), Request.of(QUESTION).dated(model)
     problem, caps = request.problem(Single.of(model), [YEARS], key), request.caps(Single.of(model))
     free, judge = request.variant(problem, YEARS), Judge.of(problem, problem.members, key)
-    starts = [(free, guesses(problem, free, caps, 1))]
-    ours = timed(lambda: best_schedules(problem, judge, caps, starts, key, None, None)[0], 2)
+    starts, effort = [(free, guesses(problem, free, caps, 1))], Effort(key, 1)
+    ours = timed(lambda: best_schedules(Seeker.of(problem, judge, caps, effort), starts)[0], 2)
     whole = timed(lambda: hpv.optimise(model, years=YEARS, **QUESTION), 1)
 
     dalys = compiled(lambda problem, x: problem.parts(x, free, key)[0][0])

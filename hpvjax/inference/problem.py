@@ -22,6 +22,7 @@ from hpvjax.inference.priors import Prior, Uniform, support_of
 from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
+from hpvjax.numerics.rows import taken
 from hpvjax.runtime.mapping import Each, map_members, workers
 from hpvjax.runtime.programs import compiled
 
@@ -54,11 +55,10 @@ class Scale(eqx.Module):
             has_low & has_high, both, jnp.where(has_low, z, jnp.where(has_high, -z, 0))
         )
 
-    def log_widths(self) -> Vector:
-        """The constant that `log_slope` leaves out."""
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        plain = jnp.where(has_low | has_high, 1.0, self.unit)
-        return jnp.log(jnp.where(has_low & has_high, self.high - self.low, plain))
+    def log_widths(self) -> np.ndarray:
+        """The constant that `log_slope` leaves out, on the host."""
+        low, high, unit, kind = self._host()
+        return np.log(np.choose(kind, [unit, 1, 1, high - low]))
 
     def to_natural(self, z: np.ndarray) -> np.ndarray:
         """`natural` on the host, for any leading axes."""
@@ -107,10 +107,13 @@ class Linearised(NamedTuple):
     """Of the predictions."""
     weight: Float[Array, " rows"]
 
-    @property
-    def deviance(self) -> float:
-        """Infinite where the model failed."""
-        return 2 * float(np.sum(self.misfit)) if np.isfinite(self.loss) else np.inf
+
+class Evaluated(NamedTuple):
+    loss: Scalar
+    predicted: Float[Array, " rows"]
+    misfit: Float[Array, " rows"]
+    weight: Float[Array, " rows"]
+    status: Int[Array, ""]
 
 
 class Problem(eqx.Module):
@@ -132,8 +135,11 @@ class Problem(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     solver: Solver = eqx.field(static=True)
 
-    def model_at(self, z: Vector) -> Model:
-        return self.model.replace(**dict(zip(self.names, self.scale.natural(z), strict=True)))
+    def model_at(self, z: Vector) -> Any:
+        return self.model_of(self.scale.natural(z))
+
+    def model_of(self, values: Any) -> Any:
+        return self.model.replace(**dict(zip(self.names, values, strict=True)))
 
     def predict(self, z: Vector, key: PRNGKeyArray) -> tuple[Float[Array, " rows"], Array]:
         return self.predictor(self.model_at(z), key, self.solver)
@@ -153,20 +159,15 @@ class Problem(eqx.Module):
         return jnp.maximum(self.prior_weight, 1)
 
     def loss(self, z: Vector, key: PRNGKeyArray) -> Scalar:
-        return self.weighted_sum(*self.predict(z, key), z) / self.dispersion
+        return self.evaluate(z, key).loss
 
-    def weighted_sum(self, predicted: Float[Array, " rows"], status: Array, z: Vector) -> Scalar:
-        """The loss times the dispersion."""
-        return self._checked(
-            jnp.sum(self.likelihood.misfit(predicted)[0]) + self.penalty(z), z, status
-        )
+    def evaluate(self, z: Vector, key: PRNGKeyArray) -> Evaluated:
+        predicted, status = self.predict(z, key)
+        misfit, weight = self.likelihood.misfit(predicted)
+        loss = self._checked(jnp.sum(misfit) + self.penalty(z), z, status)
+        return Evaluated(loss / self.dispersion, predicted, misfit, weight, status)
 
     def linearise(self, z: Vector, key: PRNGKeyArray) -> Linearised:
-        at = self.linearise_sum(z, key)
-        scaled = ("loss", "gradient", "information", "curvature", "weight")
-        return at._replace(**{name: getattr(at, name) / self.dispersion for name in scaled})
-
-    def linearise_sum(self, z: Vector, key: PRNGKeyArray) -> Linearised:
         def predict(z: Vector) -> tuple[Array, tuple[Array, Array]]:
             predicted, status = self.predict(z, key)
             return predicted, (predicted, status)
@@ -180,17 +181,34 @@ class Problem(eqx.Module):
         (penalty, push), (_, bend) = jax.jvp(
             jax.value_and_grad(self.penalty), (z,), (jnp.ones_like(z),)
         )
-        return Linearised(
-            self._checked(jnp.sum(misfit) + penalty, z, status),
-            jnp.sum(jacobian * pull[:, None], axis=0) + push,
-            information,
-            information + jnp.diag(jnp.maximum(bend, 0.0)),
-            predicted,
-            misfit,
-            status,
-            jacobian,
-            weight,
-        )
+        loss = self._checked(jnp.sum(misfit) + penalty, z, status)
+        gradient = jnp.sum(jacobian * pull[:, None], axis=0) + push
+        curvature = information + jnp.diag(jnp.maximum(bend, 0.0))
+        scaled = [own / self.dispersion for own in (loss, gradient, information, curvature)]
+        rest = [predicted, misfit, status, jacobian, weight / self.dispersion]
+        return Linearised._make(scaled + rest)
+
+    def linearise_each(
+        self,
+        z: Float[np.ndarray, "points fitted"],
+        key: PRNGKeyArray,
+        values: Mapping[str, np.ndarray] = {},
+        *,
+        of: int = 0,
+    ) -> Linearised:
+        """At each of `z`, by the one program that fits, profiles and posteriors share.
+
+        `of` is the most points that the caller will ask for, so that later calls compile nothing.
+        """
+        count, most = len(z), max(of, len(z))
+        block = 1 if most <= _TAKEN_SINGLY else self.model.batch_size()
+        width = block * device_profile().widening
+        width = min(width * workers(), most) if width > 1 else 1
+        rows = np.minimum(np.arange(-(-count // width) * width), count - 1)
+        z = z.astype(jax.dtypes.canonicalize_dtype(float))
+        members = Each({name: column[rows] for name, column in values.items()}), Each(z[rows])
+        found = map_members(_linearise, self, *members, key, block=block)
+        return taken(slice(count), found)
 
     def for_member(self, values: Mapping[str, Any]) -> "Problem":
         """The same fit for a model with other fixed values."""
@@ -200,9 +218,12 @@ class Problem(eqx.Module):
         """The loss as the posterior's density on the fitted scale, flat where there is no prior."""
         return eqx.tree_at(lambda p: p.with_slope, self, np.ones(len(self.names), bool))
 
-    def log_widths(self) -> Scalar:
+    def units(self) -> list[str]:
+        return [self.model.spec(name).unit for name in self.names]
+
+    def log_widths(self) -> float:
         """The constant that the posterior's Jacobian leaves out."""
-        return jnp.sum(self.scale.log_widths())
+        return self.scale.log_widths().sum()
 
     def widened(self, dispersion: float) -> "Problem":
         """As a quasi-likelihood: the data vary so many times more than sampling explains."""
@@ -273,24 +294,8 @@ def _linearise(
     return problem.for_member(values).linearise(z, key)
 
 
-def linearise_each(
-    problem: Problem,
-    z: Float[np.ndarray, "points fitted"],
-    key: PRNGKeyArray,
-    values: Mapping[str, np.ndarray] = {},
-    *,
-    of: int = 0,
-) -> Linearised:
-    """At each of `z`, by the one program that fits, profiles and posteriors share.
-
-    `of` is the most points that the caller will ask for, so that later calls compile nothing.
-    """
-    count, most = len(z), max(of, len(z))
-    block = 1 if most <= _TAKEN_SINGLY else problem.model.batch_size()
-    width = block * device_profile().widening
-    width = min(width * workers(), most) if width > 1 else 1
-    rows = np.minimum(np.arange(-(-count // width) * width), count - 1)
-    z = z.astype(jax.dtypes.canonicalize_dtype(float))
-    members = Each({name: column[rows] for name, column in values.items()}), Each(z[rows])
-    found = map_members(_linearise, problem, *members, key, block=block)
-    return jax.tree.map(lambda leaf: leaf[:count], found)
+@compiled
+def evaluated(
+    problem: Problem, values: dict[str, Array], z: Vector, key: PRNGKeyArray
+) -> Evaluated:
+    return problem.for_member(values).evaluate(z, key)

@@ -53,18 +53,6 @@ def _by_elimination(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch 
     return jax.lax.fori_loop(0, len(matrix), eliminate, both)[:, len(matrix) :]
 
 
-def inverse_root(matrix: Square) -> Square:
-    """The triangular `B` with `B @ B.T = matrix⁻¹`, for a positive definite matrix."""
-    index = jnp.arange(len(matrix))
-
-    def eliminate(k: Array, both: Array) -> Array:
-        return both - jnp.outer(jnp.where(index > k, both[:, k] / both[k, k], 0.0), both[k])
-
-    both = jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
-    upper, lower = jnp.split(jax.lax.fori_loop(0, len(matrix), eliminate, both), 2, axis=1)
-    return lower.T / jnp.sqrt(jnp.diag(upper))[None, :]
-
-
 def perron_projector(matrix: Square) -> Square:
     """The projector onto a non-negative matrix's dominant eigenvector, by repeated squaring."""
     size = jax.lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))

@@ -1,78 +1,77 @@
-"""Minimising over coverage under constraints, by an augmented Lagrangian around optax."""
+"""Minimising under constraints: by SLSQP, or else by an augmented Lagrangian around optax."""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from hpvjax.core.limits import check_size
+from hpvjax.numerics.descent import Descent, Point, descend
 from hpvjax.numerics.linear import Vector
-from hpvjax.numerics.minimise import along_constraint, by_optax, lbfgs, noisily
-from hpvjax.numerics.precision import Scalar, by_precision, is_float64
+from hpvjax.numerics.precision import Scalar
+from hpvjax.numerics.rows import placed, taken
 from hpvjax.policy.program import Members, Program, slack
 from hpvjax.policy.sqp import sqp, suits_sqp
-from hpvjax.runtime.checkpoint import Checkpoint
+from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.mapping import Each, map_members
-from hpvjax.runtime.optimiser import Optimiser
+from hpvjax.runtime.optimiser import Optimiser, or_lbfgs
 from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
 
 _ROUNDS = 30
 _NOISY_ROUNDS = 4
 _FIRST_RATE = 0.12
-# A user's optimiser may be too slow to get anywhere, so standing still does not prove an optimum.
-_LEFT_TO_GAIN = 3e-4
+# An optimiser may be too slow to get anywhere, so only small slopes prove an optimum. They
+# overstate what is left to gain, and somewhat larger ones will do once the objective stands still.
+_NEAR, _NEARLY = 1e-3, 5e-3
 _HEAVIEST_PENALTY = 1e7
-_MOVED = ("x", "objective", "constraints", "converged", "multiplier")
+_MOVED = ("x", "objective", "constraints", "converged", "gain")
+
+
+class Effort(NamedTuple):
+    """The options of `optimise` and `allocate` that say how to search."""
+
+    key: PRNGKeyArray
+    starts: int
+    iterations: int | None = None
+    folder: Folder | None = None
+    optimiser: Optimiser | None = None
+    """With one, no other method is used."""
 
 
 class Search:
     """Runs batches of searches on one program, saving each round so that it can resume.
 
-    A search ends once its constraints are met within `accuracy`. With an `optimiser`, no other
-    method is used.
+    A search ends once its constraints are met within `accuracy`. A round has the `usual` number of
+    evaluations, unless `effort` gives its own.
     """
 
-    def __init__(
-        self,
-        program: Program,
-        key: PRNGKeyArray,
-        store: Checkpoint,
-        evaluations: int,
-        accuracy: float,
-        optimiser: Optimiser | None = None,
-    ) -> None:
-        self.accuracy = max(accuracy, slack())
-        self.program, self.key, self.store, self.evaluations = program, key, store, evaluations
-        self.optimiser, self._rounds = optimiser, 0
-        self._ran: dict[str, None] = {}
+    def __init__(self, program: Program, effort: Effort, usual: int, accuracy: float) -> None:
+        self.evaluations = usual if effort.iterations is None else effort.iterations
+        check_size("draws", self.evaluations, name="iterations")
+        self.program, self.key, self.optimiser = program, effort.key, effort.optimiser
+        self.accuracy, self.store = max(accuracy, slack()), Checkpoint(effort.folder, program)
+        self._ran, self._rounds = dict[str, None](), 0
 
     @property
     def ran(self) -> str:
         """The optimisers that `solve` has used, in order."""
         return ", then ".join(self._ran)
 
-    def measure(self, members: Members) -> Members:
-        """The objective and constraints where the members stand."""
-        everyone = np.ones(len(members.x), bool)
-        if direct := self._direct(members):
-            return self._saved(members, everyone, 0, functools.partial(direct[1], 0))
-        return self._round(members, everyone, int(not self.program.stochastic), 0.0)
-
     def normalised(self, members: Members) -> Members:
-        """Measured, and weighted so that the objective is about 1.
+        """Measured, and weighted so that the part of the objective that a plan moves is about 1.
 
-        A plan may move only a small part of its objective, and a penalty then makes a valley too
-        narrow for an optimiser that learns no curvature. So for a user's, that part is about 1.
+        Against the whole objective, a penalty would make too narrow a valley.
         """
-        members = self.measure(members)
+        members = self._measured(members)
         size = _largest(members.objective)
-        if self.optimiser and not self.program.stochastic:
-            idle = self.measure(members._replace(x=0 * members.x))
+        if not self.program.stochastic:
+            idle = self._measured(members._replace(x=0 * members.x))
             size = max(_largest(members.objective - idle.objective) or size, 1e-3 * size)
         return members._replace(weight=members.weight / (size or 1))
 
@@ -80,104 +79,114 @@ class Search:
         self,
         members: Members,
         *,
-        soft: np.ndarray | None = None,
         only: np.ndarray | None = None,
         warm: bool = False,
         rivals: np.ndarray | None = None,
     ) -> Members:
         """Minimise from where the members stand: `only` some, and briefly if they are `warm`.
 
-        A `soft` constraint keeps its penalty and gains no multiplier: it is met as well as the
-        others allow. Members with the same number in `rivals` compete, and the beaten stop early.
+        Members with the same number in `rivals` answer one question, so one optimum is enough.
         """
-        hard = ~np.broadcast_to(False if soft is None else soft, members.shift.shape)
-        done = np.zeros(len(members.x), bool) if only is None else ~only
-        if done.all():
-            return members
+        wanted = np.ones(len(members.x), bool) if only is None else only
         with track("Optimising") as advance:
+            if wanted.any() and self._suits_sqp(members):
+                rivals = np.arange(len(wanted)) if rivals is None else rivals
+                members, wanted = self._by_sqp(members, wanted, rivals)
+            if not wanted.any():
+                return members
+            own = "Adam" if self.program.stochastic else "L-BFGS"
+            self._ran[self.optimiser.name if self.optimiser else own] = None
             if self.program.stochastic:
-                self._ran[self.optimiser.name if self.optimiser else "Adam"] = None
-                return self._solve_noisy(members, hard & ~done[:, None], warm)
-            if hard.all() and (direct := self._direct(members)):
-                most, self._ran[direct[0]] = 3 * self.evaluations, None
-                moved = self._saved(members, ~done, most, functools.partial(direct[1], most))
-                # The Lagrangian's program is compiled only for a question that is still unanswered.
-                rival = np.arange(len(done)) if rivals is None else rivals
-                answered = np.isin(rival, rival[~done & moved.converged]) & ~done
-                members = jax.tree.map(lambda a, b: np.where(answered, a.T, b.T).T, moved, members)
-                if (done := done | answered).all():
-                    return members
-            self._ran[self.optimiser.name if self.optimiser else "L-BFGS"] = None
-            previous, converged = np.full(len(done), np.inf), members.converged & done
-            beaten = np.zeros(len(done), bool)
-            for index in range(2 * warm, _ROUNDS):
-                before = members.objective
-                tolerance = max(1e-4 * 0.1**index, by_precision(1e-6, 1e-4))
-                members = self._round(members, ~done, self.evaluations, tolerance)
-                advance(1)
-                gap = _gap(members, hard)
-                with np.errstate(invalid="ignore"):
-                    change = np.nan_to_num(
-                        np.abs(members.objective - before) * members.weight, nan=np.inf
-                    )
-                still = change < max(self.accuracy / 10, slack())
-                settled = members.converged | (still & (self.optimiser is None))
-                converged |= (
-                    ~done & settled & (gap <= self.accuracy) & (index > 0 or not hard.any())
-                )
-                exhausted = members.penalty.max(axis=1, initial=0) > _HEAVIEST_PENALTY
-                done |= converged | exhausted | ~np.isfinite(members.objective)
-                if rivals is not None:
-                    beaten |= ~done & _beaten(
-                        members, rivals, gap, change, ~beaten & (converged | ~done)
-                    )
-                if (done := done | beaten).all():
-                    break
-                # A heavier penalty makes the inner search harder, so only once that has settled.
-                slow = gap > np.maximum(0.25 * previous, self.accuracy)
-                slow &= members.converged | (change < 1e-4) | (index > 10)
-                members, previous = _tightened(members, hard & ~done[:, None], 5.0, slow), gap
-        return members._replace(
-            converged=converged, objective=np.where(beaten, np.inf, members.objective)
-        )
+                return self._with_noise(members, wanted, warm)
+            return self._by_penalties(members, wanted, warm, advance)
 
-    def _direct(self, members: Members) -> tuple[str, Callable[[int, Members], Any]] | None:
-        """A method that needs no penalty and far fewer evaluations, where one suits."""
-        if self.optimiser:
-            return None
-        if suits_sqp(self.program, members):
-            return "SLSQP", functools.partial(sqp, self.program, self.key, self.accuracy)
-        if self.program.stochastic or members.shift.shape[1] != 1 or not is_float64():
-            return None
-        tolerance = self.accuracy / 10
-        return "projected gradient", lambda most, some: map_members(
-            _project, self.program, Each(some), self.key, most + 1, tolerance, block=1
-        )
+    def nearest(self, members: Members, only: np.ndarray, rivals: np.ndarray) -> Members:
+        """How near the targets can be approached within the limits."""
+        return self.solve(self._seeking_targets(members), only=only, rivals=rivals)
 
-    def _solve_noisy(self, members: Members, hard: np.ndarray, warm: bool) -> Members:
+    def _seeking_targets(self, members: Members) -> Members:
+        """With no objective, and with room to spare under each target."""
+        targets = np.arange(members.shift.shape[1]) < self.program.target_rows()
+        shift = (members.shift + 0.05 * targets).astype(members.x.dtype)
+        return members._replace(weight=0 * members.weight, shift=shift, soft=members.soft | targets)
+
+    def _suits_sqp(self, members: Members) -> bool:
+        return not self.optimiser and suits_sqp(self.program, members)
+
+    def _measured(self, members: Members) -> Members:
+        everyone = np.ones(len(members.x), bool)
+        if self._suits_sqp(members):
+            return self._sqp(members, everyone, 0)
+        return self._round(members, everyone, 0, 0.0)
+
+    def _by_sqp(
+        self, members: Members, wanted: np.ndarray, rivals: np.ndarray
+    ) -> tuple[Members, np.ndarray]:
+        """Also who must search on. Only for them is the Lagrangian's program compiled."""
+        self._ran["SLSQP"], most = None, 3 * self.evaluations
+        moved = self._sqp(members, wanted, most)
+        left = wanted & ~np.isin(rivals, rivals[wanted & moved.converged])
+        members = placed(left, moved, taken(left, members))
+        if left.any() and self.program.target_rows() and not members.soft.any():
+            # Where the targets are out of reach, penalties would only grow for many rounds.
+            near = self._sqp(self._seeking_targets(members), left, most)
+            missing = (near.constraints + members.shift).max(axis=1) > 10 * self.accuracy
+            hopeful = np.isin(rivals, rivals[left & ~missing])
+            left &= hopeful | ~np.isin(rivals, rivals[left & near.converged])
+        return members, left
+
+    def _by_penalties(
+        self, members: Members, wanted: np.ndarray, warm: bool, advance: Callable[[int], Any]
+    ) -> Members:
+        """Each round is only as exact as the last one's multipliers deserve."""
+        converged, previous = members.converged & ~wanted, np.full(len(wanted), np.inf)
+        finest = min(3 * self.accuracy, _NEAR)
+        for _ in range(_ROUNDS):
+            before = members.objective
+            size = np.clip(abs(members.weight * before), 0.1, 1)
+            tolerance = size * np.clip(0.3 * previous, finest, 0.003 if warm else 0.1)
+            members = self._round(members, wanted, self.evaluations, tolerance)
+            advance(1)
+            gap, gain = _gap(members), members.gain / size
+            still = abs(members.objective - before) * members.weight <= finest / 10 * size + slack()
+            exact = (gain <= finest) | (still & (gain <= _NEARLY) & (previous <= 3 * finest))
+            converged |= wanted & exact & (gap <= self.accuracy)
+            exhausted = members.penalty.max(axis=1, initial=0) > _HEAVIEST_PENALTY
+            wanted = wanted & ~converged & ~exhausted & np.isfinite(members.objective)
+            if not wanted.any():
+                break
+            # A heavier penalty makes the inner search harder, so only once that has settled.
+            slow = gap > np.maximum(0.25 * previous, self.accuracy)
+            slow &= still | (members.gain <= np.maximum(tolerance, gap * 3))
+            members, previous = _tightened(members, wanted, np.where(slow, 5.0, 1.0)), gap
+        return members._replace(converged=converged)
+
+    def _with_noise(self, members: Members, wanted: np.ndarray, warm: bool) -> Members:
         steps, everyone = max(self.evaluations // _NOISY_ROUNDS, 1), np.ones(len(members.x), bool)
         for index in range(2 * warm, _NOISY_ROUNDS):
             before = members.x
             rate = (1.0 if self.optimiser else _FIRST_RATE) * 0.4**index
             members = self._round(members, everyone, steps, rate)
-            members = _tightened(members, hard, 1.0 if warm else 2.0, everyone)
+            members = _tightened(members, wanted, np.full(len(wanted), 1.0 if warm else 2.0))
         moved = np.abs(members.x - before).mean(axis=1)
         return members._replace(converged=np.isfinite(members.objective) & (moved < 0.05))
 
-    def _round(
-        self, members: Members, rows: np.ndarray, evaluations: int, tolerance: float
-    ) -> Members:
+    def _sqp(self, members: Members, rows: np.ndarray, iterations: int) -> Members:
+        move = functools.partial(sqp, self.program, self.key, self.accuracy, iterations)
+        return self._saved(members, rows, iterations, move)
+
+    def _round(self, members: Members, rows: np.ndarray, steps: int, tolerance: Any) -> Members:
         """After one descent of the members flagged in `rows`. With noise, `tolerance` is a rate."""
+        program, key, own = self.program, self.key, self.optimiser
 
-        def descend(some: Members) -> Sequence[Any]:
-            program, key, own = self.program, self.key, self.optimiser
+        def move(some: Members) -> Sequence[Any]:
             if program.stochastic:
-                return _descend_noisily(program, some, key, self._rounds, *terms, optimiser=own)
-            return map_members(_descend, program, Each(some), key, *terms, block=1, optimiser=own)
+                number = self._rounds
+                return _descend_noisily(program, some, key, number, steps, tolerance, optimiser=own)
+            each = Each((some, np.broadcast_to(tolerance, rows.shape)[rows].astype(some.x.dtype)))
+            return map_members(_descend, program, each, key, steps, block=1, optimiser=own)
 
-        terms = evaluations, tolerance
-        options = (*terms, self.optimiser and self.optimiser.digest)
-        return self._saved(members, rows | self.program.stochastic, options, descend)
+        return self._saved(members, rows, (steps, tolerance, own and own.digest), move)
 
     def _saved(
         self,
@@ -190,12 +199,10 @@ class Search:
         if not self._rounds:
             self.store.bind(self._work(members), by_form=True)
         self._rounds += 1
-        some = jax.tree.map(lambda leaf: leaf[rows], members)
-        found = self.store.remember(f"move-{self._rounds}", (some, options), lambda: move(some))
-        changed = {name: getattr(members, name).copy() for name in _MOVED}
-        for whole, part in zip(changed.values(), found, strict=False):
-            whole[rows] = part
-        return members._replace(**changed)
+        some = taken(rows, members)
+        found = self.store.remember(f"descent-{self._rounds}", (some, options), lambda: move(some))
+        moved = dict(zip(_MOVED, found, strict=False))
+        return placed(rows, members, some._replace(**moved))
 
     def _work(self, members: Members) -> Work:
         """The program, with its slopes if they may come from a user's rules of differentiation."""
@@ -209,97 +216,68 @@ class Search:
             values, pull_back = jax.vjp(at, member.x)
             return values, pull_back(values)
 
-        first = jax.tree.map(lambda leaf: leaf[0], members)
-        return Work(evaluate, (self.program, first, self.key), (members, self.key))
+        return Work(evaluate, (self.program, taken(0, members), self.key), (members, self.key))
 
 
 def _largest(values: np.ndarray) -> Any:
     return np.abs(np.where(np.isfinite(values), values, 0)).max()
 
 
-def _beaten(
-    members: Members, rivals: np.ndarray, gap: np.ndarray, change: np.ndarray, running: np.ndarray
-) -> np.ndarray:
-    """Those that repeat a rival, or that have all but settled clearly behind one."""
-    # The Lagrangian, so that a small breach of a constraint does not look like a better value.
-    pushed = np.sum(members.multiplier * (members.constraints + members.shift), axis=1)
-    value = np.nan_to_num(members.objective * members.weight + pushed, nan=np.inf)
-    rank = np.argsort(np.argsort(np.where(running, value, np.inf), kind="stable"))
-    ahead = (
-        (rivals[:, None] == rivals[None, :]) & (rank[None, :] < rank[:, None]) & running[None, :]
-    )
-    close = (gap < 0.05) & (change < 0.01)
-    with np.errstate(invalid="ignore"):
-        lead = value[:, None] - value[None, :]
-    alike = (lead < 1e-4) & (change < 1e-3)[:, None]
-    clear = (lead > 0.002 + 10 * change[:, None]) & (gap < 0.01)[None, :]
-    return close & np.any(ahead & close[None, :] & (alike | clear), axis=1)
-
-
-def _gap(members: Members, hard: np.ndarray) -> np.ndarray:
-    """Zero only where each constraint holds, and is tight if its multiplier pushes."""
-    excess = np.where(hard, members.constraints + members.shift, -np.inf)
+def _gap(members: Members) -> np.ndarray:
+    """Zero only where each hard constraint holds, and is tight if its multiplier pushes."""
+    excess = np.where(members.soft, -np.inf, members.constraints + members.shift)
     return np.abs(np.maximum(excess, -members.multiplier / members.penalty)).max(1, initial=0)
 
 
-def _tightened(members: Members, updated: np.ndarray, growth: float, slow: np.ndarray) -> Members:
-    pushed = members.multiplier + members.penalty * np.nan_to_num(
-        members.constraints + members.shift, posinf=0, neginf=-1
-    )
+def _tightened(members: Members, rows: np.ndarray, growth: np.ndarray) -> Members:
+    excess = np.nan_to_num(members.constraints + members.shift, posinf=0, neginf=-1)
+    pushed = np.maximum(members.multiplier + members.penalty * excess, 0)
+    updated, heavier = ~members.soft & rows[:, None], growth[:, None] * members.penalty
     return members._replace(
-        multiplier=np.where(updated, np.maximum(pushed, 0), members.multiplier),
-        penalty=np.where(updated & slow[:, None], growth * members.penalty, members.penalty),
+        multiplier=np.where(updated, pushed, members.multiplier),
+        penalty=np.where(updated, heavier.astype(pushed.dtype), members.penalty),
     )
 
 
-def _lagrangian(program: Program, member: Members, x: Vector, key: PRNGKeyArray) -> PyTree:
+def _lagrangian(program: Program, member: Members, x: Vector, key: PRNGKeyArray) -> Scalar:
     objective, constraints = program.evaluate(x, member.variant, key)
     pushed = jnp.maximum(member.multiplier + member.penalty * (constraints + member.shift), 0)
     penalties = jnp.sum((pushed**2 - member.multiplier**2) / (2 * member.penalty))
-    return member.weight * objective + penalties, (objective, constraints)
+    return member.weight * objective + penalties
 
 
 @compiled
 def _descend(
     program: Program,
-    member: Members,
+    each: tuple[Members, Scalar],
     key: PRNGKeyArray,
-    evaluations: Array,
-    tolerance: Scalar,
+    steps: Array,
     *,
     optimiser: Optimiser | None,
 ) -> tuple[Array, ...]:
-    """One minimisation of the Lagrangian."""
-    value = functools.partial(_lagrangian, program, member, key=key)
-    x, upper, aux = member.x, member.upper, (member.objective, member.constraints)
-    if optimiser:
-        best, left = optimiser(by_optax, value, x, upper, aux, tolerance, evaluations)
-        return (
-            best.x,
-            *best.aux,
-            left < tolerance + _LEFT_TO_GAIN * jnp.minimum(jnp.abs(best.value), 1),
-        )
-    best, converged = lbfgs(
-        value, x, 0.0, upper, aux=aux, tolerance=tolerance, evaluations=evaluations, reach=0.5
-    )
-    return best.x, *best.aux, converged
+    """One minimisation of the Lagrangian, to the member's own tolerance.
 
+    It moves angles, whose squared sines are shares of `upper`. A projection would spoil a line
+    search, and a logit would never reach the bounds, where most of an optimum lies.
+    """
+    (member, tolerance), own = each, or_lbfgs(optimiser)
+    upper, inside = member.upper, jnp.minimum(tolerance, _NEAR) / 10
 
-@compiled
-def _project(
-    program: Program, member: Members, key: PRNGKeyArray, evaluations: Array, tolerance: Scalar
-) -> tuple[Array, ...]:
-    """A whole search under one constraint."""
+    def value(angles: Vector, _: Array) -> Scalar:
+        return _lagrangian(program, member, upper * jnp.sin(angles) ** 2, key)
 
-    def both(x: Vector) -> Array:
-        objective, constraint = program.evaluate(x, member.variant, key)
-        return jnp.append(member.weight * objective, constraint + member.shift)
+    def gain(at: Point) -> Scalar:
+        """What the best move within the whole box could still gain, to first order."""
+        down, up = at.gradient * jnp.tan(at.x), -at.gradient / jnp.tan(at.x)
+        return jnp.sum(jnp.fmax(down, up)) / 2
 
-    x, values, multiplier, converged = along_constraint(
-        both, member.x, jnp.asarray(member.upper), tolerance=tolerance, evaluations=evaluations
-    )
-    pushing = jnp.where((evaluations > 1) & (multiplier > 1e-8), multiplier, 0.0)
-    return x, values[0] / member.weight, values[1:] - member.shift, converged, pushing[None]
+    # On a bound an angle has no slope, so it starts just inside.
+    shares = jnp.clip(member.x / jnp.where(upper > 0, upper, 1), inside, 1 - inside)
+    first = Descent.begin(own, jnp.arcsin(jnp.sqrt(shares)))
+    best = descend(own, value, first, steps, gain=gain, tolerance=tolerance).best
+    shares = jnp.sin(best.x) ** 2
+    x = upper * jnp.where(abs(shares - shares.round()) < 2 * inside, shares.round(), shares)
+    return x, *program.evaluate(x, member.variant, key), member.converged, gain(best)
 
 
 @compiled
@@ -313,15 +291,25 @@ def _descend_noisily(
     *,
     optimiser: Optimiser | None,
 ) -> tuple[Array, ...]:
-    """Members share their random numbers, so they run in one call."""
+    """Members share their random numbers, so they run in one call. The `rate` decays."""
+    import optax
+
     search_key, judge_key = jax.random.split(jax.random.fold_in(key, number))
+    # A short memory, as a run is tens of steps and penalties change the gradient's scale.
+    own = optax.chain(
+        optimiser() if optimiser else optax.adam(1.0, b1=0.5, b2=0.9),
+        optax.scale_by_schedule(lambda count: rate * (1 - 0.75 * count / steps)),
+    )
 
     def one(member: Members) -> tuple[Array, ...]:
-        def value(x: Vector, key: PRNGKeyArray) -> Scalar:
-            return _lagrangian(program, member, x, key)[0]
-
-        given = (value, member.x, member.upper, search_key, steps, rate)
-        x = optimiser(noisily, *given) if optimiser else noisily(None, *given)
-        return x, *program.evaluate(x, member.variant, judge_key), member.converged
+        x = descend(
+            own,
+            lambda x, count: _lagrangian(program, member, x, jax.random.fold_in(search_key, count)),
+            Descent.begin(own, member.x),
+            steps + 1,
+            project=lambda x: jnp.clip(x, 0.0, member.upper),
+            noisy=True,
+        ).best.x
+        return x, *program.evaluate(x, member.variant, judge_key)
 
     return jax.vmap(one)(members)

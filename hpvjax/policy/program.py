@@ -23,9 +23,9 @@ class Program(eqx.Module):
     @abc.abstractmethod
     def stochastic(self) -> bool: ...
 
-    def dear_constraints(self) -> int | None:
-        """How many of the first constraints need a whole run, if that takes many milliseconds."""
-        return None
+    def target_rows(self) -> int:
+        """How many of the first constraints are targets. Each one's slopes cost a run backwards."""
+        return 0
 
     @abc.abstractmethod
     def parts(self, x: Vector, variant: PyTree, key: PRNGKeyArray) -> tuple[Array, ...]:
@@ -73,11 +73,15 @@ class Members(NamedTuple):
     """What the objective is multiplied by. At 0 the search only seeks the constraints."""
     shift: np.ndarray
     """Added to each constraint, to tighten it."""
+    soft: Bool[Any, "members constraints"]
+    """These keep their penalty and gain no multiplier: they are met as well as the others allow."""
     multiplier: np.ndarray
     penalty: np.ndarray
     objective: np.ndarray
     constraints: np.ndarray
     converged: Bool[Any, " members"]
+    gain: np.ndarray
+    """What the last round's slopes still promised."""
 
     @classmethod
     def starting(
@@ -86,18 +90,19 @@ class Members(NamedTuple):
         dtype = jax.dtypes.canonicalize_dtype(float)
         column, table = np.ones(len(x), dtype), np.zeros((len(x), penalty.size), dtype)
         upper = np.broadcast_to(upper, x.shape).astype(dtype)
-        x = np.minimum(x, upper).astype(dtype)
         return cls(
-            x,
+            np.minimum(x, upper).astype(dtype),
             upper,
             variant,
-            column,
-            table,
-            table,
-            table + penalty.astype(dtype),
-            np.nan * column,
-            table,
-            column < 0,
+            weight=column,
+            shift=table,
+            soft=table > 0,
+            multiplier=table,
+            penalty=table + penalty.astype(dtype),
+            objective=np.nan * column,
+            constraints=table,
+            converged=column < 0,
+            gain=np.inf * column,
         )
 
 

@@ -1,11 +1,10 @@
-"""Few variables and a dear model: SciPy's SLSQP on its slopes, in tens of evaluations.
+"""Few variables and few targets: SciPy's SLSQP on its slopes, in tens of evaluations.
 
 The slopes of limits on doses and money cost next to nothing. A penalty cannot use that, and needs
 hundreds of runs.
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -15,20 +14,20 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import by_precision
+from hpvjax.numerics.rows import taken
 from hpvjax.policy.program import Members, Program, Sloped
 from hpvjax.runtime.mapping import side_by_side
 from hpvjax.runtime.programs import compiled
 
 Measure = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _MOST_VARIABLES = 200
-_MOST_DEAR_CONSTRAINTS = 3
+_MOST_TARGETS = 3
 _MOST_TRIALS, _MOST_CORRECTIONS = 4, 4
 
 
 def has_slopes(program: Program) -> bool:
     """Whether every constraint's slopes are worth having."""
-    dear = program.dear_constraints()
-    return dear is not None and dear <= _MOST_DEAR_CONSTRAINTS
+    return not program.stochastic and program.target_rows() <= _MOST_TARGETS
 
 
 def suits_sqp(program: Program, members: Members) -> bool:
@@ -42,6 +41,7 @@ def sqp(
 
     def solve(member: Members) -> tuple[Any, ...]:
         free, upper = member.upper > 0, member.upper[member.upper > 0].astype(float)
+        shift, soft = np.append(0.0, member.shift), np.append(False, member.soft)
 
         def whole(part: np.ndarray) -> np.ndarray:
             x = np.zeros_like(member.x)
@@ -54,13 +54,18 @@ def sqp(
 
         def measure(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, slopes = at(x.tobytes())
-            return values + np.append(0.0, member.shift), (slopes + error)[:, free].astype(float)
+            values, slopes = values + shift, (slopes + error)[:, free].astype(float)
+            if soft.any():
+                pushes = member.penalty[member.soft] * values[soft].clip(0)
+                values[0] = member.weight * values[0] + pushes @ values[soft] / 2
+                slopes[0] = member.weight * slopes[0] + pushes @ slopes[soft]
+            return values[~soft], slopes[~soft]
 
         x, converged, error = member.x[free].astype(float), not free.any(), np.zeros(())
         if iterations and free.any() and np.isfinite(measure(x)[1]).all():
             # Far beyond a limit a group is used up, and more coverage may even seem to need less.
             for _ in range(_MOST_TRIALS):
-                limits = measure(x)[0][1 + (program.dear_constraints() or 0) :]
+                limits = at(x.tobytes())[0][1 + program.target_rows() :]
                 x = x / (1 + over) if (over := limits.max(initial=0)) > 1 else x
             # Rough slopes lead near the optimum. Their error there then holds for the rest.
             for attempt in range(1 + _MOST_CORRECTIONS * program.rough_slopes):
@@ -79,7 +84,7 @@ def sqp(
         values = at(x.tobytes())[0]
         return whole(x), values[0], values[1:], converged
 
-    rows = [jax.tree.map(operator.itemgetter(i), members) for i in range(len(members.x))]
+    rows = [taken(i, members) for i in range(len(members.x))]
     given = (program, rows[0].x, rows[0].variant, key)
     slopes_of.prepare(*given)
     if program.rough_slopes:

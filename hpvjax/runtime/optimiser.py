@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import as_floats
+from hpvjax.numerics.descent import Descent, descend
 from hpvjax.numerics.linear import Vector
-from hpvjax.numerics.minimise import by_optax
 from hpvjax.runtime.identity import Work, identify
 
 
@@ -34,7 +34,7 @@ class Optimiser:
         self._given, x = given, as_floats([0.5, 0.5])
 
         def trial(x: Vector) -> Any:
-            return by_optax(given, lambda x: (jnp.sum(x**2), ()), x, 2 * x, (), 0.0, 2)
+            return descend(given, lambda x, _: jnp.sum(x**2), Descent.begin(given, x), 2)
 
         try:
             identity = identify(Work(trial, (x,)))
@@ -55,11 +55,18 @@ class Optimiser:
     def of(cls, given: Any) -> "Optimiser | None":
         return None if given is None else cls(given)
 
-    def __call__(self, method: Any, *arguments: Any) -> Any:
-        return method(self._given, *arguments)
+    def __call__(self) -> Any:
+        return self._given
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Optimiser) and self._identity == other._identity
+
+
+def or_lbfgs(optimiser: Optimiser | None) -> Any:
+    """For traced code. Ours is made only there, so that its stored program needs no tracing."""
+    import optax
+
+    return optimiser() if optimiser else optax.lbfgs()

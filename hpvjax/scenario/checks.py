@@ -76,7 +76,8 @@ def _optimise(
     fit = scenario.calibrate
     uncertain = fit and (fit.posterior or fit.structures or fit.reuse or fit.method != "gradient")
     uncertain = uncertain or bool(scenario.uncertain)
-    request = Request.among(options)
+    effort = ("years", "front", "members", "starts", "iterations", "replicates")
+    request = Request.of({name: own for name, own in options.items() if name not in effort})
     request.check(
         Ensemble.from_models([model]) if uncertain and section.members != 1 else Single.of(model),
         [section.years, *(section.front or ())],

@@ -2,7 +2,9 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
+
+from hpvjax.policy.schedule.limits import KINDS
 
 FORMAT = 2
 T = TypeVar("T")
@@ -234,7 +236,11 @@ class Allocate(_Decision):
     budget: float | None = None
 
 
-class Optimise(_Decision):
+_LIMITS: Any = {n: ((ByYear if own.yearly else float) | None, None) for n, own in KINDS.items()}
+_Limited: Any = create_model("Limited", __base__=_Decision, **_LIMITS)
+
+
+class Optimise(_Limited):
     years: float
     minimise: Name | None = None
     prevalence_below: float | None = None
@@ -244,19 +250,12 @@ class Optimise(_Decision):
     period: float | None = None
     start: float | None = None
     until: float | None = None
-    total_doses: float | None = None
-    total_budget: float | None = None
-    yearly_doses: ByYear | None = None
-    yearly_budget: ByYear | None = None
     discount: float | None = None
     front: list[float] | None = None
     lifetime: bool | None = None
     members: Count | None = None
     choose: dict[str, Interventions] | None = None
     one_of: list[list[str]] | list[str] | None = None
-    yearly_supply: ByYear | None = None
-    yearly_tests: ByYear | None = None
-    max_rise: float | None = None
     keep_coverage: bool | None = None
     maximise: Name | None = None
     willingness_to_pay: float | None = None

@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 
 from hpvjax.numerics.fusion import apart
 from hpvjax.numerics.integrate import rk4_step
-from hpvjax.numerics.linear import inverse_root, solve, spectral_radius
+from hpvjax.numerics.linear import solve, spectral_radius
 from hpvjax.numerics.series import crossing_time, late_weights, present_value
 
 radius = jax.jit(spectral_radius)
@@ -31,8 +31,6 @@ def test_solving_without_lapack_pivots_and_differentiates():
     matrix, target = rng.normal(size=(5, 5)) * (1 - np.eye(5)), rng.normal(size=(5, 2))
     np.testing.assert_allclose(jax.jit(solve)(matrix, target), np.linalg.solve(matrix, target))
     check_grads(jax.jit(solve), (matrix, target[:, 0]), order=1, eps=1e-6)
-    root = np.asarray(jax.jit(inverse_root)(matrix @ matrix.T))
-    np.testing.assert_allclose(root @ root.T, np.linalg.inv(matrix @ matrix.T))
 
 
 def test_the_fixed_step_is_fourth_order():

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 
 import hpvjax as hpv
 from hpvjax import Observations
+from hpvjax.runtime.checkpoint import Checkpoint
 
 SEEN, ERRORS = np.array([5.9, 5.2, 4.1, 5.0, 4.6, 5.4]), np.array([0.4, 0.3, 0.5, 0.2, 0.3, 0.6])
 LEVELS = {
@@ -59,9 +60,43 @@ def test_a_shared_value_is_the_weighted_mean_and_a_misfit_widens_it():
         name: Observations.estimates(quantity="cancer_cases", value=value, sd=0.1)
         for name, value in (("a", 4), ("b", 6))
     }
-    with pytest.warns(hpv.HpvjaxWarning, match="miss the data"):
+    with pytest.warns(hpv.HpvjaxWarning, match="misses the data|separate or pooled") as said:
         poor = hpv.calibrate(Level(), apart, fit="level")
+    assert len(said) == 2
     assert poor.intervals["level"] == pytest.approx((5 - 1.96, 5 + 1.96), abs=1e-3)
+
+
+def test_a_pooled_posterior_matches_quadrature_and_resumes(tmp_path, monkeypatch):
+    sd = 0.1
+    data = {
+        name: Observations.estimates(quantity="cancer_cases", value=value, sd=sd)
+        for name, value in zip("abcdef", SEEN, strict=True)
+    }
+    options = {"fit": "level", "pooled": "level", "posterior": "nuts", "checkpoint": tmp_path}
+    options |= {"draws": 2000, "warmup": 300}
+    fit = hpv.calibrate(Level(), data, **options)
+    spreads = np.linspace(0.01, 4, 800)
+    variance = spreads**2 + sd**2
+    weights = stats.halfnorm.pdf(spreads) * variance**-2.5 * np.exp(-3 * SEEN.var() / variance)
+    draws = fit.posterior.draws
+    assert draws["level spread"].mean() == pytest.approx(np.average(spreads, 0, weights), rel=0.05)
+    assert draws["level centre"].std() == pytest.approx(
+        np.average(variance / 6, 0, weights) ** 0.5, rel=0.1
+    )
+    assert float(fit.ensembles["c"][7].level) == draws["level in c"][0, 7]
+    assert fit.charts() and "level in c" in fit.to_xarray() and "6 populations" in repr(fit)
+
+    monkeypatch.setattr(Checkpoint, "save", None)
+    assert hpv.calibrate(Level(), data, **options).intervals == fit.intervals
+    for use in (lambda: hpv.simulate(fit, years=1), lambda: hpv.profile(fit)):
+        with pytest.raises(hpv.InputError, match="population"):
+            use()
+
+
+def test_a_shared_value_s_laplace_posterior_is_exact():
+    fit = hpv.calibrate(Level(), LEVELS, fit="level", posterior="laplace")
+    assert fit.posterior.efficiency == pytest.approx(1)
+    assert fit.posterior.draws["level"].std() == pytest.approx(np.sum(ERRORS**-2) ** -0.5, 0.05)
 
 
 @pytest.mark.parametrize("optimiser", [None, optax.lbfgs()])
@@ -112,7 +147,8 @@ def test_a_spread_from_simulated_surveys_matches_quadrature(liuzhou):
         ({"pooled": {"beta_mf": 0}}, "above 0"),
         ({"pooled": 3}, "must name"),
         ({"programme": {"a": None}}, "same populations"),
-        ({"posterior": "nuts"}, "sampler"),
+        ({"posterior": "rto"}, "nuts"),
+        ({"posterior": "laplace", "pooled": "beta_mf"}, "nuts"),
     ],
 )
 def test_bad_requests_name_the_fix(liuzhou, survey, options, message):

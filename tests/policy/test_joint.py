@@ -89,7 +89,7 @@ def test_it_is_told_in_words_and_tables(best):
     lines, tables = "\n".join(best.describe()), best.tables()
     assert "highest net benefit" in lines and "The simplest plan" in lines and "in 2028" in lines
     spent = sum(values for name, values in tables["use"].items() if name.startswith("spent"))
-    np.testing.assert_allclose(spent, best._best.yearly_use["yearly_budget"])
+    np.testing.assert_allclose(spent, best.yearly_use["yearly_budget"])
 
 
 def test_two_products_for_the_same_girls_share_them():

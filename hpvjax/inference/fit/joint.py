@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hpvjax.core.ensemble import Batch, one_model
 from hpvjax.core.errors import InputError, NotSupportedError
@@ -17,11 +17,11 @@ from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.status import first_failure
 from hpvjax.inference.fit.search import Starts
-from hpvjax.inference.fit.setup import accurate_at, listed_names, problem_of, spread_starts
+from hpvjax.inference.fit.setup import Request, accurate_at, listed_names, problem_of, spread_starts
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.priors import Normal
-from hpvjax.inference.problem import Linearised, Problem, Scale, linearise_each
+from hpvjax.inference.problem import Linearised, Problem, Scale, evaluated
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.programs import compiled
@@ -45,13 +45,14 @@ class Joint(Problem):
     def own(self, z: Any) -> list[tuple[Problem, Any]]:
         return [(p, z[..., np.array(at)]) for p, at in zip(self.parts, self.places, strict=True)]
 
-    def model_at(self, z: Any) -> Any:
-        models = (part.model_at(own) for part, own in self.own(z))
+    def model_of(self, values: Any) -> dict[str, Model]:
+        models = (part.model_of(own) for part, own in self.own(values))
         return dict(zip(self.populations, models, strict=True))
 
     def predict(self, z: Vector, key: PRNGKeyArray) -> tuple[Float[Array, " rows"], Array]:
-        rows, statuses = zip(*(_predict(part, own, key) for part, own in self.own(z)), strict=True)
-        return jnp.concatenate(rows), first_failure(*statuses)
+        found = [evaluated(part, {}, own, key) for part, own in self.own(z)]
+        status = first_failure(*(own.status for own in found))
+        return jnp.concatenate([own.predicted for own in found]), status
 
     def penalty(self, z: Vector) -> Scalar:
         return super().penalty(z) + self.prior_weight * self.pooling(z)
@@ -76,8 +77,15 @@ class Joint(Problem):
         """The pooled values already have their density on the fitted scale."""
         return dataclasses.replace(self, with_slope=~self.drawn)
 
-    def log_widths(self) -> Scalar:
-        return jnp.sum(jnp.where(self.drawn, 0.0, self.scale.log_widths()))
+    def units(self) -> list[str]:
+        found = np.full(len(self.names), "", object)
+        found[np.array(self.places)] = self.parts[0].units()
+        for centre, *_, own in self.pools:
+            found[centre] = found[own]
+        return found.tolist()
+
+    def log_widths(self) -> float:
+        return self.scale.log_widths()[~self.drawn].sum()
 
     @property
     def drawn(self) -> np.ndarray:
@@ -104,9 +112,11 @@ class Joint(Problem):
         """The scale of a spread's half-normal prior."""
         return float(jax.tree.leaves(self.priors[spread])[1])
 
-    def linearise_each(self, z: np.ndarray, key: PRNGKeyArray, *_: Any, of: int) -> Linearised:
+    def linearise_each(
+        self, z: np.ndarray, key: PRNGKeyArray, values: Any = None, *, of: int = 0
+    ) -> Linearised:
         """Each population is linearised alone, so those of one structure share one program."""
-        found = [linearise_each(part, own, key, of=of) for part, own in self.own(z)]
+        found = [part.linearise_each(own, key, of=of) for part, own in self.own(z)]
         penalty, gradient, bend = (
             np.array(part, float) for part in zip(*(_penalty(self, row) for row in z), strict=True)
         )
@@ -128,11 +138,6 @@ class Joint(Problem):
 
 
 @compiled
-def _predict(part: Problem, z: Vector, key: PRNGKeyArray) -> tuple[Array, Array]:
-    return part.predict(z, key)
-
-
-@compiled
 def _penalty(joint: Joint, z: Vector) -> tuple[Scalar, Vector, Vector]:
     """The value and slope of all that is not data, and the priors' own curvature."""
     bend = jax.jvp(jax.grad(lambda z: Problem.penalty(joint, z)), (z,), (jnp.ones_like(z),))[1]
@@ -140,25 +145,15 @@ def _penalty(joint: Joint, z: Vector) -> tuple[Scalar, Vector, Vector]:
     return value / joint.prior_weight, slope / joint.prior_weight, bend / joint.prior_weight
 
 
-def are_several(model: Any, data: Any, programme: Any, separate: Any, pooled: Any) -> bool:
-    """Whether a request speaks of populations."""
-    return any(isinstance(x, Mapping) for x in (model, data, programme)) or bool(separate or pooled)
-
-
-def joint_of(
-    models: Any,
-    data: Any,
-    fit: Any,
-    separate: Any,
-    pooled: Any,
-    replicates: int | None,
-    priors: Any,
-    bounds: Any,
-    programme: Any,
-    start_year: float | None,
-    initial: PyTree,
-) -> tuple[Joint, Observations]:
-    """The problem, and every population's rows in order."""
+def problem_for(
+    models: Any, data: Any, request: Request, separate: Any, pooled: Any, replicates: int | None
+) -> tuple[Problem, Observations]:
+    """The problem of one population or of several, and every row in order."""
+    programme = request.programme
+    if not (any(isinstance(x, Mapping) for x in (models, data, programme)) or separate or pooled):
+        refusal = "A fit takes one model. For an ensemble, use calibrate_each."
+        model, whole = one_model(models, replicates, refusal), as_observations(data)
+        return problem_of(model, whole, request), whole
     if not isinstance(data, Mapping) or len(data) < 2:
         raise InputError(
             "To fit populations together, give data as a dictionary of two or more, such as "
@@ -176,7 +171,7 @@ def joint_of(
         try:
             model = one_model(model, replicates, "give one model, not an ensemble.")
             rows.append(as_observations(data[name]))
-            parts.append(problem_of(model, rows[-1], fit, priors, bounds, own, start_year, initial))
+            parts.append(problem_of(model, rows[-1], request._replace(programme=own)))
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
         if model.stochastic:

@@ -1,36 +1,31 @@
 """Fitting several populations together, with the spread between them where it is asked for."""
 
+import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 import scipy
 
+from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
-from hpvjax.core.result import Result
 from hpvjax.inference.fit.joint import Joint
-from hpvjax.inference.fit.problem import FitProblem
-from hpvjax.inference.fit.result import dispersion_of, standard_deviations
-from hpvjax.inference.fit.search import Starts, search
-from hpvjax.inference.observations import Z95, Observations
+from hpvjax.inference.fit.result import Calibration, standard_deviations
+from hpvjax.inference.fit.search import Effort, Starts
+from hpvjax.inference.observations import Observations
 from hpvjax.inference.problem import Linearised
-from hpvjax.runtime.optimiser import Optimiser
-from hpvjax.solve.members import Key, as_key
 
 _ROUNDS = 40
 # A round that changes no spread by more than this share is the last.
 _SETTLED = 1e-3
 
 
-class JointCalibration(Result):
-    """Several populations' fit. Pass one of its `models` to other verbs.
+class JointCalibration(Calibration):
+    """Several populations' fit. Pass one of its `models` or `ensembles` to other verbs.
 
-    Attributes:
-        data: Every population's rows, in order.
-        converged: Whether the search found a minimum, and the spreads settled.
-        optimiser: What searched.
+    It has a `Calibration`'s attributes, with every population's rows in order. Its estimates have
+    names such as `"beta"`, `"beta in north"`, `"beta centre"` and `"beta spread"`.
 
     Examples:
         >>> found = {"north": 107, "south": 180}
@@ -41,86 +36,68 @@ class JointCalibration(Result):
         (['beta_mf in north', 'beta_mf in south'], ['north', 'south'])
     """
 
-    data: Observations
-    _joint: Joint
-    _z: np.ndarray
-    _at: Linearised
-    _errors: np.ndarray
-    converged: bool = eqx.field(static=True)
-    optimiser: str = eqx.field(static=True)
+    model: Any
+    _problem: Joint
 
     @property
     def models(self) -> dict[str, Model]:
         """Each population's model at the estimates."""
-        return self._joint.model_at(self._z)
+        return self.model
 
     @property
-    def estimates(self) -> dict[str, float]:
-        """By names such as `"beta"`, `"beta in north"`, `"beta centre"` and `"beta spread"`."""
-        values = self._joint.scale.to_natural(self._z).tolist()
-        return dict(zip(self._joint.names, values, strict=True))
+    def ensembles(self) -> dict[str, Ensemble]:
+        """Each population's part of the posterior's draws."""
+        if self.posterior is None or not self.converged:
+            raise InputError("There are no draws: ask for a posterior, and read the cautions.")
+        joint, found = self._problem, {}
+        for (name, model), at in zip(self.models.items(), joint.places, strict=True):
+            columns = (self.posterior.draws[joint.names[i]] for i in at)
+            draws = dict(zip(joint.parts[0].names, columns, strict=True))
+            found[name] = dataclasses.replace(self.posterior, draws=draws, _centre=model).ensemble
+        return found
 
     @property
-    def intervals(self) -> dict[str, tuple[float, float]]:
-        """95% intervals, which allow for the spreads' own uncertainty. NaN unless converged."""
-        half = Z95 * self._errors if self.converged else math.nan
-        low, high = (self._joint.scale.to_natural(self._z + s * half).tolist() for s in (-1, 1))
-        return dict(zip(self._joint.names, zip(low, high, strict=True), strict=True))
+    def ensemble(self) -> None:
+        raise InputError("This fit is of several populations. Use one of its models or ensembles.")
 
     @property
-    def predicted(self) -> np.ndarray:
-        """The prediction for each row of `data`."""
-        return np.asarray(self._at.predicted)
+    def aic(self) -> float:
+        """NaN with a pooled parameter, whose values are not wholly free."""
+        return math.nan if self._problem.pools else super().aic
 
-    @property
-    def deviance(self) -> float:
-        """Twice the log-likelihood lost against a perfect fit."""
-        return self._at.deviance
-
-    @property
-    def dispersion(self) -> float:
-        """How many times the data's variance is inflated. It is 1 unless the fit is poor."""
-        return float(self._joint.prior_weight)
-
-    @property
-    def problem(self) -> FitProblem:
-        """What was solved, starting at the estimates. A poor fit's is not widened."""
-        return FitProblem.of(self._joint.widened(1.0), self.data, self._z, 0)
+    def _prior_precision(self) -> np.ndarray:
+        """Pooling is no prior of the user's."""
+        pooled = np.diag(self._problem.precision(self._z)) > 0
+        return super()._prior_precision() * ~pooled
 
 
-def fit_jointly(
-    joint: Any,
-    data: Observations,
-    starts: int,
-    optimiser: Optimiser | None,
-    iterations: int | None,
-    seed: Key,
-) -> JointCalibration:
+def fit_jointly(joint: Any, data: Observations, first: Starts, effort: Effort) -> JointCalibration:
     """Alternates between the mode with the spreads held, and the spreads with the rest integrated.
 
     At the mode of everything at once the spreads would be 0.
     """
-    key, first = as_key(seed), joint.starts(starts, seed)
-    options: Any = {"optimiser": optimiser, "iterations": iterations}
     for round in range(_ROUNDS):
-        found = search(
-            joint, first, key, rivals=len(first.z), linearise=Joint.linearise_each, **options
-        )
-        row = np.argmin(found.at.loss - 1e-6 * found.converged)
-        z, at = jax.tree.map(lambda leaf, row=row: leaf[row], (found.z, found.at))
-        errors, settled = np.full(z.size, np.nan), False
-        if not found.converged[row]:
+        found = effort.search(joint, first, rivals := len(first.z), f"round-{round}")
+        result = JointCalibration.of(joint, data, found, found.winners(rivals).item(), rivals)
+        z, errors, settled = result._z, result._deviations, False
+        if round == 0:
+            agreeing = result._starts
+        if not result.converged:
             break
-        best, errors = _integrated(joint, z, at)
+        best, errors = _integrated(joint, z, result._at)
         settled = bool(np.all(np.abs(best - z)[joint.spreads] < _SETTLED))
         if round == 0:
-            joint, settled = joint.accurate_at(z, key), False
-        elif settled and joint.prior_weight == 1 and (wider := dispersion_of(data, at)) > 1:
-            joint, settled = joint.widened(wider), False
+            joint, settled = joint.accurate_at(z, effort.key), False
+        elif settled and joint.prior_weight == 1 and result.fits_poorly:
+            joint, settled = joint.widened(result.dispersion), False
         if settled:
             break
         first = Starts(np.where(joint.spreads, best, z)[None].astype(z.dtype), first.free[:1], {})
-    return JointCalibration(data, joint, z, at, errors, settled, found.optimiser)
+    # The search itself was widened, so its curvature is already.
+    return dataclasses.replace(
+        result, dispersion=float(joint.prior_weight), _curvature=result._at.curvature,
+        _deviations=errors, _converged=settled, _starts=agreeing,
+    )  # fmt: skip
 
 
 def _integrated(joint: Joint, z: np.ndarray, at: Linearised) -> tuple[np.ndarray, np.ndarray]:

@@ -5,25 +5,23 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from hpvjax.core.ensemble import Batch, one_model
+from hpvjax.core.ensemble import Batch
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, listed_floats
 from hpvjax.core.programme import Programme
 from hpvjax.core.status import Status
 from hpvjax.core.tracing import untraced
-from hpvjax.inference.fit.joint import Joint, are_several, joint_of
-from hpvjax.inference.fit.setup import accurate_at, problem_of, spread_starts
+from hpvjax.inference.fit.joint import Joint, problem_for
+from hpvjax.inference.fit.setup import Request, accurate_at, spread_starts
 from hpvjax.inference.likelihood import perfect_log_likelihood
-from hpvjax.inference.observations import Observations, as_observations
+from hpvjax.inference.observations import Observations
 from hpvjax.inference.priors import Prior
-from hpvjax.inference.problem import Problem
+from hpvjax.inference.problem import Evaluated, Problem, evaluated
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
-from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import Key, as_key, seeded
 
 
@@ -43,15 +41,17 @@ class FitProblem(eqx.Module):
     """
 
     start: Vector
-    _problem: Problem | Joint
+    _problem: Problem
     _perfect: Scalar
+    _widths: Scalar
     _key: PRNGKeyArray
     # Equinox's own bound methods hold arrays, so `jax.jit` could not hash them.
     __getattribute__ = object.__getattribute__
 
     @classmethod
-    def of(cls, problem: Problem | Joint, data: Observations, z: Any, key: Key) -> "FitProblem":
-        return cls(as_floats(z), problem, as_floats(perfect_log_likelihood(data)), as_key(key))
+    def of(cls, problem: Problem, data: Observations, z: Any, key: Key) -> "FitProblem":
+        constants = as_floats(perfect_log_likelihood(data)), as_floats(problem.log_widths())
+        return cls(as_floats(z), problem, *constants, as_key(key))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -63,19 +63,21 @@ class FitProblem(eqx.Module):
 
         A parameter with no prior is flat on its own scale. It is `-inf` where the model fails.
         """
-        return self._figures(z, key)["log_density"] + self._perfect
+        return self._perfect + self._widths - self._at(self._problem.as_posterior(), z, key).loss
 
     def log_likelihood(self, z: ArrayLike, key: Key | None = None) -> Scalar:
         """The log probability of the data alone."""
-        return self._perfect - self._figures(z, key)["misfit"]
+        at = self._at(self._problem, z, key)
+        return jnp.where(at.status == Status.OK.value, self._perfect - at.misfit.sum(), -jnp.inf)
 
     def loss(self, z: ArrayLike, key: Key | None = None) -> Scalar:
         """What `calibrate` minimises. Only a parameter with a prior counts its Jacobian."""
-        return self._figures(z, key)["loss"]
+        return self._at(self._problem, z, key).loss
 
     def predict(self, z: ArrayLike, key: Key | None = None) -> Float[Array, " rows"]:
         """The prediction for each row of the data. NaN where the model fails."""
-        return self._figures(z, key)["predicted"]
+        at = self._at(self._problem, z, key)
+        return jnp.where(at.status == Status.OK.value, at.predicted, jnp.nan)
 
     def values(self, z: ArrayLike) -> dict[str, Scalar]:
         """Each fitted parameter on its own scale."""
@@ -85,8 +87,8 @@ class FitProblem(eqx.Module):
         """The model at `z`, or for several populations a dictionary of models."""
         return self._problem.model_at(self._vector(z))
 
-    def _figures(self, z: ArrayLike, key: Key | None) -> dict[str, Array]:
-        return _figures(self._problem, self._vector(z), self._key if key is None else as_key(key))
+    def _at(self, problem: Problem, z: ArrayLike, key: Key | None) -> Evaluated:
+        return evaluated(problem, {}, self._vector(z), self._key if key is None else as_key(key))
 
     def _vector(self, z: ArrayLike) -> Vector:
         if (vector := listed_floats("z", z)).shape != (len(self.names),):
@@ -98,18 +100,6 @@ class FitProblem(eqx.Module):
 
     def __repr__(self) -> str:
         return f"FitProblem in {', '.join(self.names)}"
-
-
-@compiled
-def _figures(problem: Problem | Joint, z: Vector, key: PRNGKeyArray) -> dict[str, Array]:
-    predicted, status = problem.predict(z, key)
-    worked, widths = status == Status.OK.value, problem.log_widths()
-    return {
-        "predicted": jnp.where(worked, predicted, jnp.nan),
-        "misfit": jnp.where(worked, jnp.sum(problem.likelihood.misfit(predicted)[0]), jnp.inf),
-        "loss": problem.weighted_sum(predicted, status, z),
-        "log_density": widths - problem.as_posterior().weighted_sum(predicted, status, z),
-    }
 
 
 @untraced
@@ -146,12 +136,10 @@ def fit_problem(
         >>> jax.grad(problem.log_density)(problem.start).shape
         (1,)
     """
-    rest: Any = priors, bounds, programme, start_year, initial
-    if are_several(model, data, programme, separate, pooled):
-        joint, rows = joint_of(model, data, fit, separate, pooled, replicates, *rest)
-        z = joint.starts(1, key).z[0]
-        return FitProblem.of(joint.accurate_at(z, as_key(key)), rows, z, key)
-    subject = one_model(model, replicates, "fit_problem takes one model, not an ensemble.")
-    problem = problem_of(subject, rows := as_observations(data), fit, *rest)
-    z = np.asarray(spread_starts(problem, Batch(subject, {}), 1, seeded(key)).z[0])
+    request = Request(fit, priors, bounds, programme, start_year, initial)
+    problem, rows = problem_for(model, data, request, separate, pooled, replicates)
+    if isinstance(problem, Joint):
+        z = problem.starts(1, key).z[0]
+        return FitProblem.of(problem.accurate_at(z, as_key(key)), rows, z, key)
+    z = spread_starts(problem, Batch(problem.model, {}), 1, seeded(key)).z[0]
     return FitProblem.of(accurate_at(problem, z, as_key(key)), rows, z, key)

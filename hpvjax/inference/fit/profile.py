@@ -10,8 +10,8 @@ from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.result import Result, warn_about
 from hpvjax.core.tracing import untraced
-from hpvjax.inference.fit.result import Calibration, standard_deviations
-from hpvjax.inference.fit.search import Starts, search
+from hpvjax.inference.fit.result import Calibration
+from hpvjax.inference.fit.search import Effort, Starts
 from hpvjax.solve.members import Key, as_key
 
 DEVIANCE_LIMIT = float(special.chdtri(1, 0.05))
@@ -86,10 +86,12 @@ def profile(
     check_size("starts", points, name="points")
     if points < 5 or not np.isfinite(fit.deviance):
         raise InputError("A profile needs a fit that worked, and at least 5 points.")
-    problem, centre, curvature = fit._problem.widened(fit.dispersion), fit._z, fit._curvature()
+    if not isinstance(fit.model, Model):
+        raise InputError("A profile needs one population's fit. For several, draw a posterior.")
+    problem, centre, curvature = fit._problem.widened(fit.dispersion), fit._z, fit._curvature
     asked = [parameters] if isinstance(parameters, str) else parameters or problem.names
     columns = [problem.names.index(match_name("fitted parameter", n, problem.names)) for n in asked]
-    spread = np.minimum(standard_deviations(curvature), 1.5)
+    spread = np.minimum(fit._deviations, 1.5)
     covariance = np.linalg.inv(np.asarray(curvature, dtype=float) + 1e-4 * np.eye(centre.size))
     offsets = np.linspace(-4, 4, points | 1)
     # Each refit starts on the ridge that the curvature predicts.
@@ -100,7 +102,7 @@ def profile(
         ]
     ).astype(centre.dtype)
     free = np.repeat(~np.eye(centre.size, dtype=bool)[columns], offsets.size, axis=0)
-    found = search(problem, Starts(z.reshape(-1, centre.size), free, {}), as_key(key))
+    found = Effort(as_key(key)).search(problem, Starts(z.reshape(-1, centre.size), free, {}))
     loss, natural = np.asarray(found.at.loss).reshape(len(columns), -1), problem.scale.to_natural(z)
     result = Profile(
         {problem.names[i]: natural[row, :, i] for row, i in enumerate(columns)},

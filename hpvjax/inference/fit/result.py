@@ -2,10 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from scipy import special
 
@@ -18,7 +17,8 @@ from hpvjax.inference.fit.search import Found
 from hpvjax.inference.likelihood import perfect_log_likelihood
 from hpvjax.inference.observations import Z95, Kind, Observations
 from hpvjax.inference.posterior.result import Posterior
-from hpvjax.inference.problem import Linearised, Problem, shapes_the_estimate
+from hpvjax.inference.problem import Linearised, Problem
+from hpvjax.numerics.rows import taken
 
 _POOR_FIT = 1e-3
 # A standard error this large on the fitted scale means a 95% interval 400 times wide.
@@ -33,6 +33,8 @@ class Calibration(Result):
         model: The model at the estimates.
         data: What it was fitted to.
         posterior: The draws and their diagnostics, if a posterior was asked for.
+        dispersion: How many times the data's variance is inflated in every interval and posterior.
+            It is 1 unless the fit is poor, and then the deviance for each degree of freedom.
         optimiser: What searched: `"Gauss-Newton"`, or the parts of an optax optimiser.
         findings: What a reviewer would ask of the fitted model, such as the age at the infection
             that leads to cancer. One outside its plausible range gets a caution.
@@ -46,37 +48,35 @@ class Calibration(Result):
 
     model: Model
     data: Observations
-    posterior: Posterior | None
+    dispersion: float = eqx.field(static=True)
+    optimiser: str = eqx.field(static=True)
     _problem: Problem
     _z: np.ndarray
     _at: Linearised
+    _curvature: np.ndarray
+    """With the data's part divided by the dispersion."""
+    _deviations: np.ndarray
+    """The standard errors on the fitted scale."""
     _converged: bool = eqx.field(static=True)
     _starts: tuple[int, int] = eqx.field(static=True)
-    optimiser: str = eqx.field(static=True)
+    posterior: Posterior | None = None
     _conflict: tuple[str, ...] = eqx.field(static=True, default=())
     findings: dict[str, float] = eqx.field(default_factory=dict)
     _review_year: float = 0.0
 
     @classmethod
-    def of(
-        cls, problem: Problem, data: Observations, found: Found, row: int, rivals: int
-    ) -> "Calibration":
-        at = jax.tree.map(lambda leaf: leaf[row], found.at)
-        values = problem.scale.to_natural(found.z[row])
+    def of(cls, problem: Problem, data: Observations, found: Found, row: int, rivals: int) -> Self:
+        z, at, converged = taken(row, found[:3])
         losses = found.at.loss[row - row % rivals :][:rivals]
         agreeing = int(np.sum(losses < at.loss + (2 if problem.model.stochastic else 0.01)))
-        model = problem.model.replace(**dict(zip(problem.names, values, strict=True)))
+        model = problem.model_of(problem.scale.to_natural(z))
+        dispersion, curvature = dispersion_of(data, at), at.curvature
+        if dispersion > 1:
+            curvature = at.information / dispersion + (curvature - at.information)
         return cls(
-            model,
-            data,
-            None,
-            problem,
-            found.z[row],
-            at,
-            bool(found.converged[row]),
-            (agreeing, rivals),
-            found.optimiser,
-        )
+            model, data, dispersion, found.optimiser, problem, z, at, curvature,
+            standard_deviations(curvature), bool(converged), (agreeing, rivals),
+        )  # fmt: skip
 
     def checked_against(self, free: Problem, found: Found, row: int) -> "Calibration":
         """With the priors named that keep the fit from the data, given a fit without them."""
@@ -110,7 +110,7 @@ class Calibration(Result):
     @property
     def problem(self) -> FitProblem:
         """What was solved, starting at the estimates. A poor fit's is not widened."""
-        return FitProblem.of(self._problem, self.data, self._z, 0)
+        return FitProblem.of(self._problem.widened(1.0), self.data, self._z, 0)
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -136,7 +136,7 @@ class Calibration(Result):
             return dict.fromkeys(self._problem.names, (math.nan, math.nan))
         if self.posterior is not None:
             return self.posterior.intervals()
-        half = Z95 * standard_deviations(self._curvature())
+        half = Z95 * self._deviations
         low, high = (
             self._problem.scale.to_natural(self._z + sign * half).tolist() for sign in (-1, 1)
         )
@@ -149,8 +149,8 @@ class Calibration(Result):
 
     @property
     def deviance(self) -> float:
-        """Twice the log-likelihood lost against a perfect fit."""
-        return self._at.deviance
+        """Twice the log-likelihood lost against a perfect fit. Infinite if the model failed."""
+        return 2 * float(np.sum(self._at.misfit)) if np.isfinite(self._at.loss) else math.inf
 
     @property
     def log_likelihood(self) -> float:
@@ -166,38 +166,21 @@ class Calibration(Result):
         """Whether the misfit is beyond what sampling error explains (p < 0.001)."""
         return self.dispersion > 1
 
-    @property
-    def dispersion(self) -> float:
-        """How many times the data's variance is inflated in every interval and posterior.
-
-        It is 1 unless the fit is poor, and then the deviance for each degree of freedom.
-        """
-        return dispersion_of(self.data, self._at)
-
     def _prior_precision(self) -> np.ndarray:
         return np.diag(self._at.curvature - self._at.information)
-
-    def _curvature(self) -> np.ndarray:
-        """With the data's part divided by the dispersion."""
-        if (dispersion := self.dispersion) == 1:
-            return np.asarray(self._at.curvature)
-        return np.asarray(self._at.information) / dispersion + np.diag(self._prior_precision())
 
     def _errors(self) -> np.ndarray:
         natural, z = self._problem.scale.to_natural, self._z.astype(float)
         slope = (natural(z + 1e-5) - natural(z - 1e-5)) / 2e-5
-        spread = standard_deviations(self._curvature())
+        spread = self._deviations
         return np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread, posinf=0))
-
-    def _informed(self) -> np.ndarray:
-        return np.array([shapes_the_estimate(prior) for prior in self._problem.priors])
 
     def _on_bound(self) -> np.ndarray:
         has_low, has_high = np.isfinite([self._problem.scale.low, self._problem.scale.high])
         near = (has_low & (self._z < math.log(_ON_BOUND))) | (
             has_high & (self._z > -math.log(_ON_BOUND))
         )
-        return near & ~self._informed() & (standard_deviations(self._curvature()) > UNIDENTIFIED)
+        return near & ~self._problem.with_slope & (self._deviations > UNIDENTIFIED)
 
     def _named(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self._problem.names, values.tolist(), strict=True))

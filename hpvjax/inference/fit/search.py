@@ -1,7 +1,7 @@
 """Finding the minimum of a calibration's loss from many starts at once."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from hpvjax.inference.problem import Linearised, Problem, linearise_each
-from hpvjax.numerics.descent import Descent, begin_descent, descend
-from hpvjax.numerics.linear import Square, Vector, inverse_root
-from hpvjax.numerics.minimise import lbfgs
+from hpvjax.inference.problem import Linearised, Problem
+from hpvjax.numerics.descent import Descent, descend
+from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import by_precision
+from hpvjax.numerics.rows import placed, taken
 from hpvjax.numerics.trust import LONGEST_STEP, Region
-from hpvjax.runtime.checkpoint import Checkpoint
+from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.mapping import Each, map_members
-from hpvjax.runtime.optimiser import Optimiser
+from hpvjax.runtime.optimiser import Optimiser, or_lbfgs
 from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import fresh_key
 
 _STEPS_PER_ROUND = 20
-_GAUSS_NEWTON_ROUNDS = 8
+_GAUSS_NEWTON_STEPS = 160
 _DEFAULT_EVALUATIONS = 800
 _DEFAULT_NOISY_STEPS = 14
-_OWN_ROUND = 100
-_DEFAULT_OWN_STEPS = 5000
+_OPTAX_ROUND = 100
+_DEFAULT_OPTAX_STEPS = 5000
 
 
 class Starts(NamedTuple):
@@ -47,70 +47,53 @@ class Found(NamedTuple):
     converged: np.ndarray
     optimiser: str
 
+    def winners(self, rivals: int) -> np.ndarray:
+        """The best row in each run of `rivals`. Of ties, one that converged, then the earliest."""
+        loss = (self.at.loss - 1e-6 * self.converged).reshape(-1, rivals)
+        best = np.argmax(loss <= loss.min(axis=1, keepdims=True) + 1e-7, axis=1)
+        return best + rivals * np.arange(len(loss))
+
+
+class Effort(NamedTuple):
+    """The options of `calibrate` that say how to search."""
+
+    key: PRNGKeyArray
+    optimiser: Optimiser | None = None
+    iterations: int | None = None
+    folder: Folder | None = None
+
+    def search(self, problem: Problem, starts: Starts, rivals: int = 1, name: str = "") -> Found:
+        """With its rounds saved under `name`."""
+        store = Checkpoint(within(self.folder, name), problem, starts, self.optimiser)
+        return search(problem, starts, self, store, rivals)
+
 
 def search(
-    problem: Any,
-    starts: Starts,
-    key: PRNGKeyArray,
-    *,
-    optimiser: Optimiser | None = None,
-    iterations: int | None = None,
-    rivals: int = 1,
-    checkpoint: Checkpoint | None = None,
-    linearise: Callable[..., Linearised] = linearise_each,
+    problem: Problem, starts: Starts, effort: Effort, store: Checkpoint, rivals: int = 1
 ) -> Found:
     """Descend from every start. Each run of `rivals` starts competes for one answer.
 
     Gauss-Newton steps need only the Jacobian's program, and usually suffice. Where they crawl,
-    optax's L-BFGS takes over, in coordinates that their curvature makes round.
+    optax's L-BFGS takes over.
     """
-    store = checkpoint or Checkpoint(None)
-
-    def at(z: np.ndarray, rows: np.ndarray) -> Linearised:
-        values = {name: column[rows] for name, column in starts.values.items()}
-        return linearise(problem, z[rows], key, values, of=len(z))
-
+    key, optimiser, iterations, _ = effort
+    own, noisy = _Search(problem, starts, key, rivals, store), problem.model.stochastic
     with track("Calibrating"):
         if optimiser is not None:
-            return _own_search(problem, starts, key, optimiser, iterations, rivals, store, at)
+            most = iterations or (_OPTAX_ROUND if noisy else _DEFAULT_OPTAX_STEPS)
+            store.bind(_optax_work(problem, starts, key, optimiser, most))
+            return own.by_optax(optimiser, most, np.arange(len(starts.z)))
         store.bind(_work(problem, starts, key, slopes=store.user_code), by_form=True)
-        if problem.model.stochastic:
-            return _noisy_search(problem, starts, key, iterations or _DEFAULT_NOISY_STEPS, store)
-
-        def finish(state: _State, rows: np.ndarray) -> np.ndarray:
-            own = (starts._replace(z=state.z), state.at.curvature, state.at.gradient)
-            own = jax.tree.map(lambda leaf: leaf[rows], own)
-            moved = state.z.copy()
-            moved[rows] = map_members(_quasi_newton, problem, Each(own), key, block=1)
-            return moved
-
-        def round(state: _State | None, index: int, steps: int) -> list[np.ndarray]:
-            count = len(starts.z)
-            state = state or _State(
-                starts.z, at(starts.z, np.arange(count)), Region.around(starts.z),
-                np.zeros(count, bool), np.zeros(count, bool),
-            )  # fmt: skip
-            for _ in range(steps if index < _GAUSS_NEWTON_ROUNDS else 1):
-                if not (rows := np.flatnonzero(state.active(starts.free))).size:
-                    break
-                state = _stepped(
-                    state, starts.free, rows, at, finish if index >= _GAUSS_NEWTON_ROUNDS else None
-                )
-            hopeless = state.hopeless | _behind(
-                state.at, state.converged(starts.free), starts.free, rivals
-            )
-            return jax.tree.leaves(state._replace(hopeless=hopeless))
-
-        state, most = None, iterations or _DEFAULT_EVALUATIONS
-        for index, done in enumerate(range(0, most, _STEPS_PER_ROUND)):
-            steps = min(_STEPS_PER_ROUND, most - done)
-            work = functools.partial(round, state, index, steps)
-            state = _State.of(store.remember(f"newton-{index}", (state, steps), work))
-            if not state.active(starts.free).any():
-                break
-    assert state is not None
-    name = "Gauss-Newton" + ", then L-BFGS" * (index >= _GAUSS_NEWTON_ROUNDS)
-    return Found(state.z, state.at, state.converged(starts.free), name)
+        if noisy:
+            return own.with_noise(iterations or _DEFAULT_NOISY_STEPS)
+        most = iterations or _DEFAULT_EVALUATIONS
+        state = own.by_newton(min(most, _GAUSS_NEWTON_STEPS))
+        converged, crawling = state.converged(starts.free), state.active(starts.free)
+        if most <= _GAUSS_NEWTON_STEPS or not crawling.any():
+            return Found(state.z, state.at, converged, "Gauss-Newton")
+        own = own._replace(starts=starts._replace(z=state.z))
+        found = own.by_optax(None, most - _GAUSS_NEWTON_STEPS, np.flatnonzero(crawling))
+        return found._replace(converged=np.where(crawling, found.converged, converged))
 
 
 class _State(NamedTuple):
@@ -128,7 +111,7 @@ class _State(NamedTuple):
         return cls(leaves[0], Linearised(*leaves[1:end]), Region(*leaves[end:-2]), *leaves[-2:])
 
     def converged(self, free: np.ndarray) -> np.ndarray:
-        settled = self.stalled | (_expected_gain(self.at, free) < _gain_tolerance())
+        settled = self.stalled | (_expected_gain(self.at, free) < by_precision(1e-11, 1e-4))
         return np.isfinite(self.at.loss) & settled
 
     def active(self, free: np.ndarray) -> np.ndarray:
@@ -136,35 +119,123 @@ class _State(NamedTuple):
         return sound & ~self.converged(free) & ~self.hopeless
 
 
-def _stepped(
-    state: _State,
-    free: np.ndarray,
-    rows: np.ndarray,
-    at: Callable[[np.ndarray, np.ndarray], Linearised],
-    finish: Callable[[_State, np.ndarray], np.ndarray] | None,
-) -> _State:
-    """After one trial in each of `rows`, kept where it lowers the loss."""
-    here, trial = jax.tree.map(lambda leaf: leaf[rows], state), state.z.copy()
-    if finish is None:
-        trial[rows] += here.region.step(*_slopes(here.at), free[rows])
-    else:
-        trial = finish(state, rows)
-    there = at(trial, rows)
-    sound = np.isfinite(there.loss) & np.isfinite(there.gradient).all(axis=1)
-    fall = np.where(sound, np.asarray(here.at.loss, dtype=float) - there.loss, -np.inf)
-    step = (trial[rows] - here.z).astype(float)
-    region = here.region.after(step, fall, _slopes(here.at), _slopes(there))
-    # A kink, or a bound that is only approached, stalls the search at its minimum.
-    slight = np.abs(fall) < by_precision(1e-9, 1e-5) * np.maximum(np.abs(here.at.loss), 1)
-    cornered = region.radius < by_precision(1e-8, 1e-4)
-    stalled = slight & (finish is not None or _expected_gain(here.at, free[rows]) < 1e-3)
+class _Search(NamedTuple):
+    problem: Problem
+    starts: Starts
+    key: PRNGKeyArray
+    rivals: int
+    store: Checkpoint
 
-    def better(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        return np.where((fall > 0).reshape(-1, *(1,) * (new.ndim - 1)), new, old)
+    def by_newton(self, most: int) -> _State:
+        z, free, _ = self.starts
 
-    z, kept = jax.tree.map(better, (trial[rows], there), (here.z, here.at))
-    new = _State(z, kept, region, stalled | cornered, here.hopeless)
-    return jax.tree.map(functools.partial(_placed, rows), state, new)
+        def round(state: _State | None, steps: int) -> list[np.ndarray]:
+            no = np.zeros(len(z), bool)
+            state = state or _State(z, self._at(z), Region.around(z), no, no)
+            for _ in range(steps):
+                if not (rows := np.flatnonzero(state.active(free))).size:
+                    break
+                state = placed(rows, state, self._stepped(taken(rows, state), rows))
+            hopeless = state.hopeless | self._behind(state.at, state.converged(free))
+            return jax.tree.leaves(state._replace(hopeless=hopeless))
+
+        state = None
+        for index, done in enumerate(range(0, most, _STEPS_PER_ROUND)):
+            steps = min(_STEPS_PER_ROUND, most - done)
+            work = functools.partial(round, state, steps)
+            state = _State.of(self.store.remember(f"newton-{index}", (state, steps), work))
+            if not state.active(free).any():
+                break
+        assert state is not None
+        return state
+
+    def by_optax(self, optimiser: Optimiser | None, most: int, rows: np.ndarray) -> Found:
+        """Rounds for some `rows`. What a Newton step could still gain says when to stop."""
+        problem, starts, key, _, store = self
+        now = map_members(_begin, Each(starts.z), block=1, optimiser=optimiser)
+        name = optimiser.name if optimiser else "Gauss-Newton, then L-BFGS"
+        converged = np.zeros(len(starts.z), bool)
+
+        def advanced(now: Descent, rows: np.ndarray, steps: int) -> list[np.ndarray]:
+            own = Each(taken(rows, (starts, now)))
+            moved = map_members(_advance, problem, own, key, steps, block=1, optimiser=optimiser)
+            return jax.tree.leaves(placed(rows, now, moved))
+
+        for index, done in enumerate(range(0, most, _OPTAX_ROUND)):
+            work = functools.partial(advanced, now, rows, min(_OPTAX_ROUND, most - done))
+            leaves = store.remember(f"descent-{index}", (now, rows), work)
+            before, now = now, jax.tree.unflatten(jax.tree.structure(now), leaves)
+            if problem.model.stochastic:
+                continue
+            gain = _expected_gain(here := self._at(now.best.x), starts.free)
+            with np.errstate(invalid="ignore"):
+                stalled = _is_slight(before.best.value - now.best.value, now.best.value)
+            # A line search stalls only at a kink or a bound. A user's rate may just be too small.
+            converged |= (gain < by_precision(1e-5, 1e-3)) | (stalled & (optimiser is None))
+            converged &= np.isfinite(here.loss)
+            ended = (converged & stalled) | (gain < by_precision(1e-9, 1e-6)) | np.isinf(here.loss)
+            ended |= np.all(now.last.x == before.last.x, axis=1) | self._behind(here, converged)
+            if not (rows := rows[~ended[rows]]).size:
+                break
+        if problem.model.stochastic:
+            return self._judged(now.best.x, self._in_lanes(now.best.x, fresh_key(key)), name)
+        return Found(now.best.x, here, converged, name)
+
+    def with_noise(self, steps: int) -> Found:
+        """Gauss-Newton steps on fresh keys. Their second half averages the noise away."""
+
+        def at(index: int, z: np.ndarray) -> Linearised:
+            work = functools.partial(self._in_lanes, z, fresh_key(self.key, index))
+            return Linearised._make(self.store.remember(f"natural-{index}", z, work))
+
+        (z, free, _), curvature = self.starts, None
+        for index in range(steps):
+            gradient, now = _slopes(at(index, z))
+            # Mostly the earlier curvature, whose noise is independent of this gradient's.
+            curvature = now if curvature is None else 0.6 * curvature + 0.4 * now
+            # Shorter steps than without noise, and none of note where the data say nothing.
+            step = _newton_step(2 * gradient, curvature + 0.25 * np.eye(z.shape[1]), free) / 2
+            z = (z + step / max(index - steps // 2 + 1, 1)).astype(z.dtype)
+        return self._judged(z, at(steps, z), "natural gradient")
+
+    def _at(self, z: np.ndarray, rows: Any = slice(None)) -> Linearised:
+        values = taken(rows, self.starts.values)
+        return self.problem.linearise_each(z, self.key, values, of=len(self.starts.z))
+
+    def _in_lanes(self, z: np.ndarray, key: PRNGKeyArray) -> Linearised:
+        return jax.device_get(_linearise_together(self.problem, self.starts._replace(z=z), key))
+
+    def _judged(self, z: np.ndarray, at: Linearised, name: str) -> Found:
+        """On a key that the search never saw, what is left to gain must be sampling noise."""
+        noise = 0.5 + self.starts.free.sum(axis=1)
+        settled = _expected_gain(at, self.starts.free) < noise
+        return Found(z, at, np.isfinite(at.loss) & settled, name)
+
+    def _stepped(self, here: _State, rows: np.ndarray) -> _State:
+        """After one trial in each of `rows`, kept where it lowers the loss."""
+        free = self.starts.free[rows]
+        trial = (here.z + here.region.step(*_slopes(here.at), free)).astype(here.z.dtype)
+        there = self._at(trial, rows)
+        sound = np.isfinite(there.loss) & np.isfinite(there.gradient).all(axis=1)
+        fall = np.where(sound, np.asarray(here.at.loss, dtype=float) - there.loss, -np.inf)
+        step = (trial - here.z).astype(float)
+        region = here.region.after(step, fall, _slopes(here.at), _slopes(there))
+        # A kink, or a bound that is only approached, stalls the search at its minimum.
+        stalled = _is_slight(fall, here.at.loss) & (_expected_gain(here.at, free) < 1e-3)
+        cornered = region.radius < by_precision(1e-8, 1e-4)
+        z, at = placed(fall > 0, (here.z, here.at), taken(fall > 0, (trial, there)))
+        return _State(z, at, region, stalled | cornered, here.hopeless)
+
+    def _behind(self, at: Linearised, converged: np.ndarray) -> np.ndarray:
+        """Those with far less left to gain than their distance from a rival that has finished."""
+        finished = np.where(converged, at.loss, np.inf)
+        best = np.repeat(finished.reshape(-1, self.rivals).min(axis=1), self.rivals)
+        with np.errstate(invalid="ignore"):
+            return at.loss - 100 * _expected_gain(at, self.starts.free) > best + 1
+
+
+def _is_slight(fall: np.ndarray, loss: Any) -> np.ndarray:
+    return np.abs(fall) < by_precision(1e-9, 1e-5) * np.maximum(np.abs(loss), 1)
 
 
 def _slopes(at: Linearised) -> tuple[np.ndarray, np.ndarray]:
@@ -175,115 +246,41 @@ def _slopes(at: Linearised) -> tuple[np.ndarray, np.ndarray]:
     return gradient, curvature
 
 
-def _behind(at: Linearised, converged: np.ndarray, free: np.ndarray, rivals: int) -> np.ndarray:
-    """Those with far less left to gain than their distance from a rival that has finished."""
-    finished = np.where(converged, at.loss, np.inf)
-    best = np.repeat(finished.reshape(-1, rivals).min(axis=1), rivals)
-    with np.errstate(invalid="ignore"):
-        return at.loss - 100 * _expected_gain(at, free) > best + 1
-
-
-def _own_search(
-    problem: Problem,
-    starts: Starts,
-    key: PRNGKeyArray,
-    optimiser: Optimiser,
-    iterations: int | None,
-    rivals: int,
-    store: Checkpoint,
-    at: Callable[[np.ndarray, np.ndarray], Linearised],
-) -> Found:
-    """Rounds of a user's optimiser. What a Newton step could still gain says when to stop."""
-    every, noisy, name = np.arange(len(starts.z)), problem.model.stochastic, optimiser.name
-    most = iterations or (_OWN_ROUND if noisy else _DEFAULT_OWN_STEPS)
-    now = map_members(_begin, Each(starts.z), block=1, optimiser=optimiser)
-    first = jax.tree.map(lambda leaf: leaf[0], (starts, now))
-    one_round = functools.partial(_advance.function, optimiser=optimiser)
-    store.bind(Work(one_round, (problem, first, key, 1), (starts, most)))
-
-    def advanced(now: Descent, rows: np.ndarray, steps: int) -> list[np.ndarray]:
-        own = Each(jax.tree.map(lambda leaf: leaf[rows], (starts, now)))
-        moved = map_members(_advance, problem, own, key, steps, block=1, optimiser=optimiser)
-        return jax.tree.leaves(jax.tree.map(functools.partial(_placed, rows), now, moved))
-
-    rows = every
-    for index, done in enumerate(range(0, most, _OWN_ROUND)):
-        work = functools.partial(advanced, now, rows, min(_OWN_ROUND, most - done))
-        leaves = store.remember(f"optax-{index}", (now, rows), work)
-        before, now = now, jax.tree.unflatten(jax.tree.structure(now), leaves)
-        if noisy:
-            continue
-        gain = _expected_gain(here := at(now.best, every), starts.free)
-        converged = np.isfinite(here.loss) & (gain < by_precision(1e-5, 1e-3))
-        ended = now.stuck | np.all(now.x == before.x, axis=1) | (gain < by_precision(1e-9, 1e-6))
-        ended |= (converged & np.all(now.best == before.best, axis=1)) | _behind(
-            here, converged, starts.free, rivals
-        )
-        if not (rows := rows[~ended[rows]]).size:
-            break
-    if not noisy:
-        return Found(now.best, here, converged, name)
-    here = Linearised._make(
-        map(np.asarray, _in_lanes(problem, fresh_key(key), starts._replace(z=now.x)))
-    )
-    return Found(now.x, here, _within_noise(here, starts.free), name)
-
-
 @compiled
-def _begin(z: Vector, *, optimiser: Optimiser) -> Descent:
-    return optimiser(begin_descent, z)
+def _begin(z: Vector, *, optimiser: Optimiser | None) -> Descent:
+    return Descent.begin(or_lbfgs(optimiser), z)
 
 
 @compiled
 def _advance(
-    problem: Problem, member: Any, key: PRNGKeyArray, steps: int, *, optimiser: Optimiser
+    problem: Problem, member: Any, key: PRNGKeyArray, steps: int, *, optimiser: Optimiser | None
 ) -> Descent:
     start, now = member
-    own = problem.for_member(start.values)
+    own, noisy = problem.for_member(start.values), problem.model.stochastic
+
+    def held(z: Vector) -> Vector:
+        return jnp.where(start.free, z, start.z)
 
     def loss(z: Vector, count: Array) -> Array:
-        return own.loss(z, jax.random.fold_in(key, count) if own.model.stochastic else key)
+        return own.loss(held(z), jax.random.fold_in(key, count) if noisy else key)
 
-    return optimiser(descend, loss, now, start.free, steps)
-
-
-def _placed(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-    whole = whole.copy()
-    whole[rows] = part
-    return whole
+    return descend(or_lbfgs(optimiser), loss, now, steps, project=held, noisy=noisy)
 
 
 @compiled
-def _quasi_newton(
-    problem: Problem, member: tuple[Any, Square, Vector], key: PRNGKeyArray
-) -> Vector:
-    """Where one round of L-BFGS ends."""
-    start, curvature, gradient = member
-    own, basis = problem.for_member(start.values), _whitening(curvature, gradient, start.free)
-    # Scaled to the Newton step's length, which L-BFGS takes as the unit of its first step.
-    length = jnp.maximum(jnp.linalg.norm(basis.T @ gradient), 1.0)
-
-    def place(u: Vector) -> Vector:
-        return start.z + length * jnp.sum(basis * u[None, :], axis=1)
-
-    best, _ = lbfgs(
-        lambda u: (own.loss(place(u), key) / length**2, None),
-        jnp.zeros_like(start.z),
-        -jnp.inf,
-        jnp.inf,
-        aux=None,
-        tolerance=0.1 * _gain_tolerance() ** 0.5 / length,
-        evaluations=_STEPS_PER_ROUND,
-    )
-    return jnp.nan_to_num(place(best.x))
-
-
-@compiled
-def _in_lanes(problem: Problem, key: PRNGKeyArray, starts: Starts) -> tuple[Array, ...]:
+def _linearise_together(problem: Problem, starts: Starts, key: PRNGKeyArray) -> Linearised:
     # One call: starts are lanes on shared random numbers, and replicates take the devices.
-    return tuple(
-        jax.vmap(lambda start: problem.for_member(start.values).linearise(start.z, key))(starts)
-    )
+    return jax.vmap(lambda start: problem.for_member(start.values).linearise(start.z, key))(starts)
+
+
+def _optax_work(
+    problem: Problem, starts: Starts, key: PRNGKeyArray, optimiser: Optimiser, most: int
+) -> Work:
+    def one_step(problem: Problem, start: Any, key: PRNGKeyArray) -> Descent:
+        first = start, Descent.begin(optimiser(), start.z)
+        return _advance.function(problem, first, key, 1, optimiser=optimiser)
+
+    return Work(one_step, (problem, taken(0, starts), key), (starts, most))
 
 
 def _work(problem: Problem, starts: Starts, key: PRNGKeyArray, *, slopes: bool) -> Work:
@@ -291,72 +288,22 @@ def _work(problem: Problem, starts: Starts, key: PRNGKeyArray, *, slopes: bool) 
 
     def loss(problem: Problem, start: Any, key: PRNGKeyArray) -> Any:
         own, z = problem.for_member(start.values), start.z
-        return own.linearise_sum(z, key) if slopes else own.weighted_sum(*own.predict(z, key), z)
+        return own.linearise(z, key) if slopes else own.loss(z, key)
 
-    return Work(loss, (problem, jax.tree.map(lambda leaf: leaf[0], starts), key), (starts, key))
-
-
-def _gain_tolerance() -> float:
-    return by_precision(1e-11, 1e-4)
+    return Work(loss, (problem, taken(0, starts), key), (starts, key))
 
 
-def _expected_gain(at: Linearised, free: np.ndarray) -> np.ndarray:
-    """How much a Newton step would lower the loss."""
-    pull, curvature = _slopes(at)
-    pull, curvature = pull * free, curvature * free[:, :, None] * free[:, None, :]
+def _newton_step(gradient: np.ndarray, curvature: np.ndarray, free: np.ndarray) -> np.ndarray:
+    pull, curvature = gradient * free, curvature * free[:, :, None] * free[:, None, :]
     damping = (
         np.abs(pull).max(axis=1) / LONGEST_STEP + 1e-12 * np.abs(curvature).max(axis=(1, 2)) + 1e-12
     )
     damped = curvature + damping[:, None, None] * np.eye(free.shape[1])
-    gain = 0.5 * np.sum(pull * np.linalg.solve(damped, pull[..., None])[..., 0], axis=1)
+    return -np.linalg.solve(damped, pull[..., None])[..., 0]
+
+
+def _expected_gain(at: Linearised, free: np.ndarray) -> np.ndarray:
+    """How much a Newton step would lower the loss."""
+    gradient, curvature = _slopes(at)
+    gain = 0.5 * np.sum(gradient * _newton_step(gradient, curvature, free), axis=1)
     return np.where(np.all(np.isfinite(at.gradient), axis=1), np.abs(gain), np.inf)
-
-
-def _whitening(curvature: Square, gradient: Vector, free: Array) -> Square:
-    """A change of coordinates under which the loss is round, so that L-BFGS starts as Newton."""
-    curvature = jnp.where(free[:, None] & free[None, :], curvature, 0.0)
-    pull = jnp.max(jnp.abs(jnp.where(free, gradient, 0.0)))
-    damping = pull / LONGEST_STEP + by_precision(1e-12, 1e-6) * jnp.max(curvature) + 1e-9
-    return jnp.where(free[:, None], inverse_root(curvature + damping * jnp.eye(free.size)), 0.0)
-
-
-def _noisy_search(
-    problem: Problem, starts: Starts, key: PRNGKeyArray, steps: int, store: Checkpoint
-) -> Found:
-    """Natural-gradient descent on fresh keys. Its second half averages the noise away."""
-    import optax
-
-    def linearise(index: int, z: Any) -> Linearised:
-        fresh, here = fresh_key(key, index), starts._replace(z=np.asarray(z))
-        return Linearised._make(
-            store.remember(f"natural-{index}", here.z, lambda: _in_lanes(problem, fresh, here))
-        )
-
-    descent = optax.sgd(lambda count: 1 / jnp.maximum(count - steps // 2 + 1, 1))
-    z: Any = jnp.asarray(starts.z)
-    state, curvature = descent.init(z), None
-    for index in range(steps):
-        at = linearise(index, z)
-        # Mostly the earlier curvature, whose noise is independent of this gradient's.
-        now = np.nan_to_num(at.curvature, posinf=0)
-        curvature = now if curvature is None else 0.6 * curvature + 0.4 * now
-        update, state = descent.update(
-            _natural_gradients(curvature, at.gradient, starts.free), state
-        )
-        z = optax.apply_updates(z, update)
-    at = linearise(steps, z)
-    return Found(np.asarray(z), at, _within_noise(at, starts.free), "natural gradient")
-
-
-def _within_noise(at: Linearised, free: np.ndarray) -> np.ndarray:
-    """On a key that the search never saw, what is left to gain must be sampling noise."""
-    return np.isfinite(at.loss) & (_expected_gain(at, free) < 0.5 + free.sum(axis=1))
-
-
-@compiled
-@jax.vmap
-def _natural_gradients(curvature: Square, gradient: Vector, free: Array) -> Vector:
-    gradient = jnp.nan_to_num(gradient, posinf=0, neginf=0)
-    # Shorter steps than without noise, and none of note where the data say nothing.
-    basis = _whitening(curvature + 0.25 * jnp.eye(free.size), 2 * gradient, free)
-    return basis @ (basis.T @ gradient)

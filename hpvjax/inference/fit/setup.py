@@ -2,27 +2,25 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 from scipy import special
 
 from hpvjax.core.ensemble import Batch, Single
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, split_element
-from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.inference.fit.search import Starts
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations
 from hpvjax.inference.predictor import Predictor
 from hpvjax.inference.priors import Prior, shares_of
-from hpvjax.inference.problem import Problem, entry_for, scale_of, shapes_the_estimate
+from hpvjax.inference.problem import Problem, entry_for, evaluated, scale_of, shapes_the_estimate
 from hpvjax.numerics.series import latin_hypercube
-from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import fixed_step_solver
 
 REFINEMENTS = 3
@@ -30,17 +28,19 @@ REFINEMENTS = 3
 _SOLVER_SHIFT = 0.003
 
 
-def problem_of(
-    model: Model,
-    data: Observations,
-    fit: str | Sequence[str],
-    priors: Mapping[str, Prior] | None,
-    bounds: Mapping[str, tuple[float, float]] | None,
-    programme: Programme | None,
-    start_year: float | None,
-    initial: PyTree,
-) -> Problem:
-    priors, bounds = priors or {}, bounds or {}
+class Request(NamedTuple):
+    """The options that define a fit. `calibrate` documents them."""
+
+    fit: str | Sequence[str]
+    priors: Mapping[str, Prior] | None
+    bounds: Mapping[str, tuple[float, float]] | None
+    programme: Any
+    start_year: float | None
+    initial: PyTree
+
+
+def problem_of(model: Model, data: Observations, request: Request) -> Problem:
+    priors, bounds = request.priors or {}, request.bounds or {}
     for kind, entries in (("priors", priors), ("bounds", bounds)):
         if not isinstance(entries, Mapping):
             raise InputError(f"{kind} must be a dictionary by parameter, not {entries!r}.")
@@ -49,8 +49,8 @@ def problem_of(
             raise InputError(
                 f"The prior for {name} must come from hpvjax.priors, not be {prior!r}."
             )
-    predictor = Predictor.of(model, data, programme, start_year, initial)
-    names = fitted_names(model, fit, priors, bounds)
+    predictor = Predictor.of(model, data, request.programme, request.start_year, request.initial)
+    names = fitted_names(model, request.fit, priors, bounds)
     own_priors = tuple(entry_for(name, priors, model) for name in names)
     return Problem(
         model,
@@ -73,17 +73,11 @@ def accurate_at(problem: Problem, z: np.ndarray, key: PRNGKeyArray) -> Problem:
     """With a step short enough that the data could not tell it from a shorter one."""
     for _ in range(REFINEMENTS if problem.solver.step else 0):
         finer = with_shorter_step(problem)
-        (rough, _), (fine, weight) = (jax.device_get(_weighed(p, z, key)) for p in (problem, finer))
-        if np.sum(weight * (rough - fine) ** 2) < _SOLVER_SHIFT**2:
+        rough, fine = (jax.device_get(evaluated(own, {}, z, key)) for own in (problem, finer))
+        if np.sum(fine.weight * (rough.predicted - fine.predicted) ** 2) < _SOLVER_SHIFT**2:
             break
         problem = finer
     return problem
-
-
-@compiled
-def _weighed(problem: Problem, z: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-    predicted = problem.predict(z, key)[0]
-    return predicted, problem.likelihood.misfit(predicted)[1]
 
 
 def listed_names(argument: str, names: Any) -> list[str]:

@@ -12,7 +12,6 @@ from hpvjax.core.ensemble import Ensemble, structure_of
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, split_element
-from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result, warn_about
 from hpvjax.core.tracing import untraced
 from hpvjax.inference.fit.result import Calibration
@@ -20,7 +19,6 @@ from hpvjax.inference.fit.verb import calibrate_each
 from hpvjax.inference.observations import Observations
 from hpvjax.inference.priors import Prior
 from hpvjax.runtime.checkpoint import Folder, within
-from hpvjax.solve.members import Key
 
 # Structures within this of the lowest AIC are, by convention, about as well supported.
 TIED = 2.0
@@ -124,12 +122,9 @@ def compare_structures(
     fit: str | Sequence[str],
     priors: Mapping[str, Prior] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    programme: Programme | None = None,
-    start_year: float | None = None,
     starts: int = 4,
-    iterations: int | None = None,
-    key: Key = 0,
     checkpoint: Folder | None = None,
+    **options: Any,
 ) -> StructureComparison:
     """Fit each model to the data, and weight them by AIC.
 
@@ -142,12 +137,9 @@ def compare_structures(
             is not charged for them.
         priors: As for `calibrate`. They shape the estimates, but AIC counts the likelihood only.
         bounds: As for `calibrate`.
-        programme: As for `calibrate`.
-        start_year: As for `calibrate`.
         starts: Searches for each structure.
-        iterations: As for `calibrate`.
-        key: A JAX key or a seed.
         checkpoint: As for `calibrate`.
+        **options: As for `calibrate`: `programme`, `start_year`, `optimiser`, `iterations`, `key`.
 
     Returns:
         Each fit with its weight. A caution says when the data cannot tell the structures apart.
@@ -179,12 +171,9 @@ def compare_structures(
             fit=names,
             priors=_restricted(priors, names),
             bounds=_restricted(bounds, names),
-            programme=programme,
-            start_year=start_year,
             starts=starts,
-            iterations=iterations,
-            key=key,
             checkpoint=within(checkpoint, f"structures-{index}"),
+            **options,
         )
         fits |= zip(labels, results, strict=True)
 

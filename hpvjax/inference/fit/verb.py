@@ -4,25 +4,24 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
-from hpvjax.core.ensemble import Batch, Ensemble, as_ensemble, one_model
+from hpvjax.core.ensemble import Batch, Ensemble, as_ensemble
 from hpvjax.core.errors import NotSupportedError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.tracing import untraced
-from hpvjax.inference.fit.joint import are_several, joint_of
+from hpvjax.inference.fit.joint import Joint, problem_for
 from hpvjax.inference.fit.populations import fit_jointly
 from hpvjax.inference.fit.result import Calibration
 from hpvjax.inference.fit.review import reviewed
-from hpvjax.inference.fit.search import Found, Starts, search
+from hpvjax.inference.fit.search import Effort, Starts, search
 from hpvjax.inference.fit.setup import (
     REFINEMENTS,
+    Request,
     problem_of,
     spread_starts,
     with_shorter_step,
@@ -30,12 +29,11 @@ from hpvjax.inference.fit.setup import (
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.posterior.sampling import check_sampling, sample
 from hpvjax.inference.priors import Prior
-from hpvjax.inference.problem import Problem
-from hpvjax.numerics.precision import Scalar
+from hpvjax.inference.problem import Problem, evaluated
+from hpvjax.numerics.rows import taken
 from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
 from hpvjax.runtime.mapping import Each, map_members
 from hpvjax.runtime.optimiser import Optimiser
-from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import Key, as_key, fresh_key, seeded
 
 POSTERIORS = ("laplace", "nuts", "rto")
@@ -106,7 +104,8 @@ def calibrate(
     Raises:
         InputError: For an unknown parameter, a prior that excludes the start, or a row of data that
             the model cannot predict.
-        NotSupportedError: Under `jax.jit`, or for an exact posterior of a stochastic model.
+        NotSupportedError: Under `jax.jit`, for an exact posterior of a stochastic model, or for
+            a posterior that does not suit several populations.
 
     Examples:
         >>> survey = hpv.Observations.counts(group="female", positive=107, tested=2344)
@@ -115,41 +114,31 @@ def calibrate(
         2.86
     """
     method = posterior and match_name("posterior", posterior, POSTERIORS)
-    _check_effort(starts, iterations)
-    if are_several(model, data, programme, separate, pooled):
-        if method or checkpoint is not None:
-            raise NotSupportedError(
-                "A fit of several populations takes no posterior or checkpoint. Leave that "
-                "out. To draw a posterior, give the result's problem to a sampler."
-            )
-        rest: Any = priors, bounds, programme, start_year, initial
-        joint, rows = joint_of(model, data, fit, separate, pooled, replicates, *rest)
-        together = fit_jointly(joint, rows, starts, Optimiser.of(optimiser), iterations, key)
-        warn_about(together)
-        return together
-    subject = one_model(
-        model, replicates, "calibrate takes one model. For an ensemble, use calibrate_each."
-    )
+    effort = _effort(starts, key, optimiser, iterations, within(checkpoint, "fit"))
+    request = Request(fit, priors, bounds, programme, start_year, initial)
+    problem, rows = problem_for(model, data, request, separate, pooled, replicates)
     if method:
-        check_sampling(subject, method, draws, chains, warmup)
-    (result,) = calibrate_each(
-        subject, as_observations(data), fit=fit, priors=priors, bounds=bounds,
-        programme=programme,  # type: ignore[arg-type]
-        start_year=start_year, initial=initial, starts=starts, iterations=iterations, key=key,
-        optimiser=optimiser, checkpoint=within(checkpoint, "fit"),
-    )  # fmt: skip
-    result = reviewed(result, as_key(key))
+        check_sampling(problem.model, method, draws, chains, warmup)
+    if isinstance(problem, Joint):
+        if method == "rto" or (method == "laplace" and problem.pools):
+            raise NotSupportedError(
+                'For several populations use posterior="nuts", or "laplace" if nothing is pooled.'
+            )
+        result: Calibration = fit_jointly(problem, rows, problem.starts(starts, key), effort)
+    else:
+        (result,) = _fit(problem, Batch(problem.model, {}), rows, starts, key, effort, 0)
+        result = reviewed(result, effort.key)
     if method and np.isfinite(result.log_likelihood):
-        fresh = fresh_key(as_key(key), 1)
-        store = within(checkpoint, "widened-posterior" if result.fits_poorly else "posterior")
+        fresh, start = fresh_key(effort.key, 1), result._z[None]
         problem = result._problem.as_posterior().widened(result.dispersion)
-        problem = eqx.tree_at(lambda p: p.model, problem, result.model)
-        saved, start = Checkpoint(store, problem), result._z[None]
-        peak = search(
-            problem, Starts(start, np.ones(start.shape, bool), {}), fresh, checkpoint=saved
-        )
-        mode, at = jax.tree.map(lambda leaf: leaf[0], (peak.z, peak.at))
-        drawn = sample(problem, result.data, mode, at, method, draws, chains, warmup, fresh, saved)
+        # A spread's joint mode would be 0.
+        free = ~problem.spreads[None] if isinstance(problem, Joint) else np.ones(start.shape, bool)
+        store = within(checkpoint, "widened-posterior" if result.fits_poorly else "posterior")
+        saved = Checkpoint(store, problem)
+        mode, at = taken(0, search(problem, Starts(start, free, {}), Effort(fresh), saved)[:2])
+        drawn = sample(problem, rows, mode, at, method, draws, chains, warmup, fresh, saved)
+        centre = problem.model if isinstance(problem, Joint) else result.model
+        drawn = dataclasses.replace(drawn, _centre=centre, _estimates=result.estimates)
         result = dataclasses.replace(result, posterior=drawn)
     warn_about(result)
     return result
@@ -191,83 +180,57 @@ def calibrate_each(
         >>> len(hpv.calibrate_each(hpv.models.TwoSex(beta_fm=[0.6, 0.8]), survey, fit="beta_mf"))
         2
     """
-    _check_effort(starts, iterations)
-    observations, own, results = as_observations(data), Optimiser.of(optimiser), []
+    effort, rows = _effort(starts, key, optimiser, iterations, checkpoint), as_observations(data)
+    request, results = Request(fit, priors, bounds, programme, start_year, initial), []
     for number, batch in enumerate(as_ensemble(models, replicates).batches):
-        problem = problem_of(
-            batch.model, observations, fit, priors, bounds, programme, start_year, initial
-        )
-        first = spread_starts(problem, batch, starts, seeded(key))
-        folder = within(checkpoint, f"structure-{number}")
-        results += _fit(problem, batch, observations, first, as_key(key), own, iterations, folder)
+        problem = problem_of(batch.model, rows, request)
+        results += _fit(problem, batch, rows, starts, key, effort, number)
     return results
 
 
-def _check_effort(starts: int, iterations: int | None) -> None:
+def _effort(
+    starts: int, key: Key, optimiser: Any, iterations: int | None, folder: Folder | None
+) -> Effort:
     check_size("starts", starts)
     if iterations is not None:
         check_size("draws", iterations, name="iterations")
+    return Effort(as_key(key), Optimiser.of(optimiser), iterations, folder)
 
 
 def _fit(
     problem: Problem,
     batch: Batch,
     data: Observations,
-    first: Starts,
-    key: PRNGKeyArray,
-    optimiser: Optimiser | None,
-    iterations: int | None,
-    folder: Folder | None,
+    rivals: int,
+    seed: Key,
+    effort: Effort,
+    number: int,
 ) -> list[Calibration]:
-    rivals = len(first.z) // batch.size
-
-    def descend(problem: Problem, starts: Starts, name: str) -> Found:
-        store = Checkpoint(within(folder, name), problem, starts, key, iterations, optimiser)
-        return search(
-            problem,
-            starts,
-            key,
-            optimiser=optimiser,
-            iterations=iterations,
-            rivals=rivals,
-            checkpoint=store,
-        )
-
-    def winners(found: Found) -> np.ndarray:
-        # Among starts that tie, one that converged is preferred, and then the earliest.
-        loss = (found.at.loss - 1e-6 * found.converged).reshape(-1, rivals)
-        return np.argmax(
-            loss <= loss.min(axis=1, keepdims=True) + 1e-7, axis=1
-        ) + rivals * np.arange(batch.size)
-
-    found = descend(problem, first, "search")
+    """Each member of the ensemble's batch of that `number`, from so many `rivals`."""
+    effort = effort._replace(folder=within(effort.folder, f"structure-{number}"))
+    first = spread_starts(problem, batch, rivals, seeded(seed))
+    found = effort.search(problem, first, rivals, "search")
     for attempt in range(REFINEMENTS if problem.solver.step else 0):
-        finer = with_shorter_step(problem)
-        best = winners(found)
-        ends = jax.tree.map(lambda a, best=best: a[best], first._replace(z=found.z))
-        again = map_members(_loss, finer, Each(ends), key, block=1)
+        finer, best = with_shorter_step(problem), found.winners(rivals)
+        ends = map(Each, taken(best, (first.values, found.z)))
+        again = map_members(evaluated, finer, *ends, effort.key, block=1).loss
         if np.all(np.isclose(again, found.at.loss[best], rtol=0, atol=_SOLVER_MISFIT)):
             break
         problem = finer
-        found = descend(problem, first._replace(z=found.z), f"refined-{attempt}")
+        found = effort.search(problem, first._replace(z=found.z), rivals, f"refined-{attempt}")
     results = [
         Calibration.of(
             dataclasses.replace(problem, model=batch.member(member)), data, found, int(row), rivals
         )
-        for member, row in enumerate(winners(found))
+        for member, row in enumerate(found.winners(rivals))
     ]
     if any(problem.priors) and any(result.fits_poorly for result in results):
         # Is the prior to blame? Only if the data fit far better without it.
         free = problem.without_priors()
         released = first._replace(z=free.scale.from_natural(problem.scale.to_natural(found.z)))
-        unrestrained = descend(free, released, "without-priors")
+        unrestrained = effort.search(free, released, rivals, "without-priors")
         results = [
             result.checked_against(free, unrestrained, int(row))
-            for result, row in zip(results, winners(unrestrained), strict=True)
+            for result, row in zip(results, unrestrained.winners(rivals), strict=True)
         ]
     return results
-
-
-@compiled
-def _loss(problem: Problem, start: Any, key: PRNGKeyArray) -> Scalar:
-    return problem.for_member(start.values).loss(start.z, key)

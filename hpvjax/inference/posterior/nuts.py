@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from hpvjax.inference.problem import Problem, linearise_each
+from hpvjax.inference.problem import Problem
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.checkpoint import Checkpoint
@@ -41,7 +41,7 @@ def nuts(
     """`length` draws in each chain, begun around `mode` on the axes in `basis`."""
     # Spread out, so that R-hat can tell; but not from where the model is undefined.
     offsets = seeded(key).standard_normal((chains, mode.size)) @ basis.T
-    loss = linearise_each(problem, np.vstack([mode, mode + offsets]), key).loss
+    loss = problem.linearise_each(np.vstack([mode, mode + offsets]), key).loss
     usable = loss[1:] < loss[0] + 10 * mode.size + 20
     z = (mode + np.where(usable, 1, 0.01)[:, None] * offsets).astype(mode.dtype)
     step, taken = np.full(chains, 0.5, mode.dtype), 0

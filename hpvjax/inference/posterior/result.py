@@ -47,6 +47,7 @@ class Posterior(Result):
     efficiency: float | None = None
     _failed: float = 0.0
     """The share of refits that the model's own failure stopped."""
+    _estimates: dict[str, float] = eqx.field(default_factory=dict)
 
     @property
     def ensemble(self) -> Ensemble:

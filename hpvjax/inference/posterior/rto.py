@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from hpvjax.inference.observations import Kind, Observations
-from hpvjax.inference.problem import Linearised, Problem, linearise_each
+from hpvjax.inference.problem import Linearised, Problem
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.progress import track
 
@@ -58,7 +58,7 @@ def rto(
         rows = np.arange(len(target))
         for _ in range(_MOST_STEPS):
             trial = found.z[rows] + step[rows]
-            there = linearise_each(problem, trial, key, of=len(target))
+            there = problem.linearise_each(trial, key, of=len(target))
             with np.errstate(all="ignore"):
                 values, slopes = _straightened(kinds, there.predicted)
                 u = (values - centre) @ from_data.T + (trial - mode) @ from_priors.T

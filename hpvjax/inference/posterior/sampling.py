@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from hpvjax.core.errors import InputError, NotSupportedError
@@ -15,12 +15,9 @@ from hpvjax.inference.observations import Observations
 from hpvjax.inference.posterior.nuts import mixing, nuts
 from hpvjax.inference.posterior.result import Posterior
 from hpvjax.inference.posterior.rto import Weighted, rto
-from hpvjax.inference.problem import Linearised, Problem
-from hpvjax.numerics.linear import Vector
-from hpvjax.numerics.precision import Scalar
+from hpvjax.inference.problem import Linearised, Problem, evaluated
 from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.mapping import Each, map_members
-from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import BAND, seeded
 
@@ -99,19 +96,13 @@ def sample(
     return drawn if drawn.reliable else dataclasses.replace(drawn, predictive=np.nan * predictive)
 
 
-@compiled
-def _predict(problem: Problem, z: Vector, key: PRNGKeyArray) -> tuple[Array, Scalar]:
-    predicted, status = problem.predict(z, key)
-    return predicted, problem.weighted_sum(predicted, status, z) / problem.dispersion
-
-
 def _checked(problem: Problem, z: np.ndarray, key: PRNGKeyArray) -> tuple[np.ndarray, ...]:
     """Some of the draws, evenly spaced, with their predictions and loss."""
     rows = np.linspace(0, len(z) - 1, min(_CHECKED_DRAWS, len(z))).astype(int)
     with track("Checking the posterior"):
-        return rows, *map_members(
-            _predict, problem, Each(z[rows]), key, block=problem.model.batch_size()
-        )
+        block = problem.model.batch_size()
+        found = map_members(evaluated, problem, {}, Each(z[rows]), key, block=block)
+    return rows, found.predicted, found.loss
 
 
 def _truncated(log_weights: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,18 +25,22 @@ _YEARS_AHEAD = np.arange(0.0, 101.0, 5.0)
 _BEYOND_ANY_RUN = 1e5
 
 
-class Option(NamedTuple):
-    """A way to share out the vaccine, with what it achieves and what it uses a year."""
+class Option(eqx.Module):
+    """A way to share out the vaccine, with what it achieves and what it uses."""
 
     coverage: dict[str, float]
+    """Of each group, counting any that happens anyway."""
     objective: float
+    """The value that was minimised."""
     error: float
     """The objective's Monte Carlo standard error; 0 for a deterministic model."""
     doses: float
+    """People vaccinated a year."""
     cost: float
+    """Money spent a year."""
 
 
-class Allocation(Result):
+class Allocation(Result, Option):
     """The best standing coverage. Pass it to `simulate` in place of a programme.
 
     Attributes:
@@ -55,7 +58,6 @@ class Allocation(Result):
 
     programme: Programme
     runners_up: tuple[Option, ...]
-    _best: Option
     feasible: bool = eqx.field(static=True)
     converged: bool = eqx.field(static=True)
     _name: str = eqx.field(static=True)
@@ -110,28 +112,10 @@ class Allocation(Result):
                 "coverage takes more at first or as the population grows. Nothing is added then."
                 for year in over[:1]
             ]
-        name, begin = standing.name, standing.begin
-        return cls(programme, tuple(others), best, feasible, converged, name, (*cautions,), begin)
-
-    @property
-    def coverage(self) -> dict[str, float]:
-        """The best coverage of each group, counting any that happens anyway."""
-        return self._best.coverage
-
-    @property
-    def objective(self) -> float:
-        """The value that was minimised."""
-        return self._best.objective
-
-    @property
-    def doses(self) -> float:
-        """People vaccinated a year."""
-        return self._best.doses
-
-    @property
-    def cost(self) -> float:
-        """Money spent a year."""
-        return self._best.cost
+        return cls(
+            **vars(best), programme=programme, runners_up=tuple(others), feasible=feasible,
+            converged=converged, _name=standing.name, _cautions=(*cautions,), _begin=standing.begin,
+        )  # fmt: skip
 
 
 def _may_exceed(standing: Standing, programme: Programme, limits: np.ndarray) -> bool:

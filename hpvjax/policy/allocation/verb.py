@@ -26,9 +26,9 @@ from hpvjax.numerics.precision import by_precision
 from hpvjax.policy.allocation.problem import Objective, Sharing, Standing
 from hpvjax.policy.allocation.result import Allocation, Option
 from hpvjax.policy.choices import Caps, check_amounts, chosen_groups, coverage_caps, step_scales
-from hpvjax.policy.constrained import Search
+from hpvjax.policy.constrained import Effort, Search
 from hpvjax.policy.program import Members, slack
-from hpvjax.runtime.checkpoint import Checkpoint, Folder
+from hpvjax.runtime.checkpoint import Folder
 from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import (
@@ -110,7 +110,7 @@ def allocate(
     if doses is None and budget is None:
         raise InputError("Give doses (people a year), a budget (money a year), or both.")
     check_amounts(doses=doses, budget=budget)
-    given, own = as_programme(programme), Optimiser.of(optimiser)
+    given = as_programme(programme)
     subject, base = in_the_long_run(as_ensemble(model, replicates).thinned(_MOST_MEMBERS), given)
     example = subject.model
     chosen = chosen_groups(example, groups)
@@ -118,15 +118,12 @@ def allocate(
         [coverage_caps(m, chosen, max_coverage) for m in stand_ins(subject, easiest=True)], 0
     )
     starts = min(math.factorial(len(chosen)), 12) + 2 if starts is None else starts
-    iterations = (
-        (32 if example.stochastic else 300 if own else 100) if iterations is None else iterations
-    )
     check_size("starts", starts)
-    check_size("draws", iterations, name="iterations")
+    effort = Effort(as_key(key), starts, iterations, checkpoint, Optimiser.of(optimiser))
     limits = np.array([np.inf if limit is None else float(limit) for limit in (doses, budget)])
 
     standing = Standing.of(subject, minimise, base, cost, chosen).within_limits()
-    result = _best(standing, caps, limits, starts, iterations, key, checkpoint, own)
+    result = _best(standing, caps, limits, effort, seeded(key))
     result = dataclasses.replace(result, programme=result.programme + Programme((), given.change))
     warn_about(result)
     return result
@@ -136,29 +133,24 @@ def _best(
     standing: Standing,
     caps: np.ndarray,
     limits: np.ndarray,
-    starts: int,
-    iterations: int,
-    key: Key,
-    checkpoint: Folder | None,
-    optimiser: Optimiser | None,
+    effort: Effort,
+    rng: np.random.Generator,
 ) -> Allocation:
     """The search is over the coverage added to what is in place, up to `caps` in all."""
     in_place = standing.in_place()
     room = np.maximum(caps - in_place, 0)
-    first = _corners(standing, room, limits, starts, seeded(key))
+    first = _corners(standing, room, limits, effort.starts, rng)
     if len(standing.subject) > 1:
         # Only to find failed members now, and not after a search that they have spoilt.
-        _judged(standing, np.concatenate([first, first]), in_place, as_key(key))
+        _judged(standing, np.concatenate([first, first]), in_place, effort.key)
     # With nothing to spend, only what is free can be chosen, and the corners have found it.
-    found, converged, ran = first, np.ones(starts, bool), "none"
+    found, converged, ran = first, np.ones(len(first), bool), "none"
     if np.all(limits > 0):
-        found, converged, ran = _search(
-            standing, first, room, limits, as_key(key), iterations, checkpoint, optimiser
-        )
+        found, converged, ran = _search(standing, first, room, limits, effort)
     # Judged afresh, and beside the corners themselves, which a noisy search may have left.
     corners = np.sum((first > 1e-6) & (first < room), axis=1, keepdims=True) <= 1
     added = np.concatenate([found, np.where(corners, first, found)])
-    options = _judged(standing, added, in_place, as_key(key))
+    options = _judged(standing, added, in_place, effort.key)
     within = np.array([[option.doses, option.cost] for option in options]) <= limits * (
         1 + 10 * slack()
     )
@@ -180,14 +172,7 @@ def _best(
 
 
 def _search(
-    standing: Standing,
-    first: np.ndarray,
-    caps: np.ndarray,
-    limits: np.ndarray,
-    key: PRNGKeyArray,
-    iterations: int,
-    checkpoint: Folder | None,
-    optimiser: Optimiser | None,
+    standing: Standing, first: np.ndarray, caps: np.ndarray, limits: np.ndarray, effort: Effort
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """The coverage that each start leads to, whether its search converged, and what ran."""
     scales = step_scales(standing.model, standing.groups)
@@ -195,8 +180,8 @@ def _search(
     program = Sharing(
         standing, as_floats(scales), as_floats(limits[limited]), tuple(limited.tolist())
     )
-    store = Checkpoint(checkpoint, program, first, key, iterations)
-    search = Search(program, key, store, iterations, 1e-6, optimiser)
+    usual = 32 if program.stochastic else 300 if effort.optimiser else 100
+    search = Search(program, effort, usual, 1e-6)
     members = search.normalised(
         Members.starting(first * scales, caps * scales, None, np.full(limited.size, _PENALTY))
     )
@@ -206,11 +191,8 @@ def _search(
         reached = _furthest(
             standing, lambda share: members.x / scales * share[:, None], len(first), limits
         )
-    return (
-        _affordable(standing, _snapped(reached, caps), caps, limits),
-        members.converged,
-        search.ran,
-    )
+    found = _affordable(standing, _snapped(reached, caps), caps, limits)
+    return found, members.converged, search.ran
 
 
 def _judged(

@@ -1,6 +1,6 @@
 """The limits on a schedule: what each counts, and whether by year or in total.
 
-To add one, give it a row in `KINDS`. `optimise` and `[optimise]` then need only its name.
+To add one, give it a row in `KINDS`. `optimise`, `plan_problem` and `[optimise]` then take it.
 """
 
 import math

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from hpvjax.policy.schedule.problem import Problem, Variant
+from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.search import Checked, variables
+from hpvjax.policy.schedule.terms import Variant
 from hpvjax.policy.sqp import exact, slopes_of
 
 NEARNESS = 0.01

@@ -3,63 +3,32 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from hpvjax.core.ensemble import Ensemble, Single
 from hpvjax.core.limits import check_size
 from hpvjax.core.programme import Programme
+from hpvjax.policy.constrained import Effort
 from hpvjax.policy.schedule.joint import combinations
 from hpvjax.policy.schedule.margins import NEARNESS, Slopes, shadow_prices, simplest
 from hpvjax.policy.schedule.plans import Plan, as_rival, is_early, mean_coverage, plan_of
-from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
+from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.result import Schedule
 from hpvjax.policy.schedule.search import (
     Checked,
     Judge,
+    Seeker,
     best_schedules,
     ceilings,
-    searched,
     variables,
 )
+from hpvjax.policy.schedule.terms import NET_COST, Variant
 from hpvjax.policy.sqp import has_slopes
 from hpvjax.policy.strategies import alike
-from hpvjax.runtime.checkpoint import Folder, within
-from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.progress import track
-
-
-class Effort(NamedTuple):
-    """The options of `optimise` that say how to search."""
-
-    starts: int
-    iterations: int | None
-    checkpoint: Folder | None
-    optimiser: Optimiser | None
-
-
-class _Seeker(NamedTuple):
-    """What every search for one request shares."""
-
-    problem: Problem
-    judge: Judge
-    caps: np.ndarray
-    key: PRNGKeyArray
-    effort: Effort
-
-    def solve(
-        self, name: str, starts: Sequence[tuple[Variant, Sequence[np.ndarray]]]
-    ) -> list[Checked]:
-        _, iterations, folder, optimiser = self.effort
-        folder = within(folder, name)
-        return best_schedules(*self[:3], starts, self.key, iterations, folder, optimiser)
-
-    def check(self, coverage: np.ndarray, variant: Variant) -> Checked:
-        return self.judge(variables(self.problem, coverage, self.caps), variant)
 
 
 def optimum(
@@ -67,10 +36,10 @@ def optimum(
     years: float,
     rivals: dict[str, Programme],
     effort: Effort,
-    key: PRNGKeyArray,
     members: Ensemble,
     unseen: Ensemble | None = None,
 ) -> Schedule:
+    key = effort.key
     problem = request.problem(members, [years], key, *rivals.values())
     caps, free = request.caps(members), request.variant(problem, years)
     history = dataclasses.replace(problem.base, change=None)
@@ -84,9 +53,9 @@ def optimum(
         kept_up = judge(variables(problem, 0 * free.used, caps), free).constraints
         if np.any(kept_up[sum(problem.families()[0]) :] > 0):
             request = dataclasses.replace(request, keep_coverage=False)
-            found = optimum(request, years, rivals, effort, key, members, unseen)
+            found = optimum(request, years, rivals, effort, members, unseen)
             return found._noting(["The limits are too tight to keep up today's coverage."])
-    seeker = _Seeker(searched(problem, key), judge, caps, key, effort)
+    seeker = Seeker.of(problem, judge, caps, effort)
     options, steady, estimate = _search(request, years, seeker, members, rivals)
     best = _trimmed(judge, min(options.values(), key=_rank))
     nothing = functools.cache(lambda: seeker.check(0 * free.used, idle).objective)
@@ -96,8 +65,8 @@ def optimum(
         seen = checked if unseen is None and own is shown else own(checked.x, checked.variant)
         found = plan_of(own, base, seen, caps, years)
         if problem.minimise == NET_COST:
-            found = found._replace(objective=nothing() - found.objective)
-        return found._replace(feasible=checked.feasible) if own is shown else found
+            found = dataclasses.replace(found, objective=nothing() - found.objective)
+        return dataclasses.replace(found, feasible=checked.feasible) if own is shown else found
 
     chosen, nobody = plan(best), best._replace(x=0 * best.x, variant=idle)
     others = {}
@@ -117,12 +86,12 @@ def optimum(
 def _search(
     request: Request,
     years: float,
-    seeker: _Seeker,
+    seeker: Seeker,
     members: Ensemble,
     rivals: dict[str, Programme],
 ) -> tuple[dict[str, Checked], Checked, Checked | None]:
     """The best with each combination of choices, the best constant, and the point estimate's."""
-    problem, caps, key, starts = seeker.problem, seeker.caps, seeker.key, seeker.effort.starts
+    problem, _, caps, (key, starts, *_) = seeker
     kept = combinations(problem.columns, request.one_of)
     free, constant = (
         [request.variant(problem, years, constant=flag, kept=own) for own in kept.values()]
@@ -131,7 +100,7 @@ def _search(
     named = [mean_coverage(problem, rival) for rival in rivals.values() if rival.parts]
     # Services have diminishing returns and one optimum, so other starts would only find it again.
     own = guesses(problem, free[0], caps, 1 if problem.levers else starts)
-    own += named * (problem.dear_constraints() is None)
+    own += named * (not problem.slow)
     # A constant schedule follows its first period, so each start suggests one.
     levels = [np.broadcast_to(guess.max(axis=0), guess.shape) for guess in own[:starts]]
     # Failed members are found here or with the estimate, not after a search that they have spoilt.
@@ -143,11 +112,12 @@ def _search(
         # The point estimate's schedule: what safety is measured against, and a good start.
         typical = Single.of(members.typical())
         point = dataclasses.replace(request, probability=None).problem(typical, [years], key)
-        alone = seeker._replace(problem=point, judge=Judge.of(point, point.members, key))
-        estimate = min(alone.solve("estimate", [(variant, own) for variant in free]), key=_rank)
+        alone = Seeker.of(point, Judge.of(point, point.members, key), caps, seeker.effort)
+        estimate = min(best_schedules(alone, [(v, own) for v in free], "estimate"), key=_rank)
         own, levels = [0.9 * point.coverage(estimate.x, estimate.variant) + 0.1 * caps], levels[:1]
         estimate = seeker.judge(estimate.x, estimate.variant)
-    found = seeker.solve("search", [(v, own) for v in free] + [(v, levels) for v in constant])
+    each = [(v, own) for v in free] + [(v, levels) for v in constant]
+    found = best_schedules(seeker, each, "search")
     options = {}
     for name, variant, best, steady in zip(kept, free, found, found[len(free) :], strict=False):
         if steady.feasible and _rank(steady) < _rank(best):
@@ -167,27 +137,28 @@ def _rank(checked: Checked) -> tuple[bool, float]:
 
 
 def _margins(
-    seeker: _Seeker, best: Checked, nothing: Callable[[], float]
+    seeker: Seeker, best: Checked, nothing: Callable[[], float]
 ) -> tuple[dict[str, float], Checked | None]:
     """The shadow prices and the simplest plan, where the search had slopes to find them from."""
-    problem, caps = seeker.problem, seeker.caps
-    if not best.feasible or not has_slopes(problem) or not (problem.limits or problem.levers):
+    problem, _, caps, (key, *_) = seeker
+    sloped = problem.slow and has_slopes(problem)
+    if not best.feasible or not sloped or not (problem.limits or problem.levers):
         return {}, None
     own = np.minimum(np.arange(problem.periods), problem.changing - 1)[:, None]
     free = best.variant._replace(source=np.broadcast_to(own, best.variant.used.shape).copy())
     upper, attempts = ceilings(problem, free, caps), itertools.count()
-    at_best = Slopes.at(problem, best, free, seeker.key, upper)
+    at_best = Slopes.at(problem, best, free, key, upper)
     prices = shadow_prices(problem, at_best, upper) if problem.limits else {}
     if not problem.levers:
         return prices, None
 
     def slopes_at(checked: Checked) -> Slopes:
-        return (
-            at_best if checked is best else Slopes.at(problem, checked, free, seeker.key, 0 * upper)
-        )
+        return at_best if checked is best else Slopes.at(problem, checked, free, key, 0 * upper)
 
     def solve(variant: Variant, coverage: np.ndarray) -> Checked:
-        return seeker.solve(f"simple-{next(attempts)}", [(variant, [coverage])])[0]
+        # These slopes are compiled already, whatever found the optimum.
+        usual = seeker._replace(effort=seeker.effort._replace(optimiser=None))
+        return best_schedules(usual, [(variant, [coverage])], f"simple-{next(attempts)}")[0]
 
     allowance = NEARNESS * min(abs(best.objective - nothing()), abs(best.objective))
     if not allowance > 0:

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,9 +17,9 @@ from hpvjax.core.rounds import amounts_by_step
 from hpvjax.core.shortfall import Shortfall, may_fall_short, shortfall_in_run
 from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.series import quantiles
-from hpvjax.policy.schedule.problem import Problem, yearly_rises
+from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.request import Request
-from hpvjax.policy.schedule.room import Anyway
+from hpvjax.policy.schedule.room import Anyway, yearly_rises
 from hpvjax.policy.schedule.search import Checked, Judge
 from hpvjax.policy.strategies import amounts_at
 from hpvjax.runtime.programs import compiled
@@ -27,20 +27,26 @@ from hpvjax.solve.members import cautions_for, spread
 from hpvjax.solve.simulation import Simulation, crossing_times
 
 
-class Plan(NamedTuple):
+class Plan(eqx.Module):
     """One schedule, and what it does."""
 
     programme: Programme
+    """With any vaccination that happens anyway."""
     coverage: dict[str, np.ndarray]
+    """Of each group and each choice, in each period."""
     objective: float
+    """The value that was minimised, or the net benefit against adding nothing."""
     doses: float
+    """People vaccinated over the schedule."""
     final_prevalence: dict[str, float]
     """At the deadline."""
     feasible: bool
+    """Whether every target and limit holds under the tighter solver."""
     probability: float
-    """The weighted share of an ensemble's members that meet the target."""
+    """The weighted share of an ensemble's members that meet the target: of unseen ones, if any."""
     simulation: Simulation
-    yearly_use: dict[str, np.ndarray] = {}  # noqa: RUF012
+    """The run that checked it. With a target, it goes on past the end."""
+    yearly_use: dict[str, np.ndarray]
     """What it uses of each yearly limit: in each year, or a year in each period."""
 
 
@@ -107,7 +113,8 @@ def as_rival(
     allowed = bool(np.all(coverage <= room) and np.all(peak <= caps + 1e-6))
     allowed = allowed and not is_early(problem, rival)
     allowed = allowed and _keeps_pace(problem, rival, coverage, request)
-    return plan._replace(
+    return dataclasses.replace(
+        plan,
         coverage=dict(zip(problem.columns, coverage.T, strict=True)),
         doses=plan.doses + float(own - anyway),
         feasible=plan.feasible and bool(allowed),

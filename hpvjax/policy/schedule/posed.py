@@ -15,9 +15,10 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
-from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
+from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.search import ceilings, tighter
+from hpvjax.policy.schedule.terms import NET_COST, Variant
 from hpvjax.runtime.programs import compiled
 
 

@@ -36,8 +36,9 @@ from hpvjax.policy.choices import (
 )
 from hpvjax.policy.schedule.joint import available, beside_routines, chosen_levers, combinations
 from hpvjax.policy.schedule.limits import KINDS, MONEY, PACE, Kind, Limit
-from hpvjax.policy.schedule.problem import NET_COST, Problem, Variant
+from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.room import Anyway
+from hpvjax.policy.schedule.terms import NET_COST, Variant
 from hpvjax.solve.members import cautions_for, fixed_step_solver, for_life, origins, stand_ins
 from hpvjax.solve.pricing import check_prices, price_lines
 from hpvjax.solve.simulation import Simulation
@@ -75,18 +76,12 @@ class Request:
     willingness_to_pay: float | None = None
 
     @classmethod
-    def among(cls, options: Mapping[str, Any]) -> "Request":
-        """From those of `options` that define a schedule."""
-        limits = {name: options[name] for name in KINDS if options.get(name) is not None}
-        return cls(**{n: options[n] for n in options.keys() & cls.__annotations__}, limits=limits)
-
-    @classmethod
-    def only(cls, options: Mapping[str, Any], without: Collection[str] = ()) -> "Request":
-        """From options that must all define a schedule."""
+    def of(cls, options: Mapping[str, Any], without: Collection[str] = ()) -> "Request":
         known = {*cls.__annotations__, *KINDS} - {"limits", *without}
         for name in options.keys() - known:
             raise unknown("option", name, known)
-        return cls.among(options)
+        limits = {name: options[name] for name in KINDS if options.get(name) is not None}
+        return cls(**{n: own for n, own in options.items() if n not in KINDS}, limits=limits)
 
     @property
     def objective(self) -> str | Callable[[Simulation], Scalar]:
@@ -217,9 +212,9 @@ class Request:
         together = combinations(groups + tuple(levers), self.one_of).values()
         room = self.anyway(subject, edges).room(self.caps(subject), together, max(changing - 1, 0))
         return Problem(
-            subject,
-            origins(subject, solver, key),
-            timeline,
+            members=subject,
+            origins=origins(subject, solver, key),
+            base=timeline,
             levers=tuple(levers.values()),
             worth=as_floats(self.willingness_to_pay or 0),
             scales=as_floats([*(step_scales(model, groups) if groups else ()), *[1] * len(levers)]),

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 import equinox as eqx
 import numpy as np
 
-from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
 from hpvjax.policy.schedule.plans import Plan
-from hpvjax.policy.schedule.problem import NET_COST, Problem
+from hpvjax.policy.schedule.problem import Problem
+from hpvjax.policy.schedule.terms import NET_COST
 from hpvjax.policy.strategies import unclashed
-from hpvjax.solve.simulation import Simulation
 
 
-class Schedule(Result):
+class Schedule(Result, Plan):
     """The best coverage in each period. Pass it to `simulate` in place of a programme.
 
     Attributes:
@@ -33,7 +32,6 @@ class Schedule(Result):
         (array([1., 0.]), ['Best constant'])
     """
 
-    _best: Plan
     alternatives: dict[str, Plan]
     converged: bool = eqx.field(static=True)
     _edges: tuple[float, ...] = eqx.field(static=True)
@@ -80,58 +78,19 @@ class Schedule(Result):
         others = {steady: constant} | ({point: estimate} if point and estimate else {})
         others |= {unclashed(label, rivals): plan for label, plan in found.items()}
         return cls(
-            best, others | rivals, converged, problem.edges, deadline, name, shown, targets, wanted,
-            unseen, problem.counted_from, steady, point, _own=tuple(others),
-            _choices=problem.choices, _discount=float(problem.discount),
+            **vars(best), alternatives=others | rivals, converged=converged, _edges=problem.edges,
+            _deadline=deadline, _name=name, _shown=shown, _targets=targets, _wanted=wanted,
+            _unseen=unseen, _counted_from=problem.counted_from, _constant=steady, _estimate=point,
+            _own=tuple(others), _choices=problem.choices, _discount=float(problem.discount),
         )  # fmt: skip
 
     def _noting(self, cautions: Sequence[str]) -> "Schedule":
         return dataclasses.replace(self, _notes=(*cautions, *self._notes))
 
     @property
-    def programme(self) -> Programme:
-        """The schedule as a programme, with any vaccination that happens anyway."""
-        return self._best.programme
-
-    @property
     def edges(self) -> np.ndarray:
         """The times between which each period's coverage holds."""
         return np.asarray(self._edges)
-
-    @property
-    def coverage(self) -> dict[str, np.ndarray]:
-        """Each group's and each choice's coverage in each period."""
-        return self._best.coverage
-
-    @property
-    def feasible(self) -> bool:
-        """Whether every target and limit holds under the tighter solver."""
-        return self._best.feasible
-
-    @property
-    def objective(self) -> float:
-        """The value that was minimised, or the net benefit against adding nothing."""
-        return self._best.objective
-
-    @property
-    def doses(self) -> float:
-        """People vaccinated over the schedule."""
-        return self._best.doses
-
-    @property
-    def final_prevalence(self) -> dict[str, float]:
-        """Prevalence at the deadline."""
-        return self._best.final_prevalence
-
-    @property
-    def probability(self) -> float:
-        """The share of an ensemble's members that meet the target: of unseen ones, if any."""
-        return self._best.probability
-
-    @property
-    def simulation(self) -> Simulation:
-        """The run that checked the schedule. With a target, it goes on past the end."""
-        return self._best.simulation
 
     @property
     def rebound_year(self) -> float | None:

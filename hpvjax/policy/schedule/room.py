@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -131,3 +133,12 @@ class Anyway:
                 if np.count_nonzero(shares) > 1 and shares[levers].any():
                     taken = self._asked[pool][row] / reach
                     yield int(self.period[row]), shares, taken[cell_kind.ravel() == kind].max()
+
+
+def yearly_rises(edges: Any, coverage: Any, dropped: Any) -> Float[Any, "periods columns"]:
+    """The yearly rise of the ramp whose mean between each column's own edges is that coverage."""
+    xp: Any = jnp if isinstance(coverage, jax.Array) else np
+    lengths = xp.diff(edges, axis=0)
+    # A ramp starts in the year before its first, from what happened anyway.
+    spans = xp.concatenate([xp.ones_like(lengths[:1]), xp.where(lengths > 0, lengths, 1.0)])
+    return (xp.diff(coverage, axis=0, prepend=0) - dropped) / ((spans[1:] + spans[:-1]) / 2)

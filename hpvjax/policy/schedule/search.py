@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hpvjax.core.ensemble import Ensemble
-from hpvjax.core.limits import check_size
 from hpvjax.core.model import Trajectory
 from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.precision import by_precision
+from hpvjax.numerics.rows import taken
 from hpvjax.numerics.series import quantiles
-from hpvjax.policy.constrained import Search
+from hpvjax.policy.constrained import Effort, Search
 from hpvjax.policy.program import Members, slack
-from hpvjax.policy.schedule.problem import Problem, Variant
-from hpvjax.runtime.checkpoint import Checkpoint, Folder
-from hpvjax.runtime.optimiser import Optimiser
+from hpvjax.policy.schedule.problem import Problem
+from hpvjax.policy.schedule.terms import Variant
+from hpvjax.runtime.checkpoint import within
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import check_members, for_checking, fresh_key
 
@@ -110,14 +110,6 @@ def variables(problem: Problem, coverage: np.ndarray, caps: np.ndarray) -> np.nd
     return (np.minimum(coverage, caps) * scales).ravel().astype(scales.dtype)
 
 
-def searched(problem: Problem, key: PRNGKeyArray) -> Problem:
-    """The problem as gradients see it."""
-    most = min(_SEARCHED_MEMBERS, 4 * problem.members.model.batch_size())
-    if len(problem.members) > most:
-        problem = problem.about(problem.members.thinned(most), key)
-    return problem.after_the_past(key)
-
-
 def ceilings(problem: Problem, variant: Variant, caps: np.ndarray) -> np.ndarray:
     """The most coverage in each period and column that has a decision of its own, and else 0."""
     followed = np.zeros(variant.used.shape)
@@ -128,25 +120,34 @@ def ceilings(problem: Problem, variant: Variant, caps: np.ndarray) -> np.ndarray
     return followed
 
 
+class Seeker(NamedTuple):
+    """What every search for one request shares."""
+
+    problem: Problem
+    """As gradients see it."""
+    judge: Judge
+    caps: np.ndarray
+    effort: Effort
+
+    @classmethod
+    def of(cls, problem: Problem, judge: Judge, caps: np.ndarray, effort: Effort) -> "Seeker":
+        most = min(_SEARCHED_MEMBERS, 4 * problem.members.model.batch_size())
+        if len(problem.members) > most:
+            problem = problem.about(problem.members.thinned(most), effort.key)
+        return cls(problem.after_the_past(effort.key), judge, caps, effort)
+
+    def check(self, coverage: np.ndarray, variant: Variant) -> Checked:
+        return self.judge(variables(self.problem, coverage, self.caps), variant)
+
+
 def best_schedules(
-    problem: Problem,
-    judge: Judge,
-    caps: np.ndarray,
-    starts: Sequence[tuple[Variant, Sequence[np.ndarray]]],
-    key: PRNGKeyArray,
-    iterations: int | None,
-    folder: Folder | None,
-    optimiser: Optimiser | None = None,
+    seeker: Seeker, starts: Sequence[tuple[Variant, Sequence[np.ndarray]]], name: str = ""
 ) -> list[Checked]:
-    """The best schedule for each variant, from its starting coverages.
+    """The best schedule for each variant, from its starting coverages, saved under `name`.
 
     Where no schedule meets the targets, it is the one that comes nearest within the limits.
     """
-    if iterations is None:
-        # A quantile's optimum is flat, and a short search leaves a ragged schedule.
-        iterations = 48 if problem.stochastic else 300 if problem.by_chance or optimiser else 60
-    check_size("draws", iterations, name="iterations")
-    problem = searched(problem, key)
+    problem, judge, caps, effort = seeker
     sampled = problem.by_chance or len(problem.members) < len(judge.problem.members)
     targets, limits = problem.families()
     sizes = np.array(targets + limits, dtype=int)
@@ -160,18 +161,17 @@ def best_schedules(
     owner = np.repeat(np.arange(len(starts)), [len(own) for _, own in starts])
     variants = jax.tree.map(lambda *parts: np.stack(parts)[owner], *(v for v, _ in starts))
     x = np.stack([variables(problem, coverage, caps) for _, own in starts for coverage in own])
-    upper = np.stack([variables(problem, ceilings(problem, v, caps), caps) for v, _ in starts])[
-        owner
-    ]
+    upper = np.stack([variables(problem, ceilings(problem, v, caps), caps) for v, _ in starts])
     # A family of constraints shares one penalty, or it would swamp the objective.
-    first = Members.starting(x, upper, variants, _PENALTY / np.repeat(sizes, sizes))
+    first = Members.starting(x, upper[owner], variants, _PENALTY / np.repeat(sizes, sizes))
     first = first._replace(shift=(first.shift + margin).astype(x.dtype))
-    store = Checkpoint(folder, problem, caps, key, iterations)
-    search = Search(problem, key, store, iterations, accuracy, optimiser)
+    # A quantile's optimum is flat, and a short search leaves a ragged schedule.
+    usual = 48 if problem.stochastic else 300 if problem.by_chance or effort.optimiser else 60
+    search = Search(problem, effort._replace(folder=within(effort.folder, name)), usual, accuracy)
     first = search.normalised(first)
 
     def check(members: Members, row: int) -> Checked:
-        variant = jax.tree.map(lambda leaf: leaf[row], members.variant)
+        variant = taken(row, members.variant)
         checked = _within_limits(judge, judge(members.x[row], variant), soft)
         return checked._replace(converged=bool(members.converged[row]))
 
@@ -185,11 +185,7 @@ def best_schedules(
 
     unmet = ~np.isin(owner, list(results))
     if soft.any():
-        # Seek only the targets, with room to spare, to see how near they can be approached.
-        shift = (first.shift + 0.05 * soft).astype(x.dtype)
-        first = search.solve(
-            first._replace(weight=0 * first.weight, shift=shift), soft=soft, only=unmet
-        )
+        first = search.nearest(first, unmet, owner)
     miss = np.nan_to_num(np.sum(np.maximum(first.constraints + soft, 0) ** 2, axis=1), nan=np.inf)
     for variant in np.unique(owner[unmet]):
         nearest = check(
@@ -224,7 +220,8 @@ def corrected(
             checked = check(members, row)
             if checked.feasible:
                 found[row] = checked
-            pushing = sampled & (members.multiplier[row] > 0)
+            tight = members.constraints[row] + shift[row] > -room
+            pushing = sampled & (tight | (members.multiplier[row] > 0))
             wasteful = (
                 pushing.any() and checked.constraints[sampled].max() < -5 * room[sampled].max()
             )

@@ -1,6 +1,6 @@
 """The best schedule over time: of vaccination, and of any other interventions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,25 +10,21 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.horizon import ended
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
-from hpvjax.core.prices import AnyCost
 from hpvjax.core.programme import Programme, as_programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.solver import Solver
 from hpvjax.core.tracing import untraced
-from hpvjax.numerics.precision import Scalar
-from hpvjax.policy.choices import Caps
-from hpvjax.policy.schedule.limits import ByYear
-from hpvjax.policy.schedule.optimum import Effort, guesses, held_down, optimum
+from hpvjax.policy.constrained import Effort
+from hpvjax.policy.schedule.optimum import guesses, held_down, optimum
 from hpvjax.policy.schedule.plans import plan_of
 from hpvjax.policy.schedule.posed import PlanProblem
 from hpvjax.policy.schedule.request import JOINT, Request
 from hpvjax.policy.schedule.result import Front, Schedule
-from hpvjax.policy.schedule.search import Judge, best_schedules, variables
+from hpvjax.policy.schedule.search import Judge, Seeker, best_schedules
 from hpvjax.policy.strategies import check_one_past, own_plans
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.solve.members import Key, as_key, for_comparing, seeded
-from hpvjax.solve.simulation import Simulation
 
 if TYPE_CHECKING:
     import optax
@@ -43,39 +39,14 @@ def optimise(
     model: Model | Ensemble,
     *,
     years: float,
-    minimise: str | Callable[[Simulation], Scalar] = "doses",
-    prevalence_below: float | None = None,
-    target: Mapping[str, float] | None = None,
-    hold: float = 0.0,
-    probability: float | None = None,
-    period: float = 1.0,
-    start: float = 0.0,
-    until: float | None = None,
-    groups: Sequence[str] | None = None,
-    max_coverage: Caps = 1.0,
-    total_doses: float | None = None,
-    total_budget: float | None = None,
-    yearly_doses: ByYear | None = None,
-    yearly_budget: ByYear | None = None,
-    cost: AnyCost | None = None,
-    discount: float = 0.0,
-    programme: Programme | None = None,
     compare: Mapping[str, Programme] | None = None,
-    lifetime: bool | None = None,
-    choose: Mapping[str, Programme] | None = None,
-    one_of: Sequence[Sequence[str]] | None = None,
-    yearly_supply: ByYear | None = None,
-    yearly_tests: ByYear | None = None,
-    max_rise: float | None = None,
-    keep_coverage: bool = False,
-    maximise: str | None = None,
-    willingness_to_pay: float | None = None,
     optimiser: "optax.GradientTransformation | None" = None,
     starts: int = 3,
     iterations: int | None = None,
     replicates: int | None = None,
     key: Key = 0,
     checkpoint: Folder | None = None,
+    **options: Any,
 ) -> Schedule:
     """Choose each group's coverage in each period, by gradient, under constraints that hold.
 
@@ -86,48 +57,8 @@ def optimise(
     Args:
         model: A model, or an ensemble such as a posterior.
         years: The deadline for the target, and the end of the schedule.
-        minimise: `"doses"`, `"cost"`, `"time"` to the target, a cumulative output such as
-            `"infections"` or `"cancers"`, another output's final value, or a function of the
-            `Simulation`.
-        prevalence_below: The prevalence to reach.
-        target: Levels for any outputs to reach, as `{"prevalence.female": 0.001}`.
-        hold: Years after the deadline for which the target must hold. The schedule covers them.
-        probability: The chance over an ensemble with which to meet the target. Half the members
-            are kept from the optimiser, to measure the chance achieved.
-        period: Years between changes of coverage.
-        start: When the schedule begins.
-        until: When coverage stops changing. It then stays as it is to the end.
-        groups: The groups to vaccinate; all by default, or none with `choose`.
-        max_coverage: The highest coverage in all, with what happens anyway, for all groups or by
-            group.
-        total_doses: The most people vaccinated over the schedule.
-        total_budget: The most money spent over the schedule, undiscounted.
-        yearly_doses: The most people vaccinated a year. In a model with ages, a yearly limit
-            holds in every year, if periods are whole years. Otherwise it holds over each period.
-            Any yearly limit may be a list with an amount for each year, or a table such as
-            `{2026: 1e6, 2030: 2e6}`, in which each amount holds until the next.
-        yearly_budget: The most money spent a year, at `cost` and at interventions' prices.
-        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
-            prices, or 1 a person.
-        discount: The yearly rate at which a cumulative objective is discounted.
-        programme: Vaccination that happens anyway, such as past coverage. From `start` on it
-            counts against the limits.
         compare: Programmes to show beside the optimum, by name, each on top of `programme`.
             The optimum is no worse than any of them that keeps the rules.
-        lifetime: Count a cumulative objective over the whole lives of the cohorts that the
-            schedule could reach, so that its end favours no age. By default, wherever a model
-            that follows cohorts has a harm or the net benefit as its objective.
-        choose: Interventions by name, each at the most coverage that its people may have, as
-            `{"Screening": screening(0.7, ages=[35, 45])}`.
-        one_of: Sets of those names, such as rival tests, from each of which one is kept.
-        yearly_supply: The most doses a year, counting each of a course.
-        yearly_tests: The most screening tests a year, with those for triage.
-        max_rise: The most by which the coverage of any people may rise in a year, from today's.
-        keep_coverage: Never fall below the routine coverage that `programme` gave just before
-            `start`, even if a cap is lower, unless the limits cannot pay for it.
-        maximise: `"net_benefit"`, in place of `minimise`: the worth of the DALYs averted, or else
-            of the infections, less the cost of the schedule, plus the cost of care saved.
-        willingness_to_pay: The money that each of those is worth.
         optimiser: Any of optax's, such as `optax.adam(0.05)` or `optax.lbfgs()`. By default one
             is chosen to suit the problem. The result's `optimiser` says which ran.
         starts: How many other schedules to search from.
@@ -137,31 +68,71 @@ def optimise(
         key: A JAX key or a seed.
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
 
+    Keyword Args:
+        minimise: `"doses"` (the default), `"cost"`, `"time"` to the target, a cumulative output
+            such as `"infections"` or `"cancers"`, another output's final value, or a function of
+            the `Simulation`.
+        prevalence_below: The prevalence to reach.
+        target: Levels for any outputs to reach, as `{"prevalence.female": 0.001}`.
+        hold: Years after the deadline for which the target must hold. The schedule covers them.
+        probability: The chance over an ensemble with which to meet the target. Half the members
+            are kept from the optimiser, to measure the chance achieved.
+        period: Years between changes of coverage: 1 by default.
+        start: When the schedule begins: time 0 by default.
+        until: When coverage stops changing. It then stays as it is to the end.
+        groups: The groups to vaccinate; all by default, or none with `choose`.
+        max_coverage: The highest coverage in all, with what happens anyway, for all groups or by
+            group.
+        cost: A `Cost`, or a function of `{group: coverage}`. By default the model's own
+            prices, or 1 a person.
+        discount: The yearly rate at which a cumulative objective is discounted: 0 by default.
+        programme: Vaccination that happens anyway, such as past coverage. From `start` on it
+            counts against the limits.
+        lifetime: Count a cumulative objective over the whole lives of the cohorts that the
+            schedule could reach, so that its end favours no age. By default, wherever a model
+            that follows cohorts has a harm or the net benefit as its objective.
+        choose: Interventions by name, each at the most coverage that its people may have, as
+            `{"Screening": screening(0.7, ages=[35, 45])}`.
+        one_of: Sets of those names, such as rival tests, from each of which one is kept.
+        keep_coverage: Never fall below the routine coverage that `programme` gave just before
+            `start`, even if a cap is lower, unless the limits cannot pay for it.
+        maximise: `"net_benefit"`, in place of `minimise`: the worth of the DALYs averted, or else
+            of the infections, less the cost of the schedule, plus the cost of care saved.
+        willingness_to_pay: The money that each of those is worth.
+        total_doses: The most people vaccinated over the schedule.
+        total_budget: The most money spent over the schedule, undiscounted.
+        yearly_doses: The most people vaccinated a year. In a model with ages, a yearly limit
+            holds in every year, if periods are whole years. Otherwise it holds over each period.
+            Any yearly limit may be a list with an amount for each year, or a table such as
+            `{2026: 1e6, 2030: 2e6}`, in which each amount holds until the next.
+        yearly_budget: The most money spent a year, at `cost` and at interventions' prices.
+        yearly_supply: The most doses a year, counting each of a course.
+        yearly_tests: The most screening tests a year, with those for triage.
+        max_rise: The most by which the coverage of any people may rise in a year, from today's.
+
     Returns:
         The schedule, beside the best constant one and those in `compare`. Read `feasible` first.
 
     Raises:
-        InputError: For an objective that needs a target and has none, an unknown group or output,
-            or a checkpoint of other work.
+        InputError: For an objective that needs a target and has none, an unknown option, group or
+            output, or a checkpoint of other work.
 
     Examples:
         >>> best = hpv.optimise(hpv.models.TwoSex(), years=58, prevalence_below=0.0005)
         >>> best.feasible, round(best.doses / 1e6, 2)
         (True, 4.68)
     """
-    request = Request.among(locals())
-    effort = Effort(starts, iterations, checkpoint, Optimiser.of(optimiser))
+    effort = Effort(as_key(key), starts, iterations, checkpoint, Optimiser.of(optimiser))
     subject = for_comparing(as_ensemble(model, replicates))
-    request = request.settled(subject.model, years)
+    request = Request.of(options).settled(subject.model, years)
     rivals = own_plans(
         subject.model, compare or {}, Programme(as_programme(request.programme).parts)
     )
     check_one_past({"the schedule": Programme(), **rivals})
     if request.lifetime:
         # Or a rival would go on protecting the counted cohorts, free of every limit.
-        rivals = {name: ended(rival, years + hold) for name, rival in rivals.items()}
-    subjects = _split(subject, probability, key)
-    result = optimum(request, years, rivals, effort, as_key(key), *subjects)
+        rivals = {name: ended(rival, years + request.hold) for name, rival in rivals.items()}
+    result = optimum(request, years, rivals, effort, *_split(subject, request.probability, key))
     warn_about(result)
     return result
 
@@ -198,7 +169,7 @@ def plan_problem(
         >>> jax.grad(problem.objective)(problem.start).shape, problem.limits(problem.start).shape
         ((116,), (1,))
     """
-    request = Request.only(options)
+    request = Request.of(options)
     if request.one_of:
         raise InputError(
             "one_of is a choice between problems, and has no gradient. Make a problem for each "
@@ -252,7 +223,7 @@ def front(
         [False, True]
     """
     refused = (*JOINT, "hold", "lifetime", "one_of", "willingness_to_pay")
-    request = Request.only(options | {"minimise": minimise}, without=refused)
+    request = Request.of(options | {"minimise": minimise}, without=refused)
     subject = for_comparing(as_ensemble(model, replicates))
     request = request.dated(subject.model)
     deadlines, key = sorted({float(year) for year in np.ravel(years)}), as_key(key)
@@ -264,9 +235,10 @@ def front(
     judge = Judge.of(problem, problem.members, key, look_ahead=False)
     variants = [request.variant(problem, deadline) for deadline in deadlines]
     each = [(variant, guesses(problem, variant, caps, starts)) for variant in variants]
+    seeker = Seeker.of(problem, judge, caps, Effort(key, starts, iterations, checkpoint))
     if len(subject) > 1:
-        judge(variables(problem, each[0][1][0], caps), variants[0])
-    found = best_schedules(problem, judge, caps, each, key, iterations, checkpoint)
+        seeker.check(each[0][1][0], variants[0])
+    found = best_schedules(seeker, each)
     plans = [
         plan_of(judge, problem.base, c, caps, y) for c, y in zip(found, deadlines, strict=True)
     ]

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hpvjax.numerics.precision import Scalar
-from hpvjax.policy.schedule.problem import Problem, Variant
+from hpvjax.policy.schedule.problem import Problem
+from hpvjax.policy.schedule.terms import Variant
 from hpvjax.runtime.mapping import side_by_side
 from hpvjax.runtime.programs import Compiled, compiled
 

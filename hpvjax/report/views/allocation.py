@@ -15,13 +15,17 @@ def cautions(result: Allocation) -> list[str]:
     return list(result._cautions)
 
 
+def _figures(option: Option) -> dict[str, Any]:
+    return {name: getattr(option, name) for name in Option.__annotations__}
+
+
 def summary(result: Allocation) -> dict[str, Any]:
     status = {"converged": result.converged, "feasible": result.feasible, "minimise": result._name}
     return (
         status
         | {"optimiser": result.optimiser}
-        | result._best._asdict()
-        | {"runners_up": [option._asdict() for option in result.runners_up]}
+        | _figures(result)
+        | {"runners_up": [_figures(option) for option in result.runners_up]}
     )
 
 
@@ -41,7 +45,7 @@ def describe(result: Allocation) -> list[str]:
     )
     return [
         f"Allocation for the lowest {noun(result._name)}",
-        f"Best: {told(result._best)}",
+        f"Best: {told(result)}",
         f"People vaccinated a year: {number(result.doses)}{priced}",
         *[f"It begins in year {result._begin:g}, to leave room for what is already planned"]
         * (result._begin > 0),
@@ -50,14 +54,14 @@ def describe(result: Allocation) -> list[str]:
 
 
 def tables(result: Allocation) -> dict[str, Table]:
-    options = (result._best, *result.runners_up)
+    options = (result, *result.runners_up)
     table: Table = {"rank": np.arange(1, len(options) + 1)}
     table |= {
         f"coverage.{group}": [option.coverage[group] for option in options]
         for group in result.coverage
     }
     table[result._name] = [option.objective for option in options]
-    if result._best.error:
+    if result.error:
         table["standard_error"] = [option.error for option in options]
     return {
         "options": (
@@ -67,7 +71,7 @@ def tables(result: Allocation) -> dict[str, Table]:
 
 
 def charts(result: Allocation) -> list[Chart]:
-    options = zip(("Best", "Second", "Third"), (result._best, *result.runners_up), strict=False)
+    options = zip(("Best", "Second", "Third"), (result, *result.runners_up), strict=False)
     bars = [
         Series(
             list(o.coverage),

@@ -10,7 +10,7 @@ from hpvjax.core.parameters import split_element
 from hpvjax.core.presentation import Chart, Labelled, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import number, spaced, with_interval
-from hpvjax.inference.fit.result import UNIDENTIFIED, Calibration, standard_deviations
+from hpvjax.inference.fit.result import UNIDENTIFIED, Calibration
 from hpvjax.inference.observations import row_label
 from hpvjax.report.defaults import main_table_labelled
 from hpvjax.report.tables import measured
@@ -26,7 +26,8 @@ def cautions(result: Calibration) -> list[str]:
             "No start gave a usable model. Check the parameters and bounds.",
             *explain(result._at.status),
         ]
-    found = list(result._problem.predictor.cautions)
+    parts = getattr(result._problem, "parts", [result._problem])
+    found = list(dict.fromkeys(own for part in parts for own in part.predictor.cautions))
     if not result._converged:
         found.append(
             "The fit did not converge, so its estimates cannot be relied on. "
@@ -77,8 +78,8 @@ def _row_misses(result: Calibration) -> np.ndarray:
 
 
 def _identification(result: Calibration) -> list[str]:
-    names, informed = np.array(result._problem.names), result._informed()
-    spread, on_bound = standard_deviations(result._curvature()), result._on_bound()
+    names, informed = np.array(result._problem.names), result._problem.with_slope
+    spread, on_bound = result._deviations, result._on_bound()
     # Near a bound the fitted scale stretches, so the natural one must be vague as well.
     vague = result._errors() > 0.25 * np.abs(list(result.estimates.values()))
     unidentified = ~informed & ~on_bound & (spread > UNIDENTIFIED) & vague
@@ -128,7 +129,7 @@ def describe(result: Calibration) -> list[str]:
     )
     by = f" by {result.optimiser}" * result.optimiser.startswith("optax")
     lines = [f"Calibration to {len(result.data):,} observations{by} ({verdict})"]
-    modules = result.model.modules()
+    modules = result._problem.model.modules()
     for (name, value), (low, high) in zip(
         result.estimates.items(), result.intervals.values(), strict=True
     ):
@@ -136,12 +137,12 @@ def describe(result: Calibration) -> list[str]:
             continue
         known = result.converged and math.isfinite(result.standard_errors[name])
         told = with_interval(value, low, high, "95%: ") if known else number(value)
-        lines.append(f"{result.model.in_words(name)} = {told}")
+        lines.append(f"{result._problem.model.in_words(name)} = {told}")
     stems = Counter(split_element(name)[0] for name in result.estimates)
     lines += [f"{name}: {stems[name]:,} weights fitted" for name in modules if name in stems]
     lines[1:1] = [
         f"{own.label}: {measured(result.findings[name], own.unit)}"
-        for name, own in result.model.findings.items()
+        for name, own in result._problem.model.findings.items()
         if name in result.findings
     ]
     return lines + (result.posterior.describe()[:1] if result.posterior else [])
@@ -155,13 +156,13 @@ def tables(result: Calibration) -> dict[str, Table]:
         "standard_error": list(result.standard_errors.values()),
         "low": low,
         "high": high,
-        "unit": [result.model.spec(name).unit for name in result.estimates],
+        "unit": result._problem.units(),
     }
     fit = result.data.table() | {"fitted": result.predicted}
     tables = {"estimates": estimates, "fit": fit}
     if result.findings:
         label, unit, least, most = zip(
-            *map(result.model.findings.get, result.findings), strict=True
+            *map(result._problem.model.findings.get, result.findings), strict=True
         )
         figures = {"finding": label, "fitted": list(result.findings.values()), "unit": unit}
         tables["plausibility"] = figures | {"least": least, "most": most}
@@ -189,14 +190,14 @@ def charts(result: Calibration) -> list[Chart]:
 
 
 def _listed(result: Calibration, names: Any) -> str:
-    shown = [result.model.in_words(str(name)) for name in names[:_LISTED]]
+    shown = [result._problem.model.in_words(str(name)) for name in names[:_LISTED]]
     return ", ".join(shown) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
 
 
 def _implausible(result: Calibration) -> list[str]:
     found = []
     for name, value in result.findings.items():
-        label, unit, low, high = result.model.findings[name]
+        label, unit, low, high = result._problem.model.findings[name]
         if value < low or value > high:
             limit = (
                 f"below {measured(low, unit)}" if value < low else f"above {measured(high, unit)}"

@@ -145,9 +145,7 @@ def charts(posterior: Posterior) -> list[Chart]:
             words(y),
             [
                 Series(columns[x], columns[y], "Draws", "cloud"),
-                Series(
-                    [posterior._centre.value(x)], [posterior._centre.value(y)], "Estimate", "points"
-                ),
+                Series([posterior._estimates[x]], [posterior._estimates[y]], "Estimate", "points"),
             ],
         )
         for x, y in pairs[:_PAIRS_SHOWN]

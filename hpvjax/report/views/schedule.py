@@ -38,7 +38,7 @@ def summary(result: Schedule) -> dict[str, Any]:
         "converged": result.converged,
         "optimiser": result.optimiser,
         "minimise": result._name,
-        **_figures(result, result._best),
+        **_figures(result, result),
         "final_prevalence": result.final_prevalence,
         "rebound_year": result.rebound_year,
         "schedule": {
@@ -71,7 +71,7 @@ def describe(result: Schedule) -> list[str]:
         f", with {' and '.join(aims)} by" if aims else ", planned up to"
     )
     headline += f" {terms.moment(result._deadline)}" + ("" if result.feasible else ": INFEASIBLE")
-    plan = _in_words(result, result._best) or ["Nobody is vaccinated"]
+    plan = _in_words(result, result) or ["Nobody is vaccinated"]
     return [headline, *plan, *_margins(result), *outcomes(result)]
 
 
@@ -103,9 +103,7 @@ def _margins(result: Schedule) -> list[str]:
     """The simplest plan, and what each limit that binds holds back."""
     lines = []
     for name in (name for name in result._own if name.startswith("Simplest")):
-        if (simple := _in_words(result, result.alternatives[name])) != _in_words(
-            result, result._best
-        ):
+        if (simple := _in_words(result, result.alternatives[name])) != _in_words(result, result):
             lines.append(
                 f"The simplest plan within 1% of it is {'; '.join(simple) or 'to do nothing'}"
             )
@@ -122,7 +120,7 @@ def outcomes(result: Schedule) -> list[str]:
     """The lines that say what the plans do. A report's first screen has all the others."""
     deadline = _terms(result).moment(result._deadline)
     lines = [
-        capitalised(_told(result, result._best)),
+        capitalised(_told(result, result)),
         f"Prevalence in {deadline}: {percents(result.final_prevalence)}",
     ]
     for name, plan in result.alternatives.items():
@@ -208,7 +206,7 @@ def tables(result: Schedule) -> dict[str, Table]:
     given = np.diff(run.central(group_doses(run._model, run.outputs))[0][places], axis=0).T
     by_group = dict(zip(run._model.groups, given, strict=True))
     doses = [by_group.get(group, np.full(edges.size - 1, np.nan)) for group in groups]
-    levers = _levers(result, result._best)
+    levers = _levers(result, result)
     spans = np.array([levers[name].edges if name in levers else edges for name in groups], float)
     columns: Table = {
         "from_year": spans[:, :-1],
@@ -253,7 +251,7 @@ def labelled(result: Schedule) -> Labelled:
 
 def charts(result: Schedule) -> list[Chart]:
     terms = _terms(result)
-    edges = {name: np.asarray(own.edges) for name, own in _levers(result, result._best).items()}
+    edges = {name: np.asarray(own.edges) for name, own in _levers(result, result).items()}
     used = {group: shares for group, shares in result.coverage.items() if shares.max() > 1e-4}
     steps = _steps(result, used or result.coverage, edges)
     constant = result.alternatives[result._constant]
@@ -305,7 +303,7 @@ def _under_each_plan(
         # A variant that is the optimum again would only cover its line.
         if plan_name in result._own and plan_name != result._estimate and _repeats(result, plan):
             continue
-        if plan_name != result._estimate and not (plan is result._best and result.feasible):
+        if plan_name != result._estimate and not (plan is result and result.feasible):
             low = high = None
         paths.append(Series(plan.simulation.times, mean, plan_name, low=low, high=high))
     terms, label = _terms(result), capitalised(noun(output))
@@ -322,7 +320,7 @@ def _repeats(result: Schedule, plan: Plan) -> bool:
 
 def _plans(result: Schedule) -> dict[str, Plan]:
     name = unclashed("Optimum" if result.feasible else "Nearest", result.alternatives)
-    return {name: result._best, **result.alternatives}
+    return {name: result, **result.alternatives}
 
 
 def _level(output: str, value: float) -> str:
