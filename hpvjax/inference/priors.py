@@ -4,10 +4,9 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -219,33 +218,6 @@ def _solve(function: Callable[[float], float], low: float, high: float) -> float
         )
     except ValueError:
         raise InputError("No such distribution has that interval: choose another.") from None
-
-
-class Shares(NamedTuple):
-    """A distribution function and its inverse."""
-
-    cdf: Callable[[Any], np.ndarray]
-    ppf: Callable[[Any], np.ndarray]
-
-
-def shares_of(prior: Prior) -> Shares:
-    """Without `scipy.stats` for the usual priors, as it takes half a second to import."""
-    if type(prior) not in (Normal, LogNormal, Beta):
-        distribution = prior.to_scipy()
-        return Shares(distribution.cdf, distribution.ppf)
-    a, b = map(float, jax.tree.leaves(prior))
-    if isinstance(prior, Beta):
-        return Shares(
-            lambda x: special.betainc(a, b, np.clip(x, 0, 1)), lambda q: special.betaincinv(a, b, q)
-        )
-    if isinstance(prior, Normal):
-        return Shares(
-            lambda x: special.ndtr(np.subtract(x, a) / b), lambda q: special.ndtri(q) * b + a
-        )
-    return Shares(
-        lambda x: special.ndtr(special.xlogy(1, np.maximum(x, 0) / a) / b),
-        lambda q: np.exp(b * special.ndtri(q)) * a,
-    )
 
 
 def support_of(prior: Prior) -> tuple[float, float]:

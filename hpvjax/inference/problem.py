@@ -18,7 +18,7 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior, Uniform, support_of
+from hpvjax.inference.priors import Prior, support_of
 from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
@@ -221,10 +221,6 @@ class Problem(eqx.Module):
     def units(self) -> list[str]:
         return [self.model.spec(name).unit for name in self.names]
 
-    def log_widths(self) -> float:
-        """The constant that the posterior's Jacobian leaves out."""
-        return self.scale.log_widths().sum()
-
     def widened(self, dispersion: float) -> "Problem":
         """As a quasi-likelihood: the data vary so many times more than sampling explains."""
         return eqx.tree_at(lambda p: p.prior_weight, self, as_floats(dispersion))
@@ -280,11 +276,6 @@ def scale_of(
         size = spec.range[1] - spec.range[0] if spec.range else 1.0
         limits.append((low, high, size / 2 if math.isfinite(size) else 1.0))
     return Scale(*map(as_floats, np.array(limits).T))
-
-
-def shapes_the_estimate(prior: Prior | None) -> bool:
-    """Whether a prior pulls on the point estimate. A uniform one only bounds it."""
-    return prior is not None and not isinstance(prior, Uniform)
 
 
 @compiled

@@ -66,11 +66,11 @@ class Search:
     def normalised(self, members: Members) -> Members:
         """Measured, and weighted so that the part of the objective that a plan moves is about 1.
 
-        Against the whole objective, a penalty would make too narrow a valley.
+        Against the whole objective, a penalty would make too narrow a valley. SLSQP has none.
         """
         members = self._measured(members)
         size = _largest(members.objective)
-        if not self.program.stochastic:
+        if not self.program.stochastic and not self._suits_sqp(members):
             idle = self._measured(members._replace(x=0 * members.x))
             size = max(_largest(members.objective - idle.objective) or size, 1e-3 * size)
         return members._replace(weight=members.weight / (size or 1))
@@ -208,9 +208,7 @@ class Search:
         """The program, with its slopes if they may come from a user's rules of differentiation."""
 
         def evaluate(program: Program, member: Members, key: PRNGKeyArray) -> PyTree:
-            def at(x: Vector) -> PyTree:
-                return program.evaluate(x, member.variant, key)
-
+            at = functools.partial(program.evaluate, variant=member.variant, key=key)
             if not self.store.user_code:
                 return at(member.x)
             values, pull_back = jax.vjp(at, member.x)
@@ -261,7 +259,7 @@ def _descend(
     search, and a logit would never reach the bounds, where most of an optimum lies.
     """
     (member, tolerance), own = each, or_lbfgs(optimiser)
-    upper, inside = member.upper, jnp.minimum(tolerance, _NEAR) / 10
+    upper, inside = member.upper, jnp.minimum(tolerance, _NEAR) / 100
 
     def value(angles: Vector, _: Array) -> Scalar:
         return _lagrangian(program, member, upper * jnp.sin(angles) ** 2, key)

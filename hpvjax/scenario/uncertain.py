@@ -8,7 +8,7 @@ from hpvjax.core.ensemble import Batch, Ensemble
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
-from hpvjax.inference.priors import Prior, shares_of
+from hpvjax.inference.priors import Prior
 from hpvjax.solve.members import seeded
 
 _MEMBERS = 200
@@ -16,7 +16,7 @@ _MEMBERS = 200
 
 def quantile(model: Model, name: str, prior: Prior, shares: np.ndarray | float) -> np.ndarray:
     """Of a prior that is cut off at its parameter's bounds."""
-    distribution = shares_of(prior)
+    distribution = prior.to_scipy()
     low, high = distribution.cdf(model.spec(name).bounds)
     if not high - low > 1e-6:
         raise InputError(f"{name} must be {model.spec(name).describe_bounds()}. Move its prior.")

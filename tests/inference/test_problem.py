@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import hpvjax as hpv
 from hpvjax import Observations, Programme, priors
+from hpvjax.inference.fit import search
 from hpvjax.runtime import programs
 from hpvjax.runtime.cache import Cache
 from tests.cases import cases
@@ -87,6 +88,15 @@ def test_an_optax_optimiser_reaches_the_optimum(liuzhou, survey, optimiser, name
     assert fit.converged and fit.estimates == pytest.approx(usual.estimates, rel=1e-3)
     assert name in fit.optimiser.lower() and fit.optimiser in repr(fit)
     assert usual.summary()["optimiser"] == "Gauss-Newton"
+
+
+def test_lbfgs_takes_over_where_gauss_newton_has_not_finished(liuzhou, survey, monkeypatch):
+    usual = hpv.calibrate(liuzhou, survey, fit=BETAS)
+    monkeypatch.setattr(search, "_GAUSS_NEWTON_STEPS", 1)
+    fit = hpv.calibrate(liuzhou.replace(beta_mf=2.0, beta_fm=2.0), survey, fit=BETAS)
+    assert fit.converged and fit.optimiser == "Gauss-Newton, then L-BFGS"
+    assert fit.estimates == pytest.approx(usual.estimates, rel=1e-5)
+    assert hpv.profile(fit, "beta_mf").intervals["beta_mf"] == pytest.approx((1.943, 4.376), 1e-3)
 
 
 def test_adam_reaches_it_in_float32(survey):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hpvjax as hpv
+from hpvjax.policy.schedule.limits import KINDS, Kind
 from tests.policy.test_beside_a_programme import COHORT, GIRLS, MODEL, optimum
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -66,3 +67,14 @@ def test_a_scenario_takes_them(tmp_path):
 def test_bad_limits_are_explained(guangxi, limit, message):
     with pytest.raises(hpv.InputError, match=message):
         hpv.optimise(guangxi, **TERMS, **limit)
+
+
+def test_a_new_limit_needs_only_its_row(guangxi, monkeypatch):
+    def girls(run, bill):
+        return run.series("doses.female")
+
+    monkeypatch.setitem(KINDS, "yearly_girls", Kind(girls, True, "vaccination", 1e3, "More girls"))
+    best = hpv.optimise(guangxi, years=2, minimise="infections", yearly_girls=340_998 / 4)
+    np.testing.assert_allclose(list(best.coverage.values()), [[0.25] * 2, [1] * 2], atol=1e-3)
+    with pytest.raises(hpv.InputError, match="Did you mean 'yearly_girls'"):
+        hpv.optimise(guangxi, years=2, yearly_girl=1)

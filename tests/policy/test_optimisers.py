@@ -4,6 +4,7 @@ import optax
 import pytest
 
 import hpvjax as hpv
+from hpvjax.policy import sqp
 from hpvjax.runtime import programs
 from hpvjax.runtime.cache import Cache
 from tests.policy.test_beside_a_programme import COHORT, GIRLS, optimum
@@ -20,7 +21,7 @@ def test_a_target_is_met_with_as_few_doses(guangxi, optimiser, name):
     own = hpv.optimise(guangxi, **question, optimiser=optimiser)
     assert own.feasible and own.converged and name in own.summary()["optimiser"]
     assert own.doses == pytest.approx(usual.doses, rel=1e-3)
-    assert usual.optimiser.startswith("projected gradient")
+    assert usual.optimiser == "SLSQP"
 
 
 def test_a_budget_is_shared_between_choices_as_well():
@@ -48,3 +49,12 @@ def test_another_rate_meets_no_stale_program_or_checkpoint(guangxi, tmp_path, mo
 def test_what_is_no_optimiser_is_explained(guangxi, given):
     with pytest.raises(hpv.InputError, match="optimiser"):
         hpv.allocate(guangxi, doses=1e5, optimiser=given)
+
+
+def test_beyond_slsqp_s_size_lbfgs_finds_the_same_optimum(guangxi, monkeypatch):
+    question = {"years": 30, "period": 5, "prevalence_below": 0.002, "starts": 1}
+    usual = hpv.optimise(guangxi, **question)
+    monkeypatch.setattr(sqp, "_MOST_VARIABLES", 5)
+    large = hpv.optimise(guangxi, **question)
+    assert large.converged and large.optimiser == "L-BFGS"
+    assert large.doses == pytest.approx(usual.doses, rel=1e-4)

@@ -84,9 +84,6 @@ class Joint(Problem):
             found[centre] = found[own]
         return found.tolist()
 
-    def log_widths(self) -> float:
-        return self.scale.log_widths()[~self.drawn].sum()
-
     @property
     def drawn(self) -> np.ndarray:
         return np.isin(np.arange(len(self.names)), [i for pool in self.pools for i in pool[2:]])

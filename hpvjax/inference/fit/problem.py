@@ -50,7 +50,8 @@ class FitProblem(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem, data: Observations, z: Any, key: Key) -> "FitProblem":
-        constants = as_floats(perfect_log_likelihood(data)), as_floats(problem.log_widths())
+        widths = problem.scale.log_widths()[problem.as_posterior().with_slope].sum()
+        constants = as_floats(perfect_log_likelihood(data)), as_floats(widths)
         return cls(as_floats(z), problem, *constants, as_key(key))
 
     @property

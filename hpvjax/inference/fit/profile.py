@@ -90,7 +90,8 @@ def profile(
         raise InputError("A profile needs one population's fit. For several, draw a posterior.")
     problem, centre, curvature = fit._problem.widened(fit.dispersion), fit._z, fit._curvature
     asked = [parameters] if isinstance(parameters, str) else parameters or problem.names
-    columns = [problem.names.index(match_name("fitted parameter", n, problem.names)) for n in asked]
+    names = [match_name("fitted parameter", name, problem.names) for name in asked]
+    columns = list(map(problem.names.index, names))
     spread = np.minimum(fit._deviations, 1.5)
     covariance = np.linalg.inv(np.asarray(curvature, dtype=float) + 1e-4 * np.eye(centre.size))
     offsets = np.linspace(-4, 4, points | 1)
@@ -104,15 +105,10 @@ def profile(
     free = np.repeat(~np.eye(centre.size, dtype=bool)[columns], offsets.size, axis=0)
     found = Effort(as_key(key)).search(problem, Starts(z.reshape(-1, centre.size), free, {}))
     loss, natural = np.asarray(found.at.loss).reshape(len(columns), -1), problem.scale.to_natural(z)
-    result = Profile(
-        {problem.names[i]: natural[row, :, i] for row, i in enumerate(columns)},
-        {problem.names[i]: 2 * (loss[row] - loss[row].min()) for row, i in enumerate(columns)},
-        {
-            problem.names[i]: found.converged.reshape(loss.shape)[row]
-            for row, i in enumerate(columns)
-        },
-        fit.model,
-    )
+    values = [natural[row, :, i] for row, i in enumerate(columns)]
+    rises, sound = 2 * (loss - loss.min(axis=1, keepdims=True)), found.converged.reshape(loss.shape)
+    named = [dict(zip(names, own, strict=True)) for own in (values, rises, sound)]
+    result = Profile(named[0], named[1], named[2], fit.model)
     warn_about(result)
     return result
 

@@ -81,7 +81,9 @@ def search(
     with track("Calibrating"):
         if optimiser is not None:
             most = iterations or (_OPTAX_ROUND if noisy else _DEFAULT_OPTAX_STEPS)
-            store.bind(_optax_work(problem, starts, key, optimiser, most))
+            first = taken(0, starts), _begin(starts.z[0], optimiser=optimiser)
+            one_round = functools.partial(_advance.function, optimiser=optimiser)
+            store.bind(Work(one_round, (problem, first, key, 1), (starts, most)))
             return own.by_optax(optimiser, most, np.arange(len(starts.z)))
         store.bind(_work(problem, starts, key, slopes=store.user_code), by_form=True)
         if noisy:
@@ -271,16 +273,6 @@ def _advance(
 def _linearise_together(problem: Problem, starts: Starts, key: PRNGKeyArray) -> Linearised:
     # One call: starts are lanes on shared random numbers, and replicates take the devices.
     return jax.vmap(lambda start: problem.for_member(start.values).linearise(start.z, key))(starts)
-
-
-def _optax_work(
-    problem: Problem, starts: Starts, key: PRNGKeyArray, optimiser: Optimiser, most: int
-) -> Work:
-    def one_step(problem: Problem, start: Any, key: PRNGKeyArray) -> Descent:
-        first = start, Descent.begin(optimiser(), start.z)
-        return _advance.function(problem, first, key, 1, optimiser=optimiser)
-
-    return Work(one_step, (problem, taken(0, starts), key), (starts, most))
 
 
 def _work(problem: Problem, starts: Starts, key: PRNGKeyArray, *, slopes: bool) -> Work:

@@ -18,8 +18,8 @@ from hpvjax.inference.fit.search import Starts
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior, shares_of
-from hpvjax.inference.problem import Problem, entry_for, evaluated, scale_of, shapes_the_estimate
+from hpvjax.inference.priors import Prior, Uniform
+from hpvjax.inference.problem import Problem, entry_for, evaluated, scale_of
 from hpvjax.numerics.series import latin_hypercube
 from hpvjax.solve.members import fixed_step_solver
 
@@ -59,7 +59,8 @@ def problem_of(model: Model, data: Observations, request: Request) -> Problem:
         scale_of(model, names, bounds, priors),
         own_priors,
         as_floats(1.0),
-        np.array([shapes_the_estimate(prior) for prior in own_priors]),
+        # A uniform prior only bounds the point estimate.
+        np.array([not isinstance(prior, Uniform | None) for prior in own_priors]),
         names,
         fixed_step_solver(Single.of(model), *predictor.programmes) if predictor.timed else Solver(),
     )
@@ -127,7 +128,7 @@ def spread_starts(problem: Problem, batch: Batch, count: int, rng: np.random.Gen
         if prior is None:
             drawn[:, column] = np.interp(middle, (0, 1), span or ())
         else:
-            inside = (spread := shares_of(prior)).cdf([low[column], high[column]])
+            inside = (spread := prior.to_scipy()).cdf([low[column], high[column]])
             drawn[:, column] = spread.ppf(inside[0] + middle * np.diff(inside))
         z[:, :, column] = scale.from_natural(drawn)[:, column]
     z[:, 0] = scale.from_natural(own)

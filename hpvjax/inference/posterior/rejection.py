@@ -21,7 +21,7 @@ from hpvjax.core.status import Status
 from hpvjax.core.tracing import untraced
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior, shares_of
+from hpvjax.inference.priors import Prior
 from hpvjax.inference.problem import entry_for
 from hpvjax.inference.ranges import chosen_inputs
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
@@ -214,7 +214,7 @@ def _draw(
             ends = chosen_inputs(model, {name: limits}, sampled=False).popitem()[1]
             prior = entry_for(name, priors, model)
             if isinstance(prior, Prior):
-                spread = shares_of(prior)
+                spread = prior.to_scipy()
                 low, high = spread.cdf(model.spec(name).bounds if limits is None else ends)
                 if not low < high:
                     raise InputError(f"The prior for {name} gives its range no weight.")

@@ -53,7 +53,6 @@ class Appraisal(Result):
     lifetime: bool = eqx.field(static=True)
     _unknowns: dict[str, np.ndarray]
     _model: Model
-    _cases: str = eqx.field(static=True)
     _cautions: tuple[str, ...] = eqx.field(static=True)
     _starts: tuple[tuple[str, float], ...] = eqx.field(static=True)
     _mixed: tuple[str, ...] = eqx.field(static=True)
@@ -98,7 +97,6 @@ class Appraisal(Result):
             **terms,
             _unknowns={name: column[kept] for name, column in unknowns_of(members).items()},
             _model=members.model,
-            _cases=members.model.harms().cases,
             _cautions=tuple(cautions),
             _starts=tuple(starts.items()),
             _mixed=tuple(mixed),
@@ -229,7 +227,7 @@ class Appraisal(Result):
         return frontier(self._weights @ self._extra_cost, self._weights @ self._averted)
 
     def _needed(self, given: np.ndarray, output: str | None) -> dict[str, float | None]:
-        harms, output = self._totals.harms, output or self._cases
+        harms, output = self._totals.harms, output or self._model.harms().cases
         if output not in harms:
             raise InputError(f"Cannot count '{output}' averted. Choose from: {', '.join(harms)}.")
         extra, averted = -self._fall(given), self._fall(harms[output])

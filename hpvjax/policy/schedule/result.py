@@ -17,6 +17,7 @@ class Schedule(Result, Plan):
     """The best coverage in each period. Pass it to `simulate` in place of a programme.
 
     Attributes:
+        edges: The times between which each period's coverage holds.
         alternatives: Other plans by name, with the same attributes as this one:
             `"Best constant"`, those in `compare`, and with a probability, `"Point estimate"`.
             If `compare` uses one of those names, ours gains `" (built in)"`.
@@ -32,9 +33,9 @@ class Schedule(Result, Plan):
         (array([1., 0.]), ['Best constant'])
     """
 
+    edges: np.ndarray
     alternatives: dict[str, Plan]
     converged: bool = eqx.field(static=True)
-    _edges: tuple[float, ...] = eqx.field(static=True)
     _deadline: float = eqx.field(static=True)
     _name: str = eqx.field(static=True)
     _shown: str = eqx.field(static=True)
@@ -78,19 +79,15 @@ class Schedule(Result, Plan):
         others = {steady: constant} | ({point: estimate} if point and estimate else {})
         others |= {unclashed(label, rivals): plan for label, plan in found.items()}
         return cls(
-            **vars(best), alternatives=others | rivals, converged=converged, _edges=problem.edges,
-            _deadline=deadline, _name=name, _shown=shown, _targets=targets, _wanted=wanted,
-            _unseen=unseen, _counted_from=problem.counted_from, _constant=steady, _estimate=point,
-            _own=tuple(others), _choices=problem.choices, _discount=float(problem.discount),
+            **vars(best), edges=np.array(problem.edges), alternatives=others | rivals,
+            converged=converged, _deadline=deadline, _name=name, _shown=shown, _targets=targets,
+            _wanted=wanted, _unseen=unseen, _counted_from=problem.counted_from, _constant=steady,
+            _estimate=point, _own=tuple(others), _choices=problem.choices,
+            _discount=float(problem.discount),
         )  # fmt: skip
 
     def _noting(self, cautions: Sequence[str]) -> "Schedule":
         return dataclasses.replace(self, _notes=(*cautions, *self._notes))
-
-    @property
-    def edges(self) -> np.ndarray:
-        """The times between which each period's coverage holds."""
-        return np.asarray(self._edges)
 
     @property
     def rebound_year(self) -> float | None:

@@ -71,7 +71,7 @@ def describe(result: Appraisal) -> list[str]:
         lines.append(line)
         if result._uncertain:
             lines.append(_unknowns(result))
-    if result._cases != "infections":
+    if result._model.harms().cases != "infections":
         lines += [
             f"{name}, for each 1,000 vaccinated: "
             + ", ".join(

@@ -42,7 +42,7 @@ def summary(result: Schedule) -> dict[str, Any]:
         "final_prevalence": result.final_prevalence,
         "rebound_year": result.rebound_year,
         "schedule": {
-            "edges": list(result._edges),
+            "edges": result.edges.tolist(),
             "coverage": {g: c.tolist() for g, c in result.coverage.items()},
         },
         "alternatives": {
@@ -185,7 +185,7 @@ def cautions(result: Schedule) -> list[str]:
 
 def _nearest(result: Schedule) -> str:
     due, end = np.searchsorted(
-        result.simulation.times, np.subtract([result._deadline, result._edges[-1]], 1e-9)
+        result.simulation.times, np.subtract([result._deadline, result.edges[-1]], 1e-9)
     )
     paths = {name: result.simulation.band(name)[0][due : end + 1] for name, _ in result._targets}
     reached = " and ".join(f"{spaced(n)} {_level(n, path[0])}" for n, path in paths.items())
@@ -246,7 +246,7 @@ def labelled(result: Schedule) -> Labelled:
         "coverage": (("period", "group"), np.stack(list(result.coverage.values()), axis=1)),
         "period_end": (("period",), result.edges[1:]),
     }
-    return Labelled(variables, {"period": result._edges[:-1], "group": list(result.coverage)})
+    return Labelled(variables, {"period": result.edges[:-1], "group": list(result.coverage)})
 
 
 def charts(result: Schedule) -> list[Chart]:
