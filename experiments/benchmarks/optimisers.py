@@ -1,7 +1,7 @@
 """The default searches against optax's L-BFGS and Adam, on two fits and two plans.
 
 Each is a whole call of the verb. A rival's error is its distance from the default's optimum: for a
-fit, the most that an estimate differs, as a share; for a plan, the share of the gain that is lost.
+fit, the most that an estimate differs, as a share; for a plan, that of its objective.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 import hpvjax as hpv
-from experiments.benchmarks.timing import once
+from experiments.benchmarks.timing import timed
 from hpvjax.scenario.study import Study
 
 RIVALS = {"optax.lbfgs()": optax.lbfgs(), "optax.adam(0.05)": optax.adam(0.05)}
@@ -55,23 +55,16 @@ def error(found: Any, best: Any) -> float:
 
 
 def compare(job: Callable[..., Any]) -> dict[str, Any]:
-    first, (best, seconds) = once(job)[1], once(job)
-    figures: dict[str, Any] = {
-        "speedup": {},
-        "seconds": {best.optimiser: seconds},
-        "compile_seconds": {best.optimiser: first - seconds},
-        "errors": {},
-        "converged": {},
+    ours = timed(job, 1)
+    rivals = {name: timed(functools.partial(job, optimiser=own), 1) for name, own in RIVALS.items()}
+    every = {ours.result.optimiser: ours} | rivals
+    return {
+        "speedup": {name: own.seconds / ours.seconds for name, own in rivals.items()},
+        "seconds": {name: own.seconds for name, own in every.items()},
+        "compile_seconds": {name: own.compile_seconds for name, own in every.items()},
+        "errors": {name: error(own.result, ours.result) for name, own in rivals.items()},
+        "converged": {name: own.result.converged for name, own in every.items()},
     }
-    for name, optimiser in RIVALS.items():
-        # A search of one step compiles all that a whole one needs.
-        brief = functools.partial(job, optimiser=optimiser, iterations=1)
-        figures["compile_seconds"][name] = once(brief)[1] - once(brief)[1]
-        found, taken = once(functools.partial(job, optimiser=optimiser))
-        figures["seconds"][name], figures["speedup"][name] = taken, taken / seconds
-        figures["errors"][name], figures["converged"][name] = error(found, best), found.converged
-    print(figures, flush=True)
-    return figures
 
 
 def run() -> dict[str, Any]:

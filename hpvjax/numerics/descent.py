@@ -52,18 +52,20 @@ def descend(
     project: Callable[[Vector], Vector] = lambda x: x,
     gain: Callable[[Point], ArrayLike] = lambda _: jnp.inf,
     tolerance: ArrayLike = 0.0,
+    rounding: float = 0.0,
     noisy: bool = False,
 ) -> Descent:
     """After at most so many more `evaluations`, or once the `gain` left is under `tolerance`.
 
     `objective` is also told the evaluation's number, from which a `noisy` one takes its key.
-    Otherwise steps are shortened whenever the value rises, so that a constant rate settles.
+    Otherwise steps are shortened whenever the value rises by more than its `rounding`, so that a
+    constant rate settles.
     """
     import optax
 
     update = optax.with_extra_args_support(optimiser).update
     like, form = jax.tree.flatten(optimiser.init(now.last.x))
-    rounding, end = 4 * jnp.finfo(now.last.x.dtype).eps, now.evaluations + evaluations
+    last_bits, end = 4 * jnp.finfo(now.last.x.dtype).eps, now.evaluations + evaluations
 
     def onward(now: Descent) -> tuple[Vector, list[Array]]:
         (x, value, _), pull = now.last, jnp.nan_to_num(now.last.gradient, posinf=0, neginf=0)
@@ -96,7 +98,7 @@ def descend(
         now, mark, idle = carry
         x, state = jax.lax.cond(now.wild, back, onward, now)
         here = Point(x, *evaluated(x, now, state))
-        value, blur = here.value, rounding * (abs(here.value) + 1)
+        value, blur = here.value, rounding + last_bits * (abs(here.value) + 1)
         # Where rounding hides which is lower, the later point is the better.
         better = jnp.isfinite(value) & (noisy | (value <= now.best.value + blur))
         best = jax.tree.map(lambda a, b: jnp.where(better, a, b), here, now.best)

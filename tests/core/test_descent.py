@@ -13,9 +13,12 @@ def valley(x, _):
     return (1 - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
 
 
-def run(optimiser, objective, start, evaluations):
-    first = Descent.begin(optimiser, jnp.array(start))
-    return jax.jit(lambda: descend(optimiser, objective, first, evaluations))()
+def run(optimiser, objective, start, evaluations, rounds=1):
+    now = Descent.begin(optimiser, jnp.array(start))
+    one_round = jax.jit(lambda now: descend(optimiser, objective, now, evaluations))
+    for _ in range(rounds):
+        now = one_round(now)
+    return now
 
 
 @pytest.mark.parametrize(
@@ -24,12 +27,12 @@ def run(optimiser, objective, start, evaluations):
         optax.lbfgs(),
         optax.adam(0.5),
         # The line search's last value is then not that of the step which is taken.
-        optax.chain(optax.lbfgs(), optax.clip(0.2)),
+        optax.chain(optax.lbfgs(), optax.clip_by_global_norm(0.2)),
     ],
 )
 def test_it_settles_and_reports_the_value_where_it_stands(optimiser):
-    for evaluations in (3, 3000):
-        best = run(optimiser, valley, [-1.0, 2.0], evaluations).best
+    for evaluations, rounds in ((3, 1), (100, 30)):
+        best = run(optimiser, valley, [-1.0, 2.0], evaluations, rounds).best
         assert best.value == pytest.approx(valley(best.x, 0))
     np.testing.assert_allclose(best.x, 1, atol=1e-4)
 

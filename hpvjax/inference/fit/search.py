@@ -266,7 +266,8 @@ def _advance(
     def loss(z: Vector, count: Array) -> Array:
         return own.loss(held(z), jax.random.fold_in(key, count) if noisy else key)
 
-    return descend(or_lbfgs(optimiser), loss, now, steps, project=held, noisy=noisy)
+    method, blur = or_lbfgs(optimiser), by_precision(0.0, 3e-4)
+    return descend(method, loss, now, steps, project=held, rounding=blur, noisy=noisy)
 
 
 @compiled
