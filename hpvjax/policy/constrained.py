@@ -88,6 +88,8 @@ class Search:
         Members with the same number in `rivals` answer one question, so one optimum is enough.
         """
         wanted = np.ones(len(members.x), bool) if only is None else only
+        # Where the objective is undefined it has no slope to follow, but a noisy one may next time.
+        wanted = wanted & (np.isfinite(members.objective) | self.program.stochastic)
         with track("Optimising") as advance:
             if wanted.any() and self._suits_sqp(members):
                 rivals = np.arange(len(wanted)) if rivals is None else rivals
