@@ -50,8 +50,8 @@ def descend(
     evaluations: ArrayLike,
     *,
     project: Callable[[Vector], Vector] = lambda x: x,
-    gain: Callable[[Point], ArrayLike] = lambda _: jnp.inf,
-    tolerance: ArrayLike = 0.0,
+    gain: Callable[[Point], Scalar | float] = lambda _: jnp.inf,
+    tolerance: Scalar | float = 0.0,
     rounding: float = 0.0,
     noisy: bool = False,
 ) -> Descent:
@@ -71,7 +71,7 @@ def descend(
         (x, value, _), pull = now.last, jnp.nan_to_num(now.last.gradient, posinf=0, neginf=0)
         move, state = update(
             pull,
-            form.unflatten(map(_restored, now.state, like)),
+            jax.tree.unflatten(form, map(_restored, now.state, like)),
             x,
             value=value,
             grad=pull,
@@ -87,7 +87,7 @@ def descend(
         def afresh() -> tuple[Scalar, Vector]:
             return jax.value_and_grad(objective)(x, now.evaluations)
 
-        parts = jax.tree.leaves(form.unflatten(state), lambda part: hasattr(part, "_fields"))
+        parts = jax.tree.leaves(jax.tree.unflatten(form, state), lambda s: hasattr(s, "_fields"))
         if noisy or not (parts and isinstance(parts[-1], optax.ScaleByZoomLinesearchState)):
             return afresh()
         # A line search that has the last word has just been there.

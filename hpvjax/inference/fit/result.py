@@ -53,7 +53,7 @@ class Calibration(Result):
     _problem: Problem
     _z: np.ndarray
     _at: Linearised
-    _curvature: np.ndarray
+    _curvature: Any
     """With the data's part divided by the dispersion."""
     _deviations: np.ndarray
     """The standard errors on the fitted scale."""

@@ -246,7 +246,9 @@ def labelled(result: Schedule) -> Labelled:
         "coverage": (("period", "group"), np.stack(list(result.coverage.values()), axis=1)),
         "period_end": (("period",), result.edges[1:]),
     }
-    return Labelled(variables, {"period": result.edges[:-1], "group": list(result.coverage)})
+    return Labelled(
+        variables, {"period": result.edges[:-1].tolist(), "group": list(result.coverage)}
+    )
 
 
 def charts(result: Schedule) -> list[Chart]:
