@@ -1,4 +1,4 @@
-"""Minimising under constraints: by SLSQP, or else by an augmented Lagrangian around optax."""
+"""Minimising under constraints: directly, or else by an augmented Lagrangian around optax."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.rows import placed, taken
 from hpvjax.policy.program import Members, Program, slack
-from hpvjax.policy.sqp import sqp, suits_sqp
+from hpvjax.policy.sqp import sqp, suits_projection, suits_sqp
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.mapping import Each, map_members
@@ -70,7 +70,7 @@ class Search:
         """
         members = self._measured(members)
         size = _largest(members.objective)
-        if not self.program.stochastic and not self._suits_sqp(members):
+        if not self.program.stochastic and not self._direct(members):
             idle = self._measured(members._replace(x=0 * members.x))
             size = max(_largest(members.objective - idle.objective) or size, 1e-3 * size)
         return members._replace(weight=members.weight / (size or 1))
@@ -91,7 +91,7 @@ class Search:
         # Where the objective is undefined it has no slope to follow, but a noisy one may next time.
         wanted = wanted & (np.isfinite(members.objective) | self.program.stochastic)
         with track("Optimising") as advance:
-            if wanted.any() and self._suits_sqp(members):
+            if wanted.any() and self._direct(members):
                 rivals = np.arange(len(wanted)) if rivals is None else rivals
                 members, wanted = self._by_sqp(members, wanted, rivals)
             if not wanted.any():
@@ -112,12 +112,14 @@ class Search:
         shift = (members.shift + 0.05 * targets).astype(members.x.dtype)
         return members._replace(weight=0 * members.weight, shift=shift, soft=members.soft | targets)
 
-    def _suits_sqp(self, members: Members) -> bool:
-        return not self.optimiser and suits_sqp(self.program, members)
+    def _direct(self, members: Members) -> list[str]:
+        """The methods that suit, of those that need no penalty and far fewer evaluations."""
+        suit = {"projected gradient": suits_projection, "SLSQP": suits_sqp}
+        return [name for name in suit if not self.optimiser and suit[name](self.program, members)]
 
     def _measured(self, members: Members) -> Members:
         everyone = np.ones(len(members.x), bool)
-        if self._suits_sqp(members):
+        if self._direct(members):
             return self._sqp(members, everyone, 0)
         return self._round(members, everyone, 0, 0.0)
 
@@ -125,11 +127,15 @@ class Search:
         self, members: Members, wanted: np.ndarray, rivals: np.ndarray
     ) -> tuple[Members, np.ndarray]:
         """Also who must search on. Only for them is the Lagrangian's program compiled."""
-        self._ran["SLSQP"], most = None, 3 * self.evaluations
-        moved = self._sqp(members, wanted, most)
-        left = wanted & ~np.isin(rivals, rivals[wanted & moved.converged])
-        members = placed(left, moved, taken(left, members))
-        if left.any() and self.program.target_rows() and not members.soft.any():
+        left, most = wanted, 3 * self.evaluations
+        for method in self._direct(members):
+            if left.any():
+                self._ran[method] = None
+                moved = self._sqp(members, left, most, projected=method != "SLSQP")
+                left = left & ~np.isin(rivals, rivals[left & moved.converged])
+                members = placed(left, moved, taken(left, members))
+        seeks = self.program.target_rows() and suits_sqp(self.program, members)
+        if left.any() and seeks and not members.soft.any():
             # Where the targets are out of reach, penalties would only grow for many rounds.
             near = self._sqp(self._seeking_targets(members), left, most)
             missing = (near.constraints + members.shift).max(axis=1) > 10 * self.accuracy
@@ -173,9 +179,9 @@ class Search:
         moved = np.abs(members.x - before).mean(axis=1)
         return members._replace(converged=np.isfinite(members.objective) & (moved < 0.05))
 
-    def _sqp(self, members: Members, rows: np.ndarray, iterations: int) -> Members:
-        move = functools.partial(sqp, self.program, self.key, self.accuracy, iterations)
-        return self._saved(members, rows, iterations, move)
+    def _sqp(self, members: Members, rows: np.ndarray, iterations: int, **how: bool) -> Members:
+        move = functools.partial(sqp, self.program, self.key, self.accuracy, iterations, **how)
+        return self._saved(members, rows, (iterations, how), move)
 
     def _round(self, members: Members, rows: np.ndarray, steps: int, tolerance: Any) -> Members:
         """After one descent of the members flagged in `rows`. With noise, `tolerance` is a rate."""

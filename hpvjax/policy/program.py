@@ -23,6 +23,11 @@ class Program(eqx.Module):
     @abc.abstractmethod
     def stochastic(self) -> bool: ...
 
+    @property
+    def slow(self) -> bool:
+        """Whether a run is deterministic and takes many milliseconds."""
+        return False
+
     def target_rows(self) -> int:
         """How many of the first constraints are targets. Each one's slopes cost a run backwards."""
         return 0

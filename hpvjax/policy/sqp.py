@@ -1,4 +1,4 @@
-"""Few variables and few targets: SciPy's SLSQP on its slopes, in tens of evaluations.
+"""Few variables and few targets: searches on every constraint's slopes, in tens of evaluations.
 
 The slopes of limits on doses and money cost next to nothing. A penalty cannot use that, and needs
 hundreds of runs.
@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from hpvjax.numerics.linear import Vector
-from hpvjax.numerics.precision import by_precision
+from hpvjax.numerics.precision import by_precision, is_float64
+from hpvjax.numerics.projected import along_constraint
 from hpvjax.numerics.rows import taken
 from hpvjax.policy.program import Members, Program, Sloped
 from hpvjax.runtime.mapping import side_by_side
@@ -34,8 +35,20 @@ def suits_sqp(program: Program, members: Members) -> bool:
     return has_slopes(program) and np.count_nonzero(members.upper, axis=1).max() <= _MOST_VARIABLES
 
 
+def suits_projection(program: Program, members: Members) -> bool:
+    """With one constraint and quick runs, SLSQP's own steps would take most of the time."""
+    plain = has_slopes(program) and not program.slow and not program.rough_slopes and is_float64()
+    return plain and members.soft.shape[1] == 1 and not members.soft.any()
+
+
 def sqp(
-    program: Program, key: PRNGKeyArray, accuracy: float, iterations: int, members: Members
+    program: Program,
+    key: PRNGKeyArray,
+    accuracy: float,
+    iterations: int,
+    members: Members,
+    *,
+    projected: bool = False,
 ) -> list[np.ndarray]:
     """Each member's place, objective, constraints and convergence."""
 
@@ -62,7 +75,16 @@ def sqp(
             return values[~soft], slopes[~soft]
 
         x, converged, error = member.x[free].astype(float), not free.any(), np.zeros(())
-        if iterations and free.any() and np.isfinite(measure(x)[1]).all():
+        searching = iterations and free.any() and np.isfinite(measure(x)[1]).all()
+        if searching and projected:
+            weights = np.array([[member.weight], [1.0]])
+
+            def weighted(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                values, slopes = measure(x)
+                return weights[:, 0] * values, weights * slopes
+
+            x, converged = along_constraint(weighted, x, upper, accuracy / 10, iterations)
+        elif searching:
             # Far beyond a limit a group is used up, and more coverage may even seem to need less.
             for _ in range(_MOST_TRIALS):
                 limits = at(x.tobytes())[0][1 + program.target_rows() :]

@@ -21,7 +21,7 @@ def test_a_target_is_met_with_as_few_doses(guangxi, optimiser, name):
     own = hpv.optimise(guangxi, **question, optimiser=optimiser)
     assert own.feasible and own.converged and name in own.summary()["optimiser"]
     assert own.doses == pytest.approx(usual.doses, rel=1e-3)
-    assert usual.optimiser == "SLSQP"
+    assert usual.optimiser.startswith("projected gradient")
 
 
 def test_a_budget_is_shared_between_choices_as_well():
@@ -53,6 +53,7 @@ def test_what_is_no_optimiser_is_explained(guangxi, given):
 
 def test_beyond_slsqp_s_size_lbfgs_finds_the_same_optimum(guangxi, monkeypatch):
     question = {"years": 30, "period": 5, "prevalence_below": 0.002, "starts": 1}
+    question |= {"total_doses": 1e9}
     usual = hpv.optimise(guangxi, **question)
     monkeypatch.setattr(sqp, "_MOST_VARIABLES", 5)
     large = hpv.optimise(guangxi, **question)

@@ -43,7 +43,6 @@ class Problem(Terms, Program):
 
     @property
     def slow(self) -> bool:
-        """Whether a run is deterministic and takes many milliseconds."""
         return self.members.model.batch_size() <= _DEAR_BATCH and not self.stochastic
 
     def about(self, members: Ensemble, key: PRNGKeyArray, solver: Solver | None = None) -> Self:
