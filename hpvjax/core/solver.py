@@ -38,6 +38,7 @@ class Solver:
 
     Attributes:
         method: Any adaptive diffrax solver; `Tsit5` by default, `Kvaerno5` for stiff models.
+            For `lifecourse`, any explicit one takes the place of the model's own steps.
         rtol: Relative tolerance: 1e-8 in float64 and 1e-5 in float32 by default.
         atol: Absolute tolerance, `rtol / 10_000` by default because prevalence is small.
         max_steps: Steps allowed between two reported times before the run fails.

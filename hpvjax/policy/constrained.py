@@ -179,9 +179,13 @@ class Search:
         moved = np.abs(members.x - before).mean(axis=1)
         return members._replace(converged=np.isfinite(members.objective) & (moved < 0.05))
 
-    def _sqp(self, members: Members, rows: np.ndarray, iterations: int, **how: bool) -> Members:
-        move = functools.partial(sqp, self.program, self.key, self.accuracy, iterations, **how)
-        return self._saved(members, rows, (iterations, how), move)
+    def _sqp(
+        self, members: Members, rows: np.ndarray, iterations: int, projected: bool = False
+    ) -> Members:
+        move = functools.partial(
+            sqp, self.program, self.key, self.accuracy, iterations, projected=projected
+        )
+        return self._saved(members, rows, (iterations, projected), move)
 
     def _round(self, members: Members, rows: np.ndarray, steps: int, tolerance: Any) -> Members:
         """After one descent of the members flagged in `rows`. With noise, `tolerance` is a rate."""

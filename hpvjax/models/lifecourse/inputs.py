@@ -89,14 +89,14 @@ class Inputs(Assembled, Model):
         for name, low, high in _RANGES:
             if not low <= (value := getattr(self, name)) <= high:
                 raise InputError(f"{name} is {value}, but must be from {low} to {high}.")
+        if self.screening.epoch != self.epoch:
+            vars(self)["screening"] = self.screening._with_fields({"epoch": self.epoch})
         for name, year in self.first_changes().items():
             if year < self.epoch - _LONGEST_PAST:
                 raise InputError(
                     f"{name} begins to change in {year:g}, over {_LONGEST_PAST} years before "
-                    f"start_year, {self.epoch}. Give its path later calendar years."
+                    f"start_year, {self.epoch}. Give it later calendar years."
                 )
-        if self.screening.epoch != self.epoch:
-            vars(self)["screening"] = self.screening._with_fields({"epoch": self.epoch})
 
     @property
     def history(self) -> NaturalHistory:
@@ -132,6 +132,7 @@ class Inputs(Assembled, Model):
             if isinstance(path, Path) and name not in vars(self.demography)
         }
         found |= {"past_screening": self.past_screening[0][0]} if self.past_screening else {}
+        found |= {"screening_start": year} if (year := self.screening.scaled_up) else {}
         return found | ({"hiv_incidence": hiv_tables.FIRST_YEAR} if self.has_hiv else {})
 
     def least_run_in(self) -> int:

@@ -1,6 +1,5 @@
 """The lifecourse model's side of the contract."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hpvjax.core.abilities import Harms
-from hpvjax.core.account import PLANNED, Account, Item
+from hpvjax.core.account import PLANNED, Item
 from hpvjax.core.dated import Dated
 from hpvjax.core.demography import LifeTable, Population, Projection, Rates
 from hpvjax.core.errors import InputError
@@ -20,36 +19,29 @@ from hpvjax.core.parameters import Rows, is_traced, split_element
 from hpvjax.core.paths import Path
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
-from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.supply import Rationed
 from hpvjax.core.timeline import in_two_legs, joined, split
 from hpvjax.core.uptake import Uptake
 from hpvjax.models.lifecourse import (
     delivery,
     demography,
-    dynamics,
     histories,
     hiv_tables,
     items,
-    mixing,
-    other_diseases,
     outcomes,
     plan,
     review,
-    running,
+    solving,
     standing,
     steady,
-    strata,
     surveys,
 )
-from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, TYPES, YOUNGEST, by_last_axes
-from hpvjax.models.lifecourse.inputs import MOST_STEPS, Inputs
-from hpvjax.models.lifecourse.parts.base import Part
+from hpvjax.models.lifecourse.grid import GRID, OLDEST, SEXES, TYPES, YOUNGEST
+from hpvjax.models.lifecourse.inputs import Inputs
 from hpvjax.models.lifecourse.parts.others import SITES
 from hpvjax.models.lifecourse.presets import PRESETS
 from hpvjax.models.lifecourse.projection import as_rows
 from hpvjax.models.lifecourse.services import SERVICES
-from hpvjax.models.lifecourse.snapshots import Snapshot
 from hpvjax.models.lifecourse.state import State
 from hpvjax.numerics.precision import Scalar
 
@@ -230,6 +222,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         return (float(-years),)
 
     def changes_before_zero(self) -> bool:
+        # A path is by one or the other, but nothing is known of the user's own code.
         own_code = self.history_years > 0 and self.changes("birth") and self.changes("year")
         dated = min(self.first_changes().values(), default=self.start_year) < self.start_year
         return dated or own_code or self.has_hiv
@@ -255,7 +248,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         stems = {name: split_element(name)[0] for name in changes}
         paths = self.changing() | self.replace(**changes).changing()
         reasons |= dict.fromkeys(
-            [*paths, *self._parts()], "it is a path or a part, which has its own"
+            [*paths, *self._parts()], "it is a path or a part, which holds at all dates"
         )
         return {name: reasons[stem] for name, stem in stems.items() if stem in reasons}
 
@@ -274,21 +267,19 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def quantities(self, uptake: Uptake) -> dict[str, Scalar]:
         """The reproduction number of each type group, as `r0_16`."""
         reached = standing.reached(standing.round_of(self, uptake))
-        numbers = steady.Setting.of(
-            self.settled(), reached, self.steps_per_year
-        ).reproduction_numbers()
-        return {f"r0_{kind}": numbers[index] for index, kind in enumerate(TYPES)}
+        setting = steady.Setting.of(self.settled(), reached, self.steps_per_year)
+        return {f"r0_{k}": r0 for k, r0 in zip(TYPES, setting.reproduction_numbers(), strict=False)}
 
     def baseline(self, key: PRNGKeyArray) -> Steady:
-        return self._steady(None)
+        return solving.steady_state(self, None)
 
     def origin(self, solver: Solver, key: PRNGKeyArray) -> Steady:
-        found = self.replace(steps_per_year=self._steps(solver)).baseline(key)
-        return found._replace(state=self._begun(found.state, solver))
+        found = self.replace(steps_per_year=solving.steps_under(self, solver)).baseline(key)
+        return found._replace(state=solving.begun(self, found.state, solver))
 
     def steady_state(self, uptake: Uptake, key: PRNGKeyArray) -> Steady:
         """The steady state under the age structure and the screening of time 0."""
-        return self._steady(standing.round_of(self, uptake))
+        return solving.steady_state(self, standing.round_of(self, uptake))
 
     def trajectory(
         self,
@@ -299,9 +290,9 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         key: PRNGKeyArray,
     ) -> Trajectory:
         """Whole years are simulated, and outputs between them are interpolated."""
-        self._check_state(initial)
+        solving.check_state(self, initial)
         first = min(times[0], -self.least_run_in() if initial is None else 0)
-        return self._follow(programme, int(first), times, initial, solver)
+        return solving.follow(self, programme, int(first), times, initial, solver)
 
     def trajectory_after(
         self,
@@ -317,125 +308,16 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         def resume(state: State, later: tuple[float, ...], vaccinated: bool) -> Trajectory:
             makers = (earlier,) * vaccinated
             during, after = split(later, end) if end < later[-1] else (later, None)
-            path = self._follow(programme, int(at), during, state, solver, earlier, makers)
+            path = solving.follow(self, programme, int(at), during, state, solver, earlier, makers)
             if after is None:
                 return path
             again = earlier.replace(catch_up_ages=self.catch_up_ages)
             rest = (after, path.final_state, solver, earlier, (*makers, self))
             return joined(
-                self, path, again, again._follow(programme, int(end), *rest), end in later
+                self, path, again, solving.follow(again, programme, int(end), *rest), end in later
             )
 
         return in_two_legs(self, earlier, at, programme, times, solver, key, resume)
-
-    def _follow(
-        self,
-        programme: Programme,
-        first: int,
-        times: tuple[float, ...],
-        initial: State | None,
-        solver: Solver,
-        earlier: Self | None = None,
-        makers: tuple[Inputs, ...] = (),
-    ) -> Trajectory:
-        """From the year `first`, before which `earlier` was in force if that is given."""
-        steps, before = self._steps(solver), self if earlier is None else earlier
-        if initial is not None and self.herd_effects:
-            held, status = None, jnp.int32(Status.OK)
-        else:
-            exposure, status = steady.Setting.of(before, None, steps).exposure()
-            if initial is None:
-                initial = steady.Setting.of(self, None, steps).population(exposure)[0]
-                initial = self._begun(initial, solver)
-            held = None if self.herd_effects else exposure
-
-        years = first + np.arange(GRID.steps(times[-1] - first))
-        method = dynamics.Method(steps, solver if solver.method else None, held)
-        final, run = running.follow(self, initial, programme, years, times, method, makers)
-        outputs, account = running.report(self, programme, years, run, times)
-        if run.epidemic.failed is not None:
-            status = first_failure(status, flag(jnp.any(run.epidemic.failed), Status.SOLVER_FAILED))
-        status = first_failure(flag(self._left_out(programme), Status.PART_LEFT_OUT), status)
-        return Trajectory(outputs, final, _checked(status, outputs), account=account)
-
-    @by_last_axes
-    def _begun(self, start: State, solver: Solver) -> State:
-        """A steady state as a run begins from it."""
-        if solver.method is not None:
-            start = running.settled_in(self, start, solver)
-        if start.others is None or not (self.has_hiv or self.changes()):
-            return start
-        # The rates given for other diseases are today's.
-        today = self._follow(Programme(), -self.least_run_in(), (0.0, 1.0), start, solver).outputs
-        return dataclasses.replace(start, others=other_diseases.levelled(self, start.others, today))
-
-    @by_last_axes
-    def _steady(self, round: standing.Round | None) -> Steady:
-        steps, reached = self.steps_per_year, None if round is None else standing.reached(round)
-        given = felt = steady.Setting.of(self, reached, steps)
-        if reached is not None and not self.herd_effects:
-            felt = steady.Setting.of(self, None, steps)
-        exposure, status = felt.exposure()
-        usual = None
-        if reached is not None and other_diseases.wanted(self):
-            before = self._steady(None)
-            usual, status = before.state.others.usual, first_failure(status, before.status)
-        state, year, others = given.population(exposure, usual)
-        people, t = demography.people(self, 0), self.long_ago
-        doses = jnp.zeros(len(self.groups)) if round is None else standing.doses(self, round)
-        care, outputs = outcomes.tally(given.model, t, year, others, people)
-        sizes = mixing.class_sizes(self, t, state.hiv)
-        seen = Snapshot.of(state.stages, state.cohorts, sizes, given.now, None)
-        outputs |= outcomes.observe(self, seen, sizes, state.unvaccinated, people)
-        outputs |= {"doses": doses, "intervention_doses": jnp.zeros_like(doses)}
-        outputs["injections"] = self.vaccine_doses * jnp.sum(doses)
-        counted = (*map(self.group_item, self.groups), *items.usual(self))
-        account = Account(counted, jnp.append(doses, jnp.stack(care)))
-        status = first_failure(flag(self._left_out(Programme()), Status.PART_LEFT_OUT), status)
-        return Steady(state, outputs, _checked(status, outputs), account=account)
-
-    def _left_out(self, programme: Programme) -> Array:
-        """Whether a parameter has left its idle values under `jit`, and that matters."""
-        names = ["missed_share", "protection_years", "protection_years_one_dose"]
-        # The lapsed differ from the never vaccinated only to a later offer.
-        if len({age for offer in plan.offers(self, programme) for age in offer.service.ages}) > 1:
-            names += ["waning", "waning_one_dose"]
-        holders = (self.missed, *[self.protection] * 4)
-        return jnp.any(jnp.stack(list(map(Part.left_out, holders, names))))
-
-    def _steps(self, solver: Solver) -> int:
-        steps = max(self.steps_per_year, math.ceil(1 / (solver.step or 1) - 1e-9))
-        # The plain equations settle in from the steps' steady state, so that should be near.
-        steps = max(steps, 4) if solver.method else steps
-        if steps > MOST_STEPS:
-            raise InputError(
-                f"The solver's step is {solver.step:g}, but the {self.name} model takes at most "
-                f"{MOST_STEPS} steps a year."
-            )
-        return steps
-
-    def _check_state(self, initial: Any) -> None:
-        if initial is None:
-            return
-        stages = self.history.stages
-        expected = (stages, (self.lanes, strata.count(self)), other_diseases.wanted(self))
-        if not isinstance(initial, State) or expected != (
-            initial.stages,
-            initial.cohorts.men.immune.shape[1:-2],
-            initial.others is not None,
-        ):
-            raise InputError(
-                f"initial must be a state of one {self.name} model: the state of an equilibrium, "
-                "or the final_state of a simulation, with the same natural_history, strata and "
-                "diseases."
-            )
-        if initial.year not in (None, self.start_year):
-            raise InputError(f"initial is the state of {initial.year}. Give that as start_year.")
-
-
-def _checked(status: Array, outputs: Outputs) -> Array:
-    total = jnp.sum(outputs["infections"]) + jnp.sum(outputs["dalys"])
-    return first_failure(status, flag(~jnp.isfinite(total), Status.NOT_FINITE))
 
 
 def _known(rows: Rows) -> bool:

@@ -90,8 +90,9 @@ def test_past_screening_shapes_time_zero():
     past = MODEL.replace(past_screening=[[2015, 0.6]])
     assert past.least_run_in() == 10 and past.changes_before_zero()
     later = hpv.simulate(MODEL.replace(screening_scale_up=0.6), years=94).outputs
-    now = hpv.simulate(past, years=1).outputs
-    for name in ("precancer_by_age", "cancer_cases"):
-        np.testing.assert_allclose(now[name][0], later[name][10], rtol=1e-9)
+    for model in (past, MODEL.replace(screening_scale_up=0.6, screening_start=2015)):
+        now = hpv.simulate(model, years=1).outputs
+        for name in ("precancer_by_age", "cancer_cases"):
+            np.testing.assert_allclose(now[name][0], later[name][10], rtol=1e-9)
     with pytest.raises(hpv.InputError, match="past_screening must pair"):
         MODEL.replace(past_screening=[[2015, 60]])

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hpvjax.core.calendar import is_calendar
+from hpvjax.core.calendar import FIRST_YEAR, is_calendar
 from hpvjax.core.errors import InputError
-from hpvjax.core.parameters import parameter, setting
+from hpvjax.core.parameters import is_traced, parameter, setting
 from hpvjax.core.paths import joined
 from hpvjax.core.products import CONDITIONS, TESTS
 from hpvjax.models.lifecourse.grid import OLDEST, check_ages
@@ -63,11 +63,16 @@ class Screening(Part):
     )
     epoch: int = eqx.field(default=2025, static=True, kw_only=True, repr=False)
     """The year that `screening_start` counts from. The model keeps it at its own."""
+    scaled_up: float | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
+    """The year of a scale-up before then, as last seen outside `jit`. It fixes a run's length."""
 
     def __check_init__(self) -> None:
         check_ages("screening_ages", self.screening_ages, OLDEST)
         if len(self.screening_ages) != 2:
             raise InputError("screening_ages must be two ages, as [30, 50] for ages 30 to 49.")
+        if not is_traced(self.screening_start):
+            year = np.asarray(self.screening_start).min().item()
+            vars(self)["scaled_up"] = year if FIRST_YEAR <= year < self.epoch else None
 
     def rates(self, year: Number, age: Number) -> Screens:
         now, (first, last) = self.at(year, age), self.screening_ages
