@@ -117,7 +117,9 @@ choose.Girls.vaccination = { coverage = 0.9 }
 choose.Older.vaccination = { coverage = 0.9, ages = "10-14", year = 0 }
 choose.Boys.vaccination = { coverage = 0.9, ages = "10-14", sex = "male", year = 0 }
 """)
-    ages = [own.levers[0].service.ages for own in Study(tmp_path / "s.toml").choices.values()]
+    study = Study(tmp_path / "s.toml")
+    problem = hpv.plan_problem(study.model, years=20, minimise="dalys", choose=study.choices)
+    ages = [own.service.ages for own in problem.programme(problem.start).levers]
     assert ages == [(12,), (10, 11, 13, 14), (10, 11, 12, 13, 14)]
 
 

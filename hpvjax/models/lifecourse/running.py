@@ -150,9 +150,14 @@ def report(
     then = jax.tree.map(functools.partial(_at, wanted), (run.sizes, run.unvaccinated, people))
     moments = jax.vmap(functools.partial(outcomes.observe, model))(run.epidemic.seen, *then)
     among = np.interp(places, wanted, np.arange(wanted.size))
-    # Summed apart, each total has slopes that need nothing of the others.
-    passed = np.clip(places[:, None] - np.arange(len(years)), 0, 1) * (years >= times[0] // 1)
-    running = functools.partial(jnp.tensordot, jnp.asarray(passed), axes=1, precision="highest")
+    passed = jnp.asarray(
+        (wanted[0] <= years - years[0]) & (years - years[0] < wanted[:, None]), float
+    )
+
+    def running(yearly: Array) -> Array:
+        """Summed apart, each total has slopes that need nothing of the others."""
+        return _at(among, jnp.tensordot(passed, yearly, axes=1, precision="highest"))
+
     accounts = [Account.of(own) for own in (vaccines, counts) if own]
     account = Account(
         tuple(item for own in accounts for item in own.items),
