@@ -3,6 +3,7 @@
 `python kernel_work.py [NAME ...]` prints each piece's seconds and answers as one line of JSON.
 """
 
+import functools
 import json
 import sys
 import time
@@ -34,18 +35,25 @@ def plan() -> Any:
     return hpv.vaccination(0.9, ages=9, start=2025) + screening()
 
 
-def totals(run: Any) -> Any:
-    return [np.asarray(run.total(name)) for name in ("cancers", "deaths", "dalys", "injections")]
+def totals(model: Any) -> list[Any]:
+    run = hpv.simulate(model, plan(), years=YEARS)
+    return [run.total(name) for name in ("cancers", "deaths", "dalys", "injections")]
 
 
-def run() -> Work:
+def members() -> Any:
     rng = np.random.default_rng(0)
     values = {
         "partner_scale": rng.uniform(0.9, 1.6, MEMBERS),
         "cin3_years": rng.uniform(30, 50, MEMBERS),
     }
-    members = hpv.Ensemble.from_values(country(), values)
-    return lambda: totals(hpv.simulate(members, plan(), years=YEARS))
+    return hpv.Ensemble.from_values(country(), values)
+
+
+def jitted(subject: Any) -> Work:
+    """Only the totals are asked for, so the compiler may leave the other outputs out."""
+    import jax
+
+    return functools.partial(jax.jit(totals), subject)
 
 
 def gradient() -> Work:
@@ -81,30 +89,36 @@ def jacobian() -> Work:
     return lambda: (np.asarray(slopes(values, model)) * values).T
 
 
-def hiv() -> Work:
+def with_hiv() -> Any:
     from hpvjax.core.demography import Rates
 
     def table(years: list[int], values: list[float]) -> Rates:
         women = np.outer(values, [1.0, 0.5])
         return Rates(np.array(years), np.array([15, 35, 60]), {"female": women, "male": women / 2})
 
-    model = country().with_hiv(
+    return country().with_hiv(
         table([1985, 2000, 2030], [0.001, 0.02, 0.004]), table([2003, 2020], [0.0, 0.8])
     )
-    return lambda: totals(hpv.simulate(model, plan(), years=YEARS))
 
 
-WORK = {"run": run, "gradient": gradient, "jacobian": jacobian, "hiv": hiv}
+WORK: dict[str, Callable[[], Work]] = {
+    "run": lambda: jitted(members()),
+    "gradient": gradient,
+    "jacobian": jacobian,
+    "hiv": lambda: jitted(with_hiv()),
+    "run_with_every_output": lambda: functools.partial(totals, members()),
+    "hiv_with_every_output": lambda: functools.partial(totals, with_hiv()),
+}
 
 
 def measured(name: str) -> dict[str, Any]:
     work, seconds = WORK[name](), list[float]()
     while len(seconds) < 4 or (sum(seconds[1:]) < 2 and len(seconds) < 30):
         began = time.perf_counter()
-        answers = work()
+        answers = np.array(work())
         seconds.append(time.perf_counter() - began)
     best = min(seconds[1:])
-    return {"seconds": best, "compile": seconds[0] - best, "answers": np.array(answers).tolist()}
+    return {"seconds": best, "compile": seconds[0] - best, "answers": answers.tolist()}
 
 
 if __name__ == "__main__":
