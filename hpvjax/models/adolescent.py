@@ -11,6 +11,7 @@ from hpvjax.core.model import Steady
 from hpvjax.core.parameterised import Preset
 from hpvjax.core.parameters import parameter
 from hpvjax.core.uptake import Uptake
+from hpvjax.models.declaring import rate, recruitment, share
 from hpvjax.models.ryser_sets import posterior_set
 from hpvjax.numerics.precision import Scalar
 
@@ -46,36 +47,18 @@ class Adolescent(CompartmentModel):
         "Clearing infection gives full immunity, and so does a vaccine that takes.",
     )
 
-    recruits: Scalar = parameter(
-        300, unit="people/year", description="Girls, and boys, who turn 14", positive=True
-    )
-    exit_rate: Scalar = parameter(
-        0.2, unit="1/year", description="Leaving the cohort", positive=True
-    )
-    beta_mf: Scalar = parameter(
-        125.2,
-        unit="1/year",
-        description="Transmission within a partnership, male to female",
-        range=(63.4, 187),
-    )
-    beta_fm: Scalar = parameter(
-        104.6,
-        unit="1/year",
-        description="Transmission within a partnership, female to male",
-        range=(42.8, 187),
-    )
+    recruits: Scalar = recruitment(300, "Girls, and boys, who turn 14")
+    exit_rate: Scalar = rate(0.2, "Leaving the cohort", positive=True)
+    beta_mf: Scalar = rate(125.2, "Transmission within a partnership, male to female", (63.4, 187))
+    beta_fm: Scalar = rate(104.6, "Transmission within a partnership, female to male", (42.8, 187))
     connectivity: Scalar = parameter(
         0.013,
         unit="ratio",
         description="Scales both transmission rates from a partnership to random mixing",
         range=(0.009, 0.017),
     )
-    clearance: Scalar = parameter(
-        0.77, unit="1/year", description="Clearance in both sexes", range=(0.63, 0.91)
-    )
-    efficacy: Scalar = parameter(
-        1.0, unit="proportion", description="The share in whom the vaccine takes", bounds=(0, 1)
-    )
+    clearance: Scalar = rate(0.77, "Clearance in both sexes", (0.63, 0.91))
+    efficacy: Scalar = share(1.0, "The share in whom the vaccine takes")
 
     def cohorts(self, t: ArrayLike = 0.0) -> BySex:
         return jnp.stack([self.recruits, self.recruits])

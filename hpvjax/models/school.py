@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 from hpvjax.core.compartments import CompartmentModel
 from hpvjax.core.equations import Flows, State
 from hpvjax.core.errors import InputError
-from hpvjax.core.parameters import parameter, setting
+from hpvjax.core.parameters import setting
 from hpvjax.core.supply import Rationed
 from hpvjax.core.uptake import Amounts, Uptake, capped, share_of
+from hpvjax.models.declaring import factor, rate, recruitment, share
 from hpvjax.models.school_presets import presets
 from hpvjax.numerics.precision import Scalar
 
@@ -20,22 +21,6 @@ ByGrade = Float[Array, "7"]
 GRADES = tuple(range(4, 11))
 _GIRLS = 13
 _ADULT = 1
-
-
-def _share(default: float, description: str, range: tuple[float, float]) -> Scalar:
-    return parameter(
-        default, unit="proportion", description=description, bounds=(0, 1), range=range
-    )
-
-
-def _rate(default: float, description: str, range: tuple[float, float]) -> Scalar:
-    return parameter(default, unit="1/year", description=description, range=range)
-
-
-def _recruits(description: str) -> Scalar:
-    return parameter(
-        100, unit="people/year", description=description, range=(50, 100), positive=True
-    )
 
 
 class School(CompartmentModel, Rationed):
@@ -66,44 +51,30 @@ class School(CompartmentModel, Rationed):
     other_grades: tuple[int, ...] = setting(
         (), description="More grades that can be vaccinated, each as a group such as grade_9"
     )
-    recruits_f: Scalar = _recruits("Girls who enter grade 4")
-    recruits_m: Scalar = _recruits("Men who become sexually active")
-    child_exit_rate: Scalar = _rate(1 / 90, "Deaths among girls", (1 / 90, 1 / 50))
-    exit_rate: Scalar = parameter(
-        0.1,
-        unit="1/year",
-        description="Leaving the adult population",
-        range=(1 / 12, 1 / 8),
-        positive=True,
-    )
-    beta_mf: Scalar = _rate(0.77, "Transmission, male to female", (0.01, 2))
-    beta_fm: Scalar = _rate(0.77, "Transmission, female to male", (0.01, 2))
-    clearance_f: Scalar = _rate(2 / 3, "Clearance in unvaccinated women", (1 / 2, 4 / 3))
-    clearance_vaccinated: Scalar = _rate(2 / 3, "Clearance in vaccinated women", (1 / 2, 4 / 3))
-    clearance_m: Scalar = _rate(2 / 3, "Clearance in men", (1 / 2, 4 / 3))
-    infected_at_entry: Scalar = _share(0.1, "Unvaccinated girls who leave infected", (0, 0.3))
-    infected_at_entry_vaccinated: Scalar = _share(
+    recruits_f: Scalar = recruitment(100, "Girls who enter grade 4", (50, 100))
+    recruits_m: Scalar = recruitment(100, "Men who become sexually active", (50, 100))
+    child_exit_rate: Scalar = rate(1 / 90, "Deaths among girls", (1 / 90, 1 / 50))
+    exit_rate: Scalar = rate(0.1, "Leaving the adult population", (1 / 12, 1 / 8), positive=True)
+    beta_mf: Scalar = rate(0.77, "Transmission, male to female", (0.01, 2))
+    beta_fm: Scalar = rate(0.77, "Transmission, female to male", (0.01, 2))
+    clearance_f: Scalar = rate(2 / 3, "Clearance in unvaccinated women", (1 / 2, 4 / 3))
+    clearance_vaccinated: Scalar = rate(2 / 3, "Clearance in vaccinated women", (1 / 2, 4 / 3))
+    clearance_m: Scalar = rate(2 / 3, "Clearance in men", (1 / 2, 4 / 3))
+    infected_at_entry: Scalar = share(0.1, "Unvaccinated girls who leave infected", (0, 0.3))
+    infected_at_entry_vaccinated: Scalar = share(
         0.1, "Vaccinated girls who leave infected", (0, 0.3)
     )
-    efficacy_girls: Scalar = _share(0.99, "Girls in whom the vaccine takes", (0.933, 0.998))
-    efficacy_women: Scalar = _share(0.841, "Women in whom the vaccine takes", (0.711, 0.877))
-    protection: Scalar = _share(
+    efficacy_girls: Scalar = share(0.99, "Girls in whom the vaccine takes", (0.933, 0.998))
+    efficacy_women: Scalar = share(0.841, "Women in whom the vaccine takes", (0.711, 0.877))
+    protection: Scalar = share(
         0.44, "How much a vaccine that took cuts the force of infection", (0.3, 1)
     )
-    waning: Scalar = _rate(0.333, "Loss of protection in women", (0.1, 0.5))
-    adult_uptake_rate: Scalar = parameter(
-        0.15,
-        unit="1/year",
-        description="Turns adult coverage into a rate of vaccination",
-        range=(0.001, 0.3),
-        positive=True,
+    waning: Scalar = rate(0.333, "Loss of protection in women", (0.1, 0.5))
+    adult_uptake_rate: Scalar = rate(
+        0.15, "Turns adult coverage into a rate of vaccination", (0.001, 0.3), positive=True
     )
-    adult_uptake_damping: Scalar = parameter(
-        0.1,
-        unit="ratio",
-        description="Keeps adults' rate of vaccination finite at full coverage",
-        range=(0.001, 0.2),
-        positive=True,
+    adult_uptake_damping: Scalar = factor(
+        0.1, "Keeps adults' rate of vaccination finite at full coverage", (0.001, 0.2)
     )
 
     def __check_init__(self) -> None:
@@ -149,10 +120,10 @@ class School(CompartmentModel, Rationed):
     def supplied(self, state: State, amounts: Amounts) -> Uptake:
         girls, women = self.population() * state[:7], self.population() * state[_GIRLS]
         coverage = amounts.among(self._in_groups(girls, women)).coverage
-        rate = self._adult_rate(amounts.coverage[_ADULT]) + share_of(amounts.supply[_ADULT], women)
+        pace = self._adult_rate(amounts.coverage[_ADULT]) + share_of(amounts.supply[_ADULT], women)
         # The inverse of `_adult_rate`.
-        adult = (1 + self.adult_uptake_damping) * rate
-        adult /= self.adult_uptake_rate + self.efficacy_women * rate
+        adult = (1 + self.adult_uptake_damping) * pace
+        adult /= self.adult_uptake_rate + self.efficacy_women * pace
         return Uptake(coverage.at[_ADULT].set(capped(adult, 1.0)), amounts.catch_up)
 
     def standing_extra(

@@ -13,6 +13,7 @@ from hpvjax.core.parameters import parameter
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.uptake import Uptake
 from hpvjax.models.bistable import largest_steady_state, sustained
+from hpvjax.models.declaring import factor, probability, rate, recruitment, share
 from hpvjax.models.groups import ByGroup, GroupModel
 from hpvjax.numerics.linear import spectral_radius
 from hpvjax.numerics.precision import Scalar
@@ -27,22 +28,7 @@ _NEEDS_MSM_CONTROL = (
 
 
 def _recruits(default: float, who: str) -> Scalar:
-    return parameter(
-        default,
-        unit="people/year",
-        description=f"{who} who become sexually active",
-        range=(0.8 * default, 1.2 * default),
-        positive=True,
-    )
-
-
-def _relative_exit(who: str) -> Scalar:
-    description = f"Multiplies exit_rate for {who}"
-    return parameter(1.0, unit="ratio", description=description, positive=True)
-
-
-def _clearance(who: str) -> Scalar:
-    return parameter(0.55, unit="1/year", description=f"Clearance in {who}", range=(0.5, 0.6))
+    return recruitment(default, f"{who} who become sexually active", (0.8 * default, 1.2 * default))
 
 
 def _partners(default: float, description: str, range: tuple[float, float]) -> Scalar:
@@ -50,10 +36,7 @@ def _partners(default: float, description: str, range: tuple[float, float]) -> S
 
 
 def _beta(default: float, route: str, range: tuple[float, float]) -> Scalar:
-    description = f"Transmission per partnership, {route}"
-    return parameter(
-        default, unit="probability", description=description, bounds=(0, 1), range=range
-    )
+    return probability(default, f"Transmission per partnership, {route}", range)
 
 
 class ThreeGroup(GroupModel):
@@ -90,19 +73,15 @@ class ThreeGroup(GroupModel):
     recruits_f: Scalar = _recruits(100_000, "Girls")
     recruits_m: Scalar = _recruits(100_000, "Heterosexual boys")
     recruits_msm: Scalar = _recruits(5_000, "Men who have sex with men (MSM)")
-    exit_rate: Scalar = parameter(
-        0.1,
-        unit="1/year",
-        description="Leaving the sexually active population",
-        range=(1 / 12, 1 / 8),
-        positive=True,
+    exit_rate: Scalar = rate(
+        0.1, "Leaving the sexually active population", (1 / 12, 1 / 8), positive=True
     )
-    relative_exit_f: Scalar = _relative_exit("women")
-    relative_exit_m: Scalar = _relative_exit("heterosexual men")
-    relative_exit_msm: Scalar = _relative_exit("MSM")
-    clearance_f: Scalar = _clearance("women")
-    clearance_m: Scalar = _clearance("heterosexual men")
-    clearance_msm: Scalar = _clearance("MSM")
+    relative_exit_f: Scalar = factor(1.0, "Multiplies exit_rate for women")
+    relative_exit_m: Scalar = factor(1.0, "Multiplies exit_rate for heterosexual men")
+    relative_exit_msm: Scalar = factor(1.0, "Multiplies exit_rate for MSM")
+    clearance_f: Scalar = rate(0.55, "Clearance in women", (0.5, 0.6))
+    clearance_m: Scalar = rate(0.55, "Clearance in heterosexual men", (0.5, 0.6))
+    clearance_msm: Scalar = rate(0.55, "Clearance in MSM", (0.5, 0.6))
     partners_mf: Scalar = _partners(2.5, "A heterosexual man's female partners", (2.1, 2.9))
     partners_fm: Scalar = _partners(1.8, "A woman's heterosexual male partners", (1.4, 2.2))
     partners_msm: Scalar = _partners(2.8, "An MSM's male partners", (2.4, 3.2))
@@ -113,13 +92,7 @@ class ThreeGroup(GroupModel):
     beta_msm: Scalar = _beta(0.75, "between MSM", (0.6, 0.89))
     beta_msm_f: Scalar = _beta(0.05, "MSM to female", (0.03, 0.07))
     beta_f_msm: Scalar = _beta(0.14, "female to MSM", (0.1, 0.18))
-    efficacy: Scalar = parameter(
-        0.9,
-        unit="proportion",
-        description="How much the vaccine cuts the force of infection",
-        bounds=(0, 1),
-        range=(0.8, 0.95),
-    )
+    efficacy: Scalar = share(0.9, "How much the vaccine cuts the force of infection", (0.8, 0.95))
 
     def cohorts(self, t: ArrayLike = 0.0) -> ByGroup:
         return jnp.stack([self.recruits_f, self.recruits_m, self.recruits_msm])

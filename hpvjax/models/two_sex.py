@@ -8,9 +8,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from hpvjax.core.equations import State
 from hpvjax.core.model import Steady
 from hpvjax.core.parameterised import Preset
-from hpvjax.core.parameters import parameter
 from hpvjax.core.uptake import Uptake
 from hpvjax.models.bistable import largest_steady_state, sustained
+from hpvjax.models.declaring import rate, recruitment, share
 from hpvjax.models.groups import ByGroup, GroupModel
 from hpvjax.numerics.precision import Scalar
 
@@ -60,41 +60,17 @@ class TwoSex(GroupModel):
         "Clearing infection gives no immunity, and the vaccine's protection does not wane.",
     )
 
-    recruits_f: Scalar = parameter(
-        340_998,
-        unit="people/year",
-        description="Girls who become sexually active",
-        range=(317_422, 391_244),
-        positive=True,
+    recruits_f: Scalar = recruitment(
+        340_998, "Girls who become sexually active", (317_422, 391_244)
     )
-    recruits_m: Scalar = parameter(
-        387_463,
-        unit="people/year",
-        description="Boys who become sexually active",
-        range=(342_579, 428_756),
-        positive=True,
-    )
-    exit_rate: Scalar = parameter(
-        1 / 40, unit="1/year", description="Leaving the sexually active population", positive=True
-    )
-    clearance_f: Scalar = parameter(
-        12 / 12.3, unit="1/year", description="Clearance in women", range=(12 / 13.3, 12 / 7.7)
-    )
-    clearance_m: Scalar = parameter(
-        12 / 6.5, unit="1/year", description="Clearance in men", range=(12 / 7.7, 12 / 6.2)
-    )
-    beta_mf: Scalar = parameter(
-        2.8693, unit="1/year", description="Transmission, male to female", range=(2.6594, 4.5373)
-    )
-    beta_fm: Scalar = parameter(
-        0.6967, unit="1/year", description="Transmission, female to male", range=(0.5896, 0.7299)
-    )
-    efficacy: Scalar = parameter(
-        0.899,
-        unit="proportion",
-        description="How much the vaccine cuts the force of infection",
-        bounds=(0, 1),
-        range=(0.817, 0.944),
+    recruits_m: Scalar = recruitment(387_463, "Boys who become sexually active", (342_579, 428_756))
+    exit_rate: Scalar = rate(1 / 40, "Leaving the sexually active population", positive=True)
+    clearance_f: Scalar = rate(12 / 12.3, "Clearance in women", (12 / 13.3, 12 / 7.7))
+    clearance_m: Scalar = rate(12 / 6.5, "Clearance in men", (12 / 7.7, 12 / 6.2))
+    beta_mf: Scalar = rate(2.8693, "Transmission, male to female", (2.6594, 4.5373))
+    beta_fm: Scalar = rate(0.6967, "Transmission, female to male", (0.5896, 0.7299))
+    efficacy: Scalar = share(
+        0.899, "How much the vaccine cuts the force of infection", (0.817, 0.944)
     )
 
     def cohorts(self, t: ArrayLike = 0.0) -> ByGroup:

@@ -20,6 +20,7 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.timeline import Timeline
 from hpvjax.core.uptake import Uptake
+from hpvjax.models.declaring import rate, share
 from hpvjax.models.network import survey
 from hpvjax.models.network.behaviour import AGES, LEVELS, Behaviour, Range
 from hpvjax.models.network.checks import check_behaviour, check_biology
@@ -56,37 +57,29 @@ class Network(Model, Dated):
         "except where plans are costed or optimised.",
     )
 
-    beta_mf: Scalar = parameter(
+    beta_mf: Scalar = rate(
         posterior_set(12)["beta_mf"],
-        unit="1/year",
-        description="Transmission within a partnership, male to female",
-        range=(1.6, 187),
+        "Transmission within a partnership, male to female",
+        (1.6, 187),
     )
-    beta_fm: Scalar = parameter(
+    beta_fm: Scalar = rate(
         posterior_set(12)["beta_fm"],
-        unit="1/year",
-        description="Transmission within a partnership, female to male",
-        range=(1.6, 187),
+        "Transmission within a partnership, female to male",
+        (1.6, 187),
     )
-    clearance: Scalar = parameter(
+    clearance: Scalar = rate(
         posterior_set(12)["clearance"],
-        unit="1/year",
-        description="Clearance in both sexes",
+        "Clearance in both sexes",
+        (0.63, 1.88),
         bounds=(0, FASTEST_CLEARANCE),
-        range=(0.63, 1.88),
     )
-    efficacy: Scalar = parameter(
-        1.0, unit="proportion", description="Vaccinated people who are protected", bounds=(0, 1)
-    )
+    efficacy: Scalar = share(1.0, "Vaccinated people who are protected")
     # No range, or sensitivity would vary it by default, and each value needs its own networks.
     formation_scale: Scalar = parameter(
         1.5, unit="factor", description="Scales the rate of forming partnerships"
     )
-    external_prevalence: Scalar = parameter(
-        0.12,
-        unit="proportion",
-        description="Prevalence in unvaccinated partners outside the network",
-        bounds=(0, 1),
+    external_prevalence: Scalar = share(
+        0.12, "Prevalence in unvaccinated partners outside the network"
     )
 
     size: int = setting(1500, description="Agents of each sex")

@@ -1,18 +1,16 @@
 """The two-site model's parameters and settings. Defaults are from the authors' repository."""
 
-import dataclasses
 import itertools
 import math
-from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.ages import AgeGrid, Band, band_label
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.model import Model
-from hpvjax.core.parameters import Setting, is_traced, parameter, setting
+from hpvjax.core.parameters import is_traced, parameter, setting
+from hpvjax.models.declaring import choice, probability, rate, share
 from hpvjax.models.two_site.histories import HISTORIES, canonical
 from hpvjax.models.two_site.history import NaturalHistory
 from hpvjax.numerics.precision import Scalar
@@ -23,31 +21,11 @@ _MOST_SUBSTEPS = 1024
 _SHARE_TOLERANCE = 1e-5
 
 
-@dataclasses.dataclass(frozen=True)
-class _HistorySetting(Setting):
-    def normalise(self, name: str, value: Any) -> Any:
-        return canonical(value)
-
-
-def _rate(default: float, description: str, range: tuple[float, float] | None = None) -> Any:
-    return parameter(default, unit="1/year", description=description, range=range)
-
-
-def _share(default: Any, description: str, range: tuple[float, float] | None = None) -> Any:
-    return parameter(
-        default, unit="proportion", description=description, bounds=(0, 1), range=range
-    )
-
-
 class TwoSiteParameters(Model):
     """What `TwoSite` declares and checks."""
 
-    natural_history: str | NaturalHistory = eqx.field(
-        default="SIS",
-        converter=canonical,
-        static=True,
-        kw_only=True,
-        metadata={"hpvjax": _HistorySetting("What follows infection", "SIS", tuple(HISTORIES))},
+    natural_history: str | NaturalHistory = choice(
+        "SIS", "What follows infection", HISTORIES, canonical
     )
     band_edges: tuple[int, ...] = setting(
         (15, 27, 40), description="The first age of each band of men that a programme can target"
@@ -61,59 +39,48 @@ class TwoSiteParameters(Model):
         choices=("splitting", "rk4"),
     )
 
-    beta_penile_anal: Scalar = parameter(
-        0.190968,
-        unit="probability",
-        description="Transmission in a partnership, penile to anal",
-        bounds=(0, 1),
-        range=(0.1, 0.5),
+    beta_penile_anal: Scalar = probability(
+        0.190968, "Transmission in a partnership, penile to anal", (0.1, 0.5)
     )
-    beta_anal_penile: Scalar = parameter(
-        0.015508,
-        unit="probability",
-        description="Transmission in a partnership, anal to penile",
-        bounds=(0, 1),
-        range=(0.008, 0.06),
+    beta_anal_penile: Scalar = probability(
+        0.015508, "Transmission in a partnership, anal to penile", (0.008, 0.06)
     )
-    activity_shares: Float[Array, " levels"] = _share((0.9, 0.1), "Men at each activity level")
-    peak_partner_rates: Float[Array, " levels"] = parameter(
-        (3.5264, 61.0624), unit="1/year", description="New partners at age 40, by activity level"
+    activity_shares: Float[Array, " levels"] = share((0.9, 0.1), "Men at each activity level")
+    peak_partner_rates: Float[Array, " levels"] = rate(
+        (3.5264, 61.0624), "New partners at age 40, by activity level"
     )
-    assortativity: Scalar = _share(2 / 3, "Partners kept to one's own activity level", (0, 2 / 3))
-    role_shares: Float[Array, " 3"] = _share(
+    assortativity: Scalar = share(2 / 3, "Partners kept to one's own activity level", (0, 2 / 3))
+    role_shares: Float[Array, " 3"] = share(
         (0.13, 0.13, 0.74), "Men who are insertive, receptive and versatile"
     )
-    opposite_role: Scalar = _share(
-        0.5, "An insertive or receptive man's partners in the other role"
-    )
-    one_way: Scalar = parameter(
+    opposite_role: Scalar = share(0.5, "An insertive or receptive man's partners in the other role")
+    one_way: Scalar = probability(
         0.13849,
-        unit="probability",
-        description="That a versatile man is only insertive with another; the same for receptive",
+        "That a versatile man is only insertive with another; the same for receptive",
         bounds=(0, 0.5),
     )
 
-    clearance_penile: Scalar = _rate(0.8745, "Clearance; in SIL, turning latent", (0.6, 1.2))
-    clearance_anal: Scalar = _rate(0.5458, "Clearance; in SIL, turning latent", (0.4, 0.75))
-    transient_clearance_penile: Scalar = _rate(3.401, "Clearance of infection that may persist")
-    transient_clearance_anal: Scalar = _rate(1.3, "Clearance of infection that may persist")
-    persistence_penile: Scalar = _rate(5.478, "Turning persistent")
-    persistence_anal: Scalar = _rate(3.467, "Turning persistent")
-    persistent_clearance_penile: Scalar = _rate(0.425, "Clearance of persistent infection")
-    persistent_clearance_anal: Scalar = _rate(0.329, "Clearance of persistent infection")
-    latency_33_penile: Scalar = _rate(0.612, "Turning latent, where 33% of infections do")
-    latency_33_anal: Scalar = _rate(0.365, "Turning latent, where 33% of infections do")
-    latency_10_penile: Scalar = _rate(0.507, "Turning latent, where 10% of infections do")
-    latency_10_anal: Scalar = _rate(0.305, "Turning latent, where 10% of infections do")
-    immunity_loss: Scalar = _rate(0.1, "Loss of natural immunity (assumed: fit it)", (0.02, 0.5))
-    reactivation: Scalar = _rate(0.1, "Reactivation from latency (assumed: fit it)", (0.02, 0.5))
+    clearance_penile: Scalar = rate(0.8745, "Clearance; in SIL, turning latent", (0.6, 1.2))
+    clearance_anal: Scalar = rate(0.5458, "Clearance; in SIL, turning latent", (0.4, 0.75))
+    transient_clearance_penile: Scalar = rate(3.401, "Clearance of infection that may persist")
+    transient_clearance_anal: Scalar = rate(1.3, "Clearance of infection that may persist")
+    persistence_penile: Scalar = rate(5.478, "Turning persistent")
+    persistence_anal: Scalar = rate(3.467, "Turning persistent")
+    persistent_clearance_penile: Scalar = rate(0.425, "Clearance of persistent infection")
+    persistent_clearance_anal: Scalar = rate(0.329, "Clearance of persistent infection")
+    latency_33_penile: Scalar = rate(0.612, "Turning latent, where 33% of infections do")
+    latency_33_anal: Scalar = rate(0.365, "Turning latent, where 33% of infections do")
+    latency_10_penile: Scalar = rate(0.507, "Turning latent, where 10% of infections do")
+    latency_10_anal: Scalar = rate(0.305, "Turning latent, where 10% of infections do")
+    immunity_loss: Scalar = rate(0.1, "Loss of natural immunity (assumed: fit it)", (0.02, 0.5))
+    reactivation: Scalar = rate(0.1, "Reactivation from latency (assumed: fit it)", (0.02, 0.5))
 
-    take: Scalar = _share(0.85, "Uninfected men in whom the vaccine works", (0.7, 0.95))
-    relative_take: Float[Array, " 3"] = _share(
+    take: Scalar = share(0.85, "Uninfected men in whom the vaccine works", (0.7, 0.95))
+    relative_take: Float[Array, " 3"] = share(
         (1.0, 1.0, 1.0), "Take if infected (penile only, anal only, both), relative to uninfected"
     )
-    take_boys: Scalar = _share(0.95, "Boys in whom the vaccine works", (0.85, 1.0))
-    hazard_reduction: Scalar = _share(0.999, "How much a vaccine that works cuts each hazard")
+    take_boys: Scalar = share(0.95, "Boys in whom the vaccine works", (0.85, 1.0))
+    hazard_reduction: Scalar = share(0.999, "How much a vaccine that works cuts each hazard")
 
     entry_location: Scalar = parameter(
         2.846, unit="log years", description="Location of the skew-normal log age at entry"
@@ -127,21 +94,16 @@ class TwoSiteParameters(Model):
         description="Shape of the log age at entry",
         bounds=(-math.inf, math.inf),
     )
-    exit_rate: Scalar = parameter(
+    exit_rate: Scalar = rate(
         0.1,
-        unit="1/year",
-        description="Leaving the population at age 55; it grows as the square of age past 25",
+        "Leaving the population at age 55; it grows as the square of age past 25",
         bounds=(0, 1),
     )
     population: Scalar = parameter(
         100_000, unit="people", description="Men in the population; scales counts", positive=True
     )
-    msm_share: Scalar = parameter(
-        0.05,
-        unit="proportion",
-        description="Boys who later enter the population (assumed); scales boys' doses",
-        bounds=(0, 1),
-        positive=True,
+    msm_share: Scalar = share(
+        0.05, "Boys who later enter the population (assumed); scales boys' doses", positive=True
     )
 
     @property

@@ -1,6 +1,5 @@
-"""What every part has in common, and short ways to declare its parameters."""
+"""What every part has in common."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -11,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hpvjax.core.assembly import Assembled
-from hpvjax.core.parameters import Setting, is_traced, parameter
+from hpvjax.core.parameters import is_traced, parameter
 from hpvjax.core.paths import Path
 from hpvjax.models.lifecourse.grid import GRID
 
 Values = Float[Array, " elements"]
 Number = float | Float[Any, ""]
-Span = tuple[float, float] | None
 
 
 class Part(Assembled):
@@ -86,36 +84,5 @@ def age_words(knots: tuple[float, ...]) -> tuple[str, ...]:
     return tuple(f"age_{int(age)}" for age in knots)
 
 
-def rate(default: object, description: str, range: Span = None, labels: Any = ()) -> Array:
-    return parameter(default, unit="1/year", description=description, range=range, labels=labels)
-
-
-def share(default: object, description: str, range: Span = None, labels: Any = ()) -> Array:
-    known = {"description": description, "range": range, "labels": labels}
-    return parameter(default, unit="proportion", bounds=(0, 1), **known)
-
-
-def factor(default: object, description: str, range: Span, labels: Any = ()) -> Array:
-    known = {"description": description, "range": range, "labels": labels}
-    return parameter(default, unit="ratio", positive=True, **known)
-
-
 def years(default: float, description: str, least: float = 0.0) -> Array:
     return parameter(default, unit="years", description=description, bounds=(least, np.inf))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Converted(Setting):
-    """A choice that may also be an object of the user's own."""
-
-    convert: Callable[[Any], Any]
-
-    def normalise(self, name: str, value: Any) -> Any:
-        return self.convert(value)
-
-
-def choice(default: str, description: str, choices: Any, convert: Callable[[Any], Any]) -> Any:
-    spec = _Converted(description, default, tuple(choices), convert)
-    return eqx.field(
-        default=default, converter=convert, static=True, kw_only=True, metadata={"hpvjax": spec}
-    )

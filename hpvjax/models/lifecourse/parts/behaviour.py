@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import parameter
 from hpvjax.core.paths import joined
+from hpvjax.models.declaring import factor, rate, share
 from hpvjax.models.lifecourse.grid import SEXES
-from hpvjax.models.lifecourse.parts.base import Number, Part, Values, age_words, factor, rate, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values, age_words
 from hpvjax.numerics.precision import Scalar
 
 RATE_AGES = (17.5, 22.5, 27.5, 35.0, 52.5, 75.0)

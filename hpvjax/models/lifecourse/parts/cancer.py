@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import parameter
-from hpvjax.models.lifecourse.parts.base import Number, Part, Values, factor, rate, share
+from hpvjax.models.declaring import factor, rate, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values
 from hpvjax.numerics.precision import Scalar
 
 _STAGES = ("local", "regional", "distant")

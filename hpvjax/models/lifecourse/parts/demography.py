@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import Rows, data, parameter
+from hpvjax.models.declaring import rate
 from hpvjax.models.lifecourse import projection as projections
 from hpvjax.models.lifecourse.grid import OLDEST, SEXES
-from hpvjax.models.lifecourse.parts.base import Number, Part, Values, rate
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values
 from hpvjax.numerics.precision import Scalar
 
 

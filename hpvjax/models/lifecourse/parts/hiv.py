@@ -7,9 +7,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import Rows, data
+from hpvjax.models.declaring import factor, rate, share
 from hpvjax.models.lifecourse import hiv_tables
 from hpvjax.models.lifecourse.grid import YOUNGEST
-from hpvjax.models.lifecourse.parts.base import Number, Part, Values, factor, rate, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values
 from hpvjax.numerics.precision import Scalar
 
 ByState = Float[Array, "states *ages"]

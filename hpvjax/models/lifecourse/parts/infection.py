@@ -6,18 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import parameter
+from hpvjax.models.declaring import choice, factor, rate, share
 from hpvjax.models.lifecourse.grid import SEXES, TYPE_WORDS
 from hpvjax.models.lifecourse.histories import DURATIONS, HISTORIES, INVASION_AGES, canonical
-from hpvjax.models.lifecourse.parts.base import (
-    Number,
-    Part,
-    Values,
-    age_words,
-    choice,
-    factor,
-    rate,
-    share,
-)
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values, age_words
 from hpvjax.models.lifecourse.stages import NaturalHistory
 from hpvjax.numerics.precision import Scalar
 

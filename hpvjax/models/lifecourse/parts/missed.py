@@ -3,7 +3,8 @@
 from typing import ClassVar
 
 from hpvjax.core.parameters import parameter
-from hpvjax.models.lifecourse.parts.base import Part, factor, share
+from hpvjax.models.declaring import factor, share
+from hpvjax.models.lifecourse.parts.base import Part
 from hpvjax.numerics.precision import Scalar
 
 

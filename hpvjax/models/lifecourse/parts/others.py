@@ -3,8 +3,9 @@
 from jaxtyping import Array, Float
 
 from hpvjax.core.parameters import parameter, setting
+from hpvjax.models.declaring import share
 from hpvjax.models.lifecourse.grid import SEXES, TYPE_WORDS
-from hpvjax.models.lifecourse.parts.base import Part, Values, share, years
+from hpvjax.models.lifecourse.parts.base import Part, Values, years
 from hpvjax.numerics.precision import Scalar
 
 SITES = ("anus", "vulva", "vagina", "penis", "oropharynx")

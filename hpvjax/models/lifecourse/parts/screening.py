@@ -15,8 +15,9 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import is_traced, parameter, setting
 from hpvjax.core.paths import joined
 from hpvjax.core.products import CONDITIONS, TESTS
+from hpvjax.models.declaring import share
 from hpvjax.models.lifecourse.grid import OLDEST, check_ages
-from hpvjax.models.lifecourse.parts.base import Number, Part, Values, share
+from hpvjax.models.lifecourse.parts.base import Number, Part, Values
 from hpvjax.models.lifecourse.stages import INFECTIOUS
 from hpvjax.numerics.precision import Scalar
 

@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 from hpvjax.core.parameters import setting
 from hpvjax.core.products import VACCINES, Vaccine, product_of
+from hpvjax.models.declaring import choice, rate, share
 from hpvjax.models.lifecourse.grid import GRID, TYPE_WORDS
-from hpvjax.models.lifecourse.parts.base import Part, Values, choice, rate, share, years
+from hpvjax.models.lifecourse.parts.base import Part, Values, years
 from hpvjax.models.lifecourse.stages import INFECTIOUS
 from hpvjax.numerics.precision import Scalar
 
