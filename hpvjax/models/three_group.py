@@ -12,9 +12,8 @@ from hpvjax.core.parameterised import Preset
 from hpvjax.core.parameters import parameter
 from hpvjax.core.status import Status, first_failure, flag
 from hpvjax.core.uptake import Uptake
-from hpvjax.models.bistable import largest_steady_state, sustained
 from hpvjax.models.declaring import factor, probability, rate, recruitment, share
-from hpvjax.models.groups import ByGroup, GroupModel
+from hpvjax.models.groups import ByGroup, GroupModel, largest_steady_state, sustained
 from hpvjax.numerics.linear import spectral_radius
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.roots import descend, implicit_root

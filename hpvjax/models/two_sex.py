@@ -9,9 +9,8 @@ from hpvjax.core.equations import State
 from hpvjax.core.model import Steady
 from hpvjax.core.parameterised import Preset
 from hpvjax.core.uptake import Uptake
-from hpvjax.models.bistable import largest_steady_state, sustained
 from hpvjax.models.declaring import rate, recruitment, share
-from hpvjax.models.groups import ByGroup, GroupModel
+from hpvjax.models.groups import ByGroup, GroupModel, largest_steady_state, sustained
 from hpvjax.numerics.precision import Scalar
 
 _PLACES = {
