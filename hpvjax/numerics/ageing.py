@@ -17,81 +17,56 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from hpvjax.numerics.integrate import rk4_step
-from hpvjax.numerics.precision import Scalar
 
-Cross = Callable[[PyTree, PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
-"""`cross(cell, state, hazards, control)`: a cohort's state one cell later, and its tallies."""
+Crossed = tuple[PyTree, PyTree]
+"""A state, and the tallies on the way to it."""
 
 
-def follow(
-    field: Callable[[Scalar, PyTree], tuple[PyTree, PyTree]],
-    state: PyTree,
-    years: float,
-    substeps: int,
-) -> tuple[PyTree, PyTree]:
-    """Integrate one cohort for `years`: the usual body of a `Cross`.
-
-    `field(elapsed, state)` gives the state's rate of change and the rates of any tallies. The
-    result is the final state and the tallies' totals.
-    """
-    inner = years / substeps
-    shapes = jax.eval_shape(field, jnp.zeros(()), state)[1]
+def follow(field: Callable[[PyTree], Crossed], state: PyTree, years: float, steps: int) -> Crossed:
+    """Integrate one cohort for `years`. `field` gives the rates of its state and of its tallies."""
+    inner, shapes = years / steps, jax.eval_shape(field, state)[1]
     start = (state, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes))
 
-    def advance(carried: PyTree, elapsed: Scalar) -> tuple[PyTree, None]:
-        return rk4_step(lambda t, y: field(t, y[0]), elapsed, elapsed + inner, carried), None
+    def advance(carried: Crossed, elapsed: Array) -> tuple[Crossed, None]:
+        return rk4_step(lambda _, y: field(y[0]), elapsed, elapsed + inner, carried), None
 
-    return jax.lax.scan(advance, start, inner * jnp.arange(substeps, dtype=float))[0]
+    return jax.lax.scan(advance, start, inner * jnp.arange(steps, dtype=float))[0]
 
 
-def march(
-    cross: Cross, cells: PyTree, entrants: PyTree, hazards: PyTree, control: PyTree = None
-) -> tuple[PyTree, PyTree]:
-    """The steady state at every node under constant hazards, and each cell's tallies a year.
+def march(cross: Callable[[PyTree, PyTree], Crossed], cells: PyTree, youngest: PyTree) -> Crossed:
+    """The steady state at every node, and each cell's tallies a year, by `cross(cell, state)`."""
 
-    Args:
-        cross: Carries one cohort across one cell.
-        cells: Whatever depends on age, with one entry for each cell on the last axis.
-        entrants: The state at the youngest age.
-        hazards: What couples the cohorts, passed to `cross`.
-        control: Such as the vaccine uptake, passed to `cross`.
-    """
-
-    def advance(state: PyTree, cell: PyTree) -> tuple[PyTree, PyTree]:
-        state, tallies = cross(cell, state, hazards, control)
+    def advance(state: PyTree, cell: PyTree) -> tuple[PyTree, Crossed]:
+        state, tallies = cross(cell, state)
         return state, (state, tallies)
 
     by_age = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), cells)
-    found = jax.lax.scan(advance, entrants, by_age)[1]
+    found = jax.lax.scan(advance, youngest, by_age)[1]
     crossed, tallies = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
-    return _prepend(entrants, crossed), tallies
+    return _prepend(youngest, crossed), tallies
 
 
 def evolve(
     step: float,
-    cross: Cross,
-    cells: PyTree,
-    entrants: PyTree,
+    cross: Callable[[PyTree, Array, PyTree], Crossed],
     initial: PyTree,
     *,
-    hazards: Callable[[PyTree], PyTree],
+    hazards: Callable[[PyTree], Array],
     observe: Callable[[PyTree], PyTree],
     controls: PyTree,
     times: Sequence[float],
     reduce: Callable[[PyTree], PyTree],
-    trend: PyTree | None = None,
-) -> tuple[PyTree, PyTree, PyTree, PyTree]:
+    trend: Sequence[Array] | None = None,
+) -> tuple[PyTree, PyTree, PyTree, Sequence[Array]]:
     """Step every cohort through time. Second order in the step.
 
     Args:
         step: The length of a cell of age, which is the time step.
-        cross: As for `march`, but it is given every cohort at once, on a last axis.
-        cells: As for `march`.
-        entrants: As for `march`.
-        initial: The state at every node at time 0.
+        cross: `cross(state, hazards, control)`, for every cohort at once.
+        initial: The state at every node at time 0. Nobody enters at the youngest.
         hazards: The hazards that a state at every node exerts.
         observe: What to report of a state at every node.
-        controls: One control for each step, on the first axis.
+        controls: One control, such as the vaccine uptake, for each step, on the first axis.
         times: When to report, from 0. Between steps, results are interpolated linearly.
         reduce: What to keep of the tallies by cell, such as their sum over age.
         trend: That of a run which ended in `initial`, so that the two go on as one would.
@@ -100,6 +75,7 @@ def evolve(
         The observations and the running totals of the tallies, with `times` on the first axis,
         the state at the last time, and the hazards of the two steps before it, less its own.
     """
+    nobody = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[:-1]), initial)
     steps = max(1, math.ceil(times[-1] / step - 1e-9))
     position = np.asarray(times) / step
     before = np.minimum(np.floor(position + 1e-9).astype(int), steps - 1)
@@ -111,10 +87,10 @@ def evolve(
         now = hazards(state)
         # Extrapolated to mid-step along a slope that spans two steps. Over one, it would amplify
         # an alternation between sexes or sites.
-        held = jax.tree.map(lambda h: jnp.where(h < 0, 0, h), _between(now, earlier, -0.25))
-        staying = jax.tree.map(lambda leaf: leaf[..., :-1], state)
-        crossed, tallies = cross(cells, staying, held, control)
-        later = _prepend(entrants, crossed)
+        held = _between(now, earlier, -0.25)
+        held = jnp.where(held < 0, 0, held)
+        crossed, tallies = cross(jax.tree.map(lambda leaf: leaf[..., :-1], state), held, control)
+        later = _prepend(nobody, crossed)
         report = (observe(later), reduce(tallies))
         if share[-1] < 1 - 1e-9:
             later = _between(state, later, completed)
@@ -122,12 +98,12 @@ def evolve(
 
     completed = jnp.asarray(np.append(np.ones(steps - 1), share[-1]), dtype=float)
     opening = hazards(initial)
-    recent = [jax.tree.map(jnp.add, opening, own) for own in trend] if trend else [opening] * 2
+    recent = [opening + own for own in trend] if trend else [opening] * 2
     (final, *recent), (seen, tallies) = jax.lax.scan(
         advance, (initial, *recent), (controls, completed)
     )
     closing = hazards(final)
-    trend = [jax.tree.map(jnp.subtract, own, closing) for own in recent]
+    trend = [own - closing for own in recent]
 
     def at_times(first: Array, rest: Array) -> Array:
         path = jnp.concatenate([first[None], rest])

@@ -36,13 +36,13 @@ def test_bands_are_labelled_in_completed_years():
 
 
 def test_the_march_matches_the_closed_form_of_constant_infection_and_clearance():
-    def cross(clearance, infected, hazard, _):
-        def field(_, y):
-            return hazard * (1 - y) - clearance * y, clearance * y
+    def cross(clearance, infected):
+        def field(y):
+            return 0.3 * (1 - y) - clearance * y, clearance * y
 
         return follow(field, infected, GRID.step, 8)
 
-    infected, cleared = march(cross, jnp.full(GRID.size, 0.7), jnp.zeros(()), 0.3)
+    infected, cleared = march(cross, jnp.full(GRID.size, 0.7), jnp.zeros(()))
     since = GRID.edges - 10
     np.testing.assert_allclose(infected, 0.3 * (1 - np.exp(-since)), atol=1e-7)
     assert cleared.sum() == pytest.approx(0.7 * 0.3 * (10 - 1 + np.exp(-10)), rel=1e-6)
@@ -52,9 +52,7 @@ def test_ageing_moves_a_cohort_without_smearing_it_and_reports_between_steps():
     times = (0.0, 1.2, 3.0)
     seen, totals, final, _ = evolve(
         GRID.step,
-        lambda cell, state, hazards, control: (state, state),
-        jnp.zeros(GRID.size),
-        jnp.zeros(()),
+        lambda state, hazards, control: (state, state),
         jnp.eye(GRID.size + 1)[2],
         hazards=jnp.sum,
         observe=lambda state: state @ GRID.edges,

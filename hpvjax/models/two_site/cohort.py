@@ -133,7 +133,7 @@ def splitting(history: NaturalHistory, generator: Square, years: float, count: i
 
 
 class Cohort(eqx.Module):
-    """The rates that act on a cohort. `cross` is its `hpvjax.numerics.ageing.Cross`."""
+    """The rates that act on a cohort."""
 
     change: Change
     """From `splitting`, or from `rates` for the `rk4` scheme."""
@@ -146,12 +146,6 @@ class Cohort(eqx.Module):
     """In each half of a cell."""
     earlier: tuple[Scalar, Scalar] | None = None
     """The earlier vaccine's `take_boys` and `hazard_reduction`, after a change."""
-
-    def cross(
-        self, cell: Cell, state: State, hazards: Hazards, uptake: Uptake | None
-    ) -> tuple[State, Tallies]:
-        """With no `uptake`, only the unvaccinated arm is carried."""
-        return self.cross_exposed((cell, self.exposure(cell, hazards, uptake)), state, None, uptake)
 
     def exposure(self, cell: Cell, hazards: Hazards, uptake: Uptake | None) -> Exposure:
         """The chances of being reached in a substep, or the hazards for the `rk4` scheme."""
@@ -166,11 +160,10 @@ class Cohort(eqx.Module):
             return by_age(hazards)
         return -jnp.expm1(by_age(product(_REACHES, hazards) * (-self.years / 2 / self.substeps)))
 
-    def cross_exposed(
-        self, exposed: tuple[Cell, Exposure], state: State, _: None, uptake: Uptake | None
+    def cross(
+        self, cell: Cell, exposure: Exposure, state: State, uptake: Uptake | None
     ) -> tuple[State, Tallies]:
-        """`cross` with the exposure given, so that a march can find every cell's at once."""
-        cell, exposure = exposed
+        """A cell later. With no `uptake`, only the unvaccinated arm is carried."""
         men, early = self._transmit(state.men, exposure, 0)
         state, vaccinated = self.turn_over(cell, state._replace(men=men), uptake)
         men, late = self._transmit(state.men, exposure, 1)
@@ -204,7 +197,7 @@ class Cohort(eqx.Module):
         """Infection and progression over half a cell, and the new infections in each class."""
         count = self.substeps
         if self.scheme == "rk4":
-            return follow(lambda _, men: self.change(men, exposure), men, self.years / 2, count)
+            return follow(lambda men: self.change(men, exposure), men, self.years / 2, count)
         if count == 1:
             return Change(*(part[half] for part in self.change))(men, exposure)
         steps = Change(*(part[half * count : (half + 1) * count] for part in self.change))

@@ -207,11 +207,14 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
             controls = self._roll(cohort, by_age).uptake_by_step(state, amounts)
         else:
             controls = amounts.among(self.cohorts()[None])
+
+        def cross(state: State, hazards: Hazards, uptake: Uptake) -> tuple[State, Tallies]:
+            exposure = cohort.exposure(by_age.cells, hazards, uptake)
+            return cohort.cross(by_age.cells, exposure, state, uptake)
+
         seen, totals, final, trend = evolve(
             grid.step,
-            cohort.cross,
-            by_age.cells,
-            jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[:-1]), state),
+            cross,
             state,
             hazards=lambda state: hazards_from(self, self._partners(by_age, state)),
             observe=lambda state: reporting.observe(self, by_age, state),
@@ -283,8 +286,8 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
     ) -> tuple[State, Tallies]:
         shape = len(self.history.states), 1 if uptake is None else _ARMS, hazards.shape[1]
         nobody = State(jnp.zeros(shape), jnp.zeros(()))
-        exposure = cohort.exposure(by_age.cells, hazards, uptake)
-        return march(cohort.cross_exposed, (by_age.cells, exposure), nobody, None, uptake)
+        exposed = by_age.cells, cohort.exposure(by_age.cells, hazards, uptake)
+        return march(lambda own, state: cohort.cross(own[0], own[1], state, uptake), exposed, nobody)
 
     def _partners(self, by_age: Ages, state: State) -> Float[Array, "3 classes"]:
         """The share of partners from each class who are infected: penile, anal, both."""
