@@ -13,7 +13,7 @@ import hpvjax as hpv
 from experiments.common import Experiment
 from hpvjax.core.presentation import Chart, Series
 from hpvjax.models.network import Network
-from hpvjax.models.network.behaviour import AGES, within
+from hpvjax.models.network.behaviour import AGES, Behaviour, within
 from hpvjax.models.network.draws import Purpose, positions, uniform, year_seeds
 from hpvjax.models.network.partnerships import empty_year, next_year
 
@@ -36,7 +36,7 @@ def relaxed(values: Array, key: PRNGKeyArray) -> Array:
 
     Each event is 0 or 1, but passes the gradient of its probability straight through.
     """
-    behaviour, size, steps = MODEL._behaviour(), MODEL.size, MODEL.steps_per_year
+    behaviour, size, steps = MODEL._as(Behaviour), MODEL.size, MODEL.steps_per_year
     cohort, fixed = behaviour.cohort, jax.lax.stop_gradient
     betas = jnp.stack([values[0], MODEL.beta_fm])
 

@@ -58,14 +58,10 @@ def check_biology(biology: Biology) -> None:
         raise InputError("uptake_weights are all 0: give at least one level a weight.")
 
 
-def bytes_needed(behaviour: Behaviour) -> int:
-    """A generous bound on the memory of one replicate in one lane."""
-    events = behaviour.steps_per_year * behaviour.event_slots()
-    return 400 * behaviour.size + 100 * behaviour.edge_slots() + 200 * events
-
-
 def _check_memory(behaviour: Behaviour) -> None:
-    needed, there = bytes_needed(behaviour), memory().total
+    # A generous bound for one replicate in one lane.
+    events, there = behaviour.steps_per_year * behaviour.event_slots(), memory().total
+    needed = 400 * behaviour.size + 100 * behaviour.edge_slots() + 200 * events
     if needed > there:
         raise InputError(
             f"size = {behaviour.size:,} with capacity {behaviour.capacity:g} needs about "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from hpvjax.models.network.vaccination import running_total, shares_vaccinated, 
 from hpvjax.models.ryser_sets import posterior_set
 from hpvjax.numerics.precision import Scalar
 
+_Fields = TypeVar("_Fields", Behaviour, Biology, Inputs, Plan)
 _OVERFLOW = "The network's buffers filled up: raise the capacity setting."
 # The parameters that lanes may differ in, and so the ones that can change during a run.
 _BY_LANE = ("beta_mf", "beta_fm", "clearance", "efficacy", "external_prevalence")
@@ -138,8 +139,8 @@ class Network(Model, Dated):
             check_size("years", self.burn_in, name="burn_in")
         if not 0 < self.gradient_step <= 1:
             raise InputError(f"gradient_step is {self.gradient_step:g}, but must be in (0, 1].")
-        check_behaviour(self._behaviour())
-        check_biology(self._biology())
+        check_behaviour(self._as(Behaviour))
+        check_biology(self._as(Biology))
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with changes. The buffers grow to suit a larger `formation_scale`."""
@@ -267,7 +268,7 @@ class Network(Model, Dated):
             raise InputError(f"months is {months}, but must be above 0 and at most 60.")
         steps = max(round(months / 12 * self.steps_per_year), 1)
         shares, overflowed = survey.partner_counts(
-            self._behaviour(), self.replicates, steps, _as_key(key), self.formation_scale
+            self._as(Behaviour), self.replicates, steps, _as_key(key), self.formation_scale
         )
         if not is_traced(overflowed) and overflowed.any():
             raise InputError(_OVERFLOW)
@@ -281,7 +282,8 @@ class Network(Model, Dated):
         check_size("years", year, name="year")
         timeline = Timeline.of(self, as_programme(programme))
         times = (-float(timeline.run_in), float(year))
-        inputs = self._inputs(yearly_uptake(self, timeline.bounded(self), times))
+        uptake = yearly_uptake(self, timeline.bounded(self), times)
+        inputs = self._as(Inputs, **uptake._asdict(), earlier=None)
         found, overflowed = survey.snapshot(
             self._plan(times), _as_key(key), self.formation_scale, inputs
         )
@@ -297,7 +299,7 @@ class Network(Model, Dated):
         key: PRNGKeyArray,
         earlier: Earlier | None = None,
     ) -> tuple[Outputs, Outputs | None, Array]:
-        inputs = self._inputs(uptake)._replace(earlier=earlier)
+        inputs = self._as(Inputs, **uptake._asdict(), earlier=earlier)
         specs = self.parameters().items()
         allowed = jnp.stack([spec.allows(getattr(self, name)) for name, spec in specs]).all()
         finite = jnp.isfinite(uptake.coverage).all() & jnp.isfinite(uptake.catch_up).all()
@@ -314,9 +316,8 @@ class Network(Model, Dated):
             outputs = {name: figures[name] for name in kept}
             outputs["prevalence_by_activity"] = figures["infected_by_level"] / people
             failed = status != Status.OK.value
-            return {name: jnp.where(failed, jnp.nan, v) for name, v in outputs.items()} | {
-                "doses": doses
-            }
+            outputs = {name: jnp.where(failed, jnp.nan, v) for name, v in outputs.items()}
+            return outputs | {"doses": doses}
 
         spread = named(errors, jnp.zeros_like(doses)) if plan.replicates > 1 else None
         return named(means, doses), jax.lax.stop_gradient(spread), status
@@ -335,27 +336,13 @@ class Network(Model, Dated):
         weights = np.outer([stratum in (group, "total") for group in self.groups], years)
         return weights / weights.sum()
 
-    def _inputs(self, uptake: Uptake) -> Inputs:
-        own = {name: getattr(self, name) for name in _BY_LANE}
-        return Inputs(**own, **uptake._asdict())
-
-    def _behaviour(self) -> Behaviour:
-        return Behaviour(*(getattr(self, name) for name in Behaviour._fields))
-
-    def _biology(self) -> Biology:
-        return Biology(*(getattr(self, name) for name in Biology._fields))
+    def _as(self, kind: type[_Fields], **rest: Any) -> _Fields:
+        """The settings or parameters that `kind` has fields for, but for those given."""
+        return kind(**{n: getattr(self, n) for n in kind._fields if n not in rest}, **rest)
 
     def _plan(self, times: tuple[float, ...]) -> Plan:
-        return Plan(
-            self._behaviour(),
-            self._biology(),
-            times,
-            self.burn_in,
-            self.vaccinated_founders,
-            self.replicates,
-            self.gradient_step,
-            steady=False,
-        )
+        parts = {"behaviour": self._as(Behaviour), "biology": self._as(Biology)}
+        return self._as(Plan, **parts, times=times, steady=False)
 
 
 def _as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:

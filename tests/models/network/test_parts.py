@@ -10,6 +10,7 @@ from scipy import stats
 
 import hpvjax as hpv
 from hpvjax.models.network import Network, draws, lanes, partnerships, vaccination
+from hpvjax.models.network.behaviour import Behaviour
 from hpvjax.models.network.timetable import timetable
 
 RNG = np.random.default_rng(0)
@@ -64,7 +65,7 @@ def history():
     model = Network().replace(
         size=2000, steps_per_year=10, initiation_f=[[2, 2]] * 4, dissolution=[[2, 2]] * 4
     )
-    behaviour = model._behaviour()
+    behaviour = model._as(Behaviour)
 
     def advance(last, year):
         seeds = draws.year_seeds(jax.random.key(0), year, 10)
