@@ -9,7 +9,6 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from hpvjax.core.errors import InputError, match_name, warn
 from hpvjax.core.model import Model
-from hpvjax.core.presentation import presenter
 from hpvjax.core.prices import Cost
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
@@ -128,7 +127,7 @@ class World(Result):
 
     def plot(self, *names: str) -> Any:
         """A figure of the maps `"elimination"` and `"burden"` and the charts, or of those named."""
-        return presenter().view(self, "plot", *names)
+        return super().plot(*names)
 
     def _forecast(self, name: str) -> Float[np.ndarray, "countries strategies ..."]:
         """A figure of the strategies, blank where the fit is flagged."""

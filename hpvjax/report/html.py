@@ -3,9 +3,9 @@
 import base64
 import functools
 import hashlib
-import importlib.resources
 import math
 from collections.abc import Sequence
+from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
@@ -15,7 +15,7 @@ from hpvjax.core.presentation import Answer, Chart, Shown
 from hpvjax.core.printable import printable
 from hpvjax.core.wording import number
 from hpvjax.report import interactive
-from hpvjax.report.plots import draw, png
+from hpvjax.report.plots import Map, draw, png
 
 
 class Picture(NamedTuple):
@@ -27,8 +27,10 @@ class Picture(NamedTuple):
 
     @classmethod
     def of(cls, chart: Chart, plans: Sequence[str] = ()) -> "Picture":
-        image = png(draw([chart], plans=plans, quiet=True))
-        return cls(chart.title, image, interactive.figure(chart, plans))
+        drawn = draw([chart], plans=plans, quiet=True)
+        if isinstance(chart.surface, Map):
+            drawn.set_size_inches(9, 4.6)
+        return cls(chart.title, png(drawn), interactive.figure(chart, plans))
 
 
 class Block(NamedTuple):
@@ -59,24 +61,18 @@ class Lead(NamedTuple):
 def page(
     title: str, chapters: Sequence[Chapter], lead: Lead | None = None, footer: str = ""
 ) -> str:
-    own, allowed = scripts()
-    return (
-        environment()
-        .get_template("report.html.jinja")
-        .render(
-            title=title, chapters=chapters, lead=lead, footer=footer, scripts=own, allowed=allowed
-        )
-    )
+    # The browser runs no script but these.
+    digests = (_base64(hashlib.sha256(script.encode()).digest()) for script in scripts())
+    allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+    parts = {"title": title, "chapters": chapters, "lead": lead, "footer": footer}
+    template = environment().get_template("report.html.jinja")
+    return template.render(parts, scripts=scripts(), allowed=allowed)
 
 
 @functools.cache
-def scripts() -> tuple[list[str], str]:
-    """The page's scripts, and the policy under which the browser runs no others."""
-    if (library := interactive.library()) is None:
-        return [], "'none'"
-    own = importlib.resources.files("hpvjax.report").joinpath("report.js").read_text("utf-8")
-    digests = (_base64(hashlib.sha256(script.encode()).digest()) for script in (library, own))
-    return [library, own], " ".join(f"'sha256-{digest}'" for digest in digests)
+def scripts() -> list[str]:
+    places = {"plotly": "package_data/plotly.min.js", "hpvjax.report": "report.js"}
+    return [files(package).joinpath(name).read_text("utf-8") for package, name in places.items()]
 
 
 @functools.cache

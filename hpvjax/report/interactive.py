@@ -1,30 +1,19 @@
 """Charts as figures for plotly.js, whose Python package is used only for its copy of the script."""
 
-import functools
 import html
-import importlib.util
 import math
 import textwrap
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpvjax.core.presentation import Chart, Series
 from hpvjax.core.printable import printable
-from hpvjax.report.colours import colours, key_of
+from hpvjax.report.plots import Map, colours, error_bars, is_text, key_of
 
 Spec = dict[str, Any]
 _MOST_POINTS = 2000
-
-
-@functools.cache
-def library() -> str | None:
-    """`None` if it is not installed, and then a report shows its pictures."""
-    found = importlib.util.find_spec("plotly")
-    path = found and found.origin and Path(found.origin).parent / "package_data" / "plotly.min.js"
-    return path.read_text(encoding="utf-8") if path and path.is_file() else None
 
 
 def figure(chart: Chart, plans: Sequence[str] = ()) -> Spec:
@@ -34,13 +23,17 @@ def figure(chart: Chart, plans: Sequence[str] = ()) -> Spec:
     if surface := chart.surface:
         grid = {"x": _values(surface.x), "y": _values(surface.y)}
         grid["z"] = list(map(_values, surface.values))
-        bar = {"title": {"text": _text(surface.label), "side": "right"}, "thickness": 12}
+        bar: Spec = {"title": {"text": _text(surface.label), "side": "right"}, "thickness": 12}
         hover = "%{x}, %{y}: %{z:.3~r}<extra></extra>"
-        heat = {"type": "heatmap", "colorscale": "Viridis", "colorbar": bar, "hovertemplate": hover}
-        data.insert(0, grid | heat)
+        heat: Spec = {"type": "heatmap", "colorscale": "Viridis", "colorbar": bar}
+        if isinstance(surface, Map):
+            bar["title"]["side"] = "bottom"
+            bar |= {"orientation": "h", "y": 0, "yanchor": "top"}
+            hover, heat["hoverongaps"] = "%{z:.4~r}<extra></extra>", False
+        data.insert(0, grid | heat | {"hovertemplate": hover})
 
     along, values = _axis(chart.x_label), _axis(chart.y_label)
-    labels = {label for series in chart.series if _is_text(series.x) for label in series.x}
+    labels = {label for series in chart.series if is_text(series.x) for label in series.x}
     if labels:
         along |= {"type": "category", "showgrid": False}
     elif chart.x_label.startswith("Year"):
@@ -66,68 +59,48 @@ def figure(chart: Chart, plans: Sequence[str] = ()) -> Spec:
     }
     if labels and not lying:
         layout |= {"scattermode": "group", "scattergap": 0.7}
+    if isinstance(surface, Map):
+        layout |= {"xaxis": {"visible": False}, "yaxis": {"visible": False, "scaleanchor": "x"}}
     return {"data": data, "layout": layout}
 
 
 def _traces(series: Series, colour: str, form: str) -> list[Spec]:
     kept = slice(_MOST_POINTS if series.style == "cloud" else None)
-    x = list(map(_text, series.x)) if _is_text(series.x) else _values(series.x, 7)[kept]
+    x = list(map(_text, series.x)) if is_text(series.x) else _values(series.x, 7)[kept]
     y, value = _values(series.y)[kept], "x" if series.style == "bars" else "y"
     # A name is only ever read from the trace, so that nothing in it is taken for a template.
     hover = f"%{{{value}:{form}}}"
     trace: Spec = {"x": x, "y": y, "name": _text(series.label), "showlegend": bool(series.label)}
     group = {"legendgroup": f"series {key_of(series)}"}
     bands = []
-    if series.low is not None and series.high is not None:
+    if (errors := error_bars(series)) is not None:
         low, high = _values(series.low), _values(series.high)
         trace["customdata"] = list(zip(low, high, strict=True))
         hover += f" (%{{customdata[0]:{form}}} to %{{customdata[1]:{form}}})"
         if series.style in ("points", "bars"):
-            up, down = (
-                _values(np.maximum(np.subtract(*pair, dtype=float), 0))
-                for pair in ((series.high, series.y), (series.y, series.low))
-            )
-            trace[f"error_{value}"] = {
-                "array": up,
-                "arrayminus": down,
-                "thickness": 1.2,
-                "width": 3,
-            }
+            reach = {"array": _values(errors[1]), "arrayminus": _values(errors[0])}
+            trace[f"error_{value}"] = reach | {"thickness": 1.2, "width": 3}
         else:
             outline = {"x": x + x[::-1], "y": low + high[::-1], "mode": "none", "fill": "toself"}
             quiet = {"fillcolor": colour, "opacity": 0.18, "hoverinfo": "skip", "showlegend": False}
             bands.append(outline | quiet | group)
+    marker, name = {"color": colour}, "%{fullData.name}<br>"
     match series.style:
         case "bars":
-            trace |= {
-                "type": "bar",
-                "orientation": "h",
-                "x": y,
-                "y": x,
-                "marker": {"color": colour},
-            }
+            trace |= {"type": "bar", "orientation": "h", "x": y, "y": x, "marker": marker}
             hover = f"%{{y}}: {hover}"
         case "points" | "cloud":
             faint = min(max(12 / math.sqrt(len(y) or 1), 0.15), 0.5)
             size, opacity = (8, 1.0) if series.style == "points" else (5, faint)
-            trace |= {
-                "mode": "markers",
-                "marker": {"color": colour, "size": size, "opacity": opacity},
-            }
-            hover = f"%{{x{'' if _is_text(series.x) else ':,.4~r'}}}: {hover}"
+            trace |= {"mode": "markers", "marker": marker | {"size": size, "opacity": opacity}}
+            hover = f"%{{x{'' if is_text(series.x) else ':,.4~r'}}}: {hover}"
         case style:
             line = {"color": colour, "width": 2, "dash": "dash" if style == "dashed" else "solid"}
             line |= {"shape": "hv"} if style == "steps" else {}
             trace |= {"mode": "lines", "line": line, "y": y + y[-1:] * (style == "steps")}
-    name = (
-        "%{fullData.name}<br>"
-        if series.style in ("points", "cloud", "bars")
-        else "%{fullData.name}: "
-    )
-    return [
-        *bands,
-        trace | group | {"hovertemplate": name * bool(series.label) + hover + "<extra></extra>"},
-    ]
+            name = "%{fullData.name}: "
+    trace["hovertemplate"] = name * bool(series.label) + hover + "<extra></extra>"
+    return [*bands, trace | group]
 
 
 def _axis(label: str) -> Spec:
@@ -148,10 +121,6 @@ def _level(level: float, label: str, lying: bool) -> Spec:
 def _text(label: Any) -> str:
     """plotly.js reads tags and entities in every label."""
     return html.escape(printable(label), quote=False)
-
-
-def _is_text(values: Any) -> bool:
-    return np.asarray(values).dtype.kind in "UO"
 
 
 def _values(values: Any, digits: int = 5) -> list[Any]:

@@ -16,7 +16,6 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from hpvjax.core.errors import HpvjaxWarning, NotSupportedError
 from hpvjax.core.presentation import Chart, Series, Surface
 from hpvjax.core.printable import printable
-from hpvjax.report.colours import colours, key_of
 from hpvjax.report.fonts import UNDRAWN, fonts_for, regular_for_bold
 
 _STYLE: Any = {
@@ -36,6 +35,29 @@ _STYLE: Any = {
     "legend.fontsize": 8.5,
 }
 _PANEL = (5.8, 3.7)
+# Okabe and Ito's palette, which survives colour blindness, then three more.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333"),
+    *("#8C6D31", "#7B5EA7", "#999999"),
+)
+
+
+class Map(Surface):
+    """A surface over longitude and latitude: in true proportions, with no axes, above its scale."""
+
+
+def key_of(series: Series) -> str:
+    return series.colour or series.label
+
+
+def colours(chart: Chart, plans: Sequence[str] = ()) -> dict[str, str]:
+    """By key, for pictures and the browser. Each of `plans` keeps its colour in every chart."""
+    keys = list(map(key_of, chart.series))
+    keys = list(dict.fromkeys([*plans, *keys] if set(plans) & set(keys) else keys))
+    if len(keys) <= len(_COLOURS):
+        return dict(zip(keys, _COLOURS, strict=False))
+    shades = mpl.colormaps["viridis"](np.linspace(0, 0.9, len(keys)))
+    return dict(zip(keys, map(mpl.colors.to_hex, shades), strict=True))
 
 
 class _Figure(Figure):
@@ -50,6 +72,14 @@ class _Figure(Figure):
 
     def _repr_png_(self) -> bytes:
         return png(self, dpi=80)
+
+
+def error_bars(series: Series) -> np.ndarray | None:
+    """How far any interval reaches below each value, and above it."""
+    if series.low is None or series.high is None:
+        return None
+    low, y, high = np.array([series.low, series.y, series.high], dtype=float)
+    return np.maximum([y - low, high - y], 0)
 
 
 def draw(
@@ -81,7 +111,7 @@ def png(figure: Figure, dpi: int = 130) -> bytes:
 
 def _draw_chart(axes: Axes, chart: Chart, palette: dict[str, str]) -> None:
     bars = [series for series in chart.series if series.style == "bars"]
-    labelled = [label for s in chart.series if _is_text(s.x) for label in s.x]
+    labelled = [label for s in chart.series if is_text(s.x) for label in s.x]
     categories = list(dict.fromkeys(map(str, labelled)))
     if chart.surface is not None:
         _draw_surface(axes, chart.surface)
@@ -89,7 +119,7 @@ def _draw_chart(axes: Axes, chart: Chart, palette: dict[str, str]) -> None:
     for index, series in enumerate(chart.series):
         colour = palette[key_of(series)]
         x = np.asarray(series.x)
-        if _is_text(series.x):
+        if is_text(series.x):
             # Series share each category, side by side.
             width = (0.8 if bars else 0.4) / len(chart.series)
             offset = width * (index - (len(chart.series) - 1) / 2)
@@ -98,9 +128,8 @@ def _draw_chart(axes: Axes, chart: Chart, palette: dict[str, str]) -> None:
         if series.label:
             legend.append((handle, printable(series.label)))
     for level, label in chart.levels:
-        line = (axes.axvline if bars else axes.axhline)(
-            level, color="#555555", linestyle=":", linewidth=1.2
-        )
+        across = axes.axvline if bars else axes.axhline
+        line = across(level, color="#555555", linestyle=":", linewidth=1.2)
         if label:
             legend.append((line, printable(label)))
     _label_axes(axes, chart, categories, horizontal=bool(bars))
@@ -113,11 +142,7 @@ def _draw_chart(axes: Axes, chart: Chart, palette: dict[str, str]) -> None:
 
 def _draw_series(axes: Axes, series: Series, x: np.ndarray, colour: Any, thickness: float) -> Any:
     y = np.asarray(series.y, dtype=float)
-    banded = series.low is not None and series.high is not None
-    low, high = (
-        (np.asarray(v, dtype=float) for v in (series.low, series.high)) if banded else (y, y)
-    )
-    errors = np.maximum([y - low, high - y], 0) if banded else None
+    errors = error_bars(series)
     if series.style == "bars":
         return axes.barh(x, y, thickness, color=colour, xerr=errors, ecolor="#333333")
     if series.style == "points":
@@ -127,8 +152,8 @@ def _draw_series(axes: Axes, series: Series, x: np.ndarray, colour: Any, thickne
         return axes.scatter(x, y, s=9, color=colour, alpha=alpha, linewidths=0)
     if series.style == "steps":
         return axes.stairs(y, x, color=colour, linewidth=1.9, baseline=None)
-    if banded:
-        axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+    if errors is not None:
+        axes.fill_between(x, series.low, series.high, color=colour, alpha=0.18, linewidth=0)
     dashes = "--" if series.style == "dashed" else "-"
     return axes.plot(x, y, color=colour, linestyle=dashes, linewidth=1.7)[0]
 
@@ -136,7 +161,12 @@ def _draw_series(axes: Axes, series: Series, x: np.ndarray, colour: Any, thickne
 def _draw_surface(axes: Axes, surface: Surface) -> None:
     values = np.ma.masked_invalid(np.asarray(surface.values, dtype=float))
     mesh = axes.pcolormesh(surface.x, surface.y, values, shading="nearest", cmap="viridis")
-    axes.figure.colorbar(mesh, ax=axes, label=surface.label)
+    place: dict[str, Any] = {}
+    if isinstance(surface, Map):
+        place = {"location": "bottom", "shrink": 0.6, "aspect": 30}
+        axes.set_aspect("equal")
+        axes.set_axis_off()
+    axes.figure.colorbar(mesh, ax=axes, label=surface.label, **place)
     axes.grid(False)
     if surface.contour is not None and values.min() < surface.contour < values.max():
         lines = axes.contour(surface.x, surface.y, values, [surface.contour], colors="white")
@@ -154,13 +184,10 @@ def _label_axes(axes: Axes, chart: Chart, categories: Sequence[str], *, horizont
         values.set_minor_formatter(NullFormatter())
         if not horizontal and axes.get_ylim()[0] < chart.floor:
             axes.set_ylim(chart.floor, 1.5 * axes.dataLim.ymax)
-    elif (
-        chart.percent
-        and chart.surface is None
-        and not horizontal
-        and 0 < axes.get_ylim()[0] < axes.get_ylim()[1] / 2
-    ):
-        axes.set_ylim(bottom=0)
+    elif chart.percent and chart.surface is None and not horizontal:
+        bottom, top = axes.get_ylim()
+        if 0 < bottom < top / 2:
+            axes.set_ylim(bottom=0)
     values.set_major_formatter(FuncFormatter(_as_percent if chart.percent else _as_number))
     if not categories:
         along.set_major_formatter(FuncFormatter(_as_number))
@@ -175,7 +202,7 @@ def _label_axes(axes: Axes, chart: Chart, categories: Sequence[str], *, horizont
         axes.set_xlim(-0.6, len(categories) - 0.4)
 
 
-def _is_text(values: Any) -> bool:
+def is_text(values: Any) -> bool:
     return np.asarray(values).dtype.kind in "UO"
 
 

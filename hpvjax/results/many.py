@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hpvjax.core.presentation import Chart
 from hpvjax.report import html
 from hpvjax.report.frames import to_dataframe
 from hpvjax.report.views.world import ASSUMPTIONS, shown_tables
-from hpvjax.report.views.world_map import map_picture
 from hpvjax.results.assembly import Section, assembled, made_now
 from hpvjax.results.manifest import FORMAT
 from hpvjax.results.plain import plain
@@ -25,7 +23,7 @@ def as_run(results: Mapping[str, Any], asked: Mapping[str, Any]) -> Run:
     ]
     pictures, chapters = dict[str, html.Picture](), []
     for step, (headline, *lines), cautions, tables, charts, *_ in sections:
-        pictures |= (own := {f"{step}-{chart.name}": _picture(chart) for chart in charts})
+        pictures |= (own := {f"{step}-{chart.name}": html.Picture.of(chart) for chart in charts})
         short, long = shown_tables({name: to_dataframe(table) for name, table in tables.items()})
         block = html.Block(headline, lines, cautions, short, [*own.values()], long)
         chapters.append(html.Chapter(step, _HEADINGS[step], [block]))
@@ -44,7 +42,3 @@ def as_run(results: Mapping[str, Any], asked: Mapping[str, Any]) -> Run:
     page = html.page("Cervical cancer, country by country", chapters, footer=footer)
     described = plain({"summary": summary, "scenario": asked, "provenance": made})
     return assembled(sections, pictures, name="world", report=page, **described)
-
-
-def _picture(chart: Chart) -> html.Picture:
-    return map_picture(chart) if chart.surface else html.Picture.of(chart)

@@ -8,8 +8,7 @@ import numpy as np
 from hpvjax.core.presentation import Chart, Labelled, Series, Shown, Table
 from hpvjax.core.wording import capitalised, number, percent, rough, spaced
 from hpvjax.policy.world import ELIMINATION, Place, World, agrees
-from hpvjax.report import presenter
-from hpvjax.report.views.world_map import as_map, world_map
+from hpvjax.report.views.world_map import world_map
 
 ASSUMPTIONS = (
     "Every figure is at a country's best fit. `hpvjax country` gives the uncertainty, and says "
@@ -201,13 +200,6 @@ def charts(world: World) -> list[Chart]:
             "Difference", misses, levels=[(-0.1, ""), (0.1, "")], percent=True,
         ),
     ]  # fmt: skip
-
-
-def plot(world: World, *names: str) -> Any:
-    figure = presenter.figure(world, names)
-    for axes in [own for own in figure.axes if own.get_xlabel() == "Longitude"]:
-        as_map(axes)
-    return figure
 
 
 def shown_tables(frames: Mapping[str, Any]) -> tuple[list[Shown], list[Shown]]:

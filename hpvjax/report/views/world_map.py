@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Int
-from matplotlib.axes import Axes
 from matplotlib.path import Path
 
-from hpvjax.core.presentation import Chart, Surface
-from hpvjax.report import interactive
-from hpvjax.report.html import Picture
-from hpvjax.report.plots import draw, png
+from hpvjax.core.presentation import Chart
+from hpvjax.report.plots import Map
 
 _STEP = 0.75
 _LONGITUDE, _LATITUDE = np.arange(-180, 180, _STEP), np.arange(-57, 80, _STEP)
@@ -26,36 +23,8 @@ def world_map(name: str, title: str, label: str, values: Mapping[str, float]) ->
     shown = np.array([*(values.get(code, np.nan) for code in codes), np.nan])[cells]
     # A region is shown closer.
     rows, columns = (_around(np.isfinite(shown).any(axis=axis)) for axis in (1, 0))
-    surface = Surface(_LONGITUDE[columns], _LATITUDE[rows], shown[rows, columns], label)
+    surface = Map(_LONGITUDE[columns], _LATITUDE[rows], shown[rows, columns], label)
     return Chart(name, title, "Longitude", "Latitude", surface=surface)
-
-
-def as_map(axes: Axes) -> None:
-    """In true proportions, without axes, and with the scale underneath."""
-    mesh = axes.collections[0]
-    assert mesh.colorbar is not None
-    label = mesh.colorbar.ax.get_ylabel()
-    mesh.colorbar.remove()
-    axes.figure.colorbar(mesh, ax=axes, label=label, location="bottom", shrink=0.6, aspect=30)
-    axes.set_aspect("equal")
-    axes.set_axis_off()
-
-
-def map_picture(chart: Chart) -> Picture:
-    drawn, live = draw([chart]), interactive.figure(chart)
-    drawn.set_size_inches(9, 4.6)
-    as_map(drawn.axes[0])
-    hidden = {"visible": False}
-    live["layout"] |= {"xaxis": hidden, "yaxis": hidden | {"scaleanchor": "x"}}
-    bar = live["data"][0]["colorbar"]
-    bar |= {
-        "orientation": "h",
-        "y": 0,
-        "yanchor": "top",
-        "title": bar["title"] | {"side": "bottom"},
-    }
-    live["data"][0] |= {"hovertemplate": "%{z:.4~r}<extra></extra>", "hoverongaps": False}
-    return Picture(chart.title, png(drawn), live)
 
 
 def _around(used: np.ndarray) -> slice:
