@@ -15,9 +15,8 @@ from hpvjax.core.demography import LifeTable, Population, Projection, Rates
 from hpvjax.core.parameterised import brief, parameter_table
 from hpvjax.core.presentation import Table
 from hpvjax.core.programme import Programme
-from hpvjax.report.levers import action
 from hpvjax.report.prices import price_table
-from hpvjax.report.terms import Terms
+from hpvjax.report.terms import Terms, action
 
 _MOST_ROWS = 40
 

@@ -7,16 +7,28 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
+from markupsafe import Markup
+
 from hpvjax.core.errors import match_name
-from hpvjax.core.presentation import Table
+from hpvjax.core.presentation import Labelled, Table
 from hpvjax.core.printable import printable
 from hpvjax.core.result import Result
-from hpvjax.report.defaults import DEFAULTS
+
+_MOST_ROWS = 60
+
+
+def main_table_labelled(result: Result) -> Labelled:
+    (axis, labels), *columns = next(iter(result.tables().values())).items()
+    return Labelled({name: ((axis,), values) for name, values in columns}, {axis: labels})
+
+
+# What a result shows where its view says nothing.
+_DEFAULTS = {"charts": lambda _: [], "cautions": lambda _: [], "labelled": main_table_labelled}
 
 
 def view(result: Result, part: str, *arguments: str) -> Any:
     """One part of a result's view, such as its `charts`."""
-    found = getattr(_view_of(type(result)), part, DEFAULTS.get(part))
+    found = getattr(_view_of(type(result)), part, _DEFAULTS.get(part))
     if found is None:
         raise NotImplementedError(f"{type(result).__name__} must define {part}.")
     return found(result, *arguments)
@@ -57,12 +69,18 @@ def figure(result: Result, names: Sequence[str]) -> Any:
 
 
 def html(result: Result) -> str:
-    from hpvjax.report.notebook import result_html
-
-    return result_html(result)
+    headline, *lines = result.describe()
+    items = Markup().join(map(Markup("<li>{}</li>").format, lines))
+    cautions = Markup().join(map(Markup("<p><b>Caution:</b> {}</p>").format, result.cautions()))
+    return str(Markup("<div><b>{}</b><ul>{}</ul>{}</div>").format(headline, items, cautions))
 
 
 def table_html(caption: str, table: Table) -> str:
-    from hpvjax.report.notebook import captioned_table
+    from hpvjax.report.frames import to_dataframe
+    from hpvjax.report.html import as_it_is, environment
 
-    return captioned_table(caption, table)
+    frame = to_dataframe(table)
+    shown = as_it_is(caption, frame.head(_MOST_ROWS))
+    rendered = environment().get_template("table.html.jinja").module.table(shown)  # type: ignore[attr-defined]
+    more = f"… and {len(frame) - _MOST_ROWS:,} more rows" if len(frame) > _MOST_ROWS else ""
+    return str(Markup("<div><b>{}</b>{}{}</div>").format(caption, rendered, more))

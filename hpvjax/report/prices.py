@@ -9,8 +9,7 @@ from hpvjax.core.account import Item
 from hpvjax.core.levers import Lever
 from hpvjax.core.presentation import Table
 from hpvjax.core.wording import capitalised, listed
-from hpvjax.report.levers import action, test_name
-from hpvjax.report.terms import Terms
+from hpvjax.report.terms import Terms, action, test_name
 from hpvjax.solve.pricing import Line
 
 COLUMNS = {

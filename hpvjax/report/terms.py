@@ -1,22 +1,32 @@
-"""A model's groups, outputs and times in the words of someone who decides policy."""
+"""A model's groups, interventions, outputs and times in a policy maker's words."""
 
 import dataclasses
 import math
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpvjax.core.calendar import is_calendar
+from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
 from hpvjax.core.presentation import Chart
 from hpvjax.core.timeline import calendar_year
-from hpvjax.core.wording import capitalised, percent, rough, spaced
-from hpvjax.report.models import own_module
+from hpvjax.core.wording import capitalised, listed, percent, rough, spaced
+from hpvjax.report.models import ELIMINATION, family
 
 _YOUNG = {"female": "girls", "male": "boys"}
 _ADULT = {"female": "women", "male": "men"}
 _OF_AGE = 18
+_TESTS = {"hpv": "HPV test", "cytology": "cytology", "via": "visual inspection"}
+_WHO = {
+    "hiv": "with HIV aged {}",
+    "no hiv": "without HIV aged {}",
+    "missed": "aged {} whom programmes miss",
+}
+_AMONG = {"one dose": " who have had one dose", "vaccinated": " who are vaccinated"}
+_DOSES = {1: "one dose", 2: "two doses", 3: "three doses"}
 
 
 class Milestone(NamedTuple):
@@ -40,8 +50,10 @@ class Terms(NamedTuple):
 
     @property
     def elimination(self) -> Milestone | None:
-        found = getattr(own_module(self.model), "MILESTONE", None)
-        return found and Milestone(*found)
+        if family(self.model) != "lifecourse":
+            return None
+        label = f"Elimination ({ELIMINATION:g} per 100,000)"
+        return Milestone("standardised_incidence", ELIMINATION, label)
 
     def group(self, name: str) -> str:
         """`female_10_14` as `girls aged 10 to 14`. A user's own names stay much as they are."""
@@ -111,3 +123,37 @@ class Terms(NamedTuple):
 
 def noun(output: str) -> str:
     return {"dalys": "DALYs", "r0": "R0", "average_r": "average R"}.get(output, spaced(output))
+
+
+def test_name(test: object) -> str:
+    return _TESTS.get(str(test), str(test))
+
+
+def action(lever: Lever, share: str) -> str:
+    """As `screen 70% of women aged 35 and 45 by HPV test`."""
+    service = lever.service
+    if lever.kind == "treatment":
+        return f"raise the treatment of cervical cancer {share}"
+    grown = sorted({age >= _OF_AGE for age in service.ages})
+    people = [(_ADULT if adult else _YOUNG)[sex] for sex in service.sexes for adult in grown]
+    which = _WHO.get(service.only or "", "aged {}").format(_ages(service.ages))
+    whom = f"{share} of {listed(people)} {which}{_AMONG.get(service.among, '')}"
+    if lever.kind == "screening":
+        tests = [test_name(test) for test in (service.test, service.triage) if test]
+        return f"screen {whom} by {' and then '.join(tests)}"
+    if lever.kind == "therapeutic_vaccination":
+        return f"give a therapeutic vaccine to {whom}"
+    given = ", ".join(filter(None, [_DOSES.get(service.doses or 0), str(service.product or "")]))
+    return f"vaccinate {whom}" + f" ({given})" * bool(given)
+
+
+def _ages(ages: tuple[int, ...]) -> str:
+    gaps = np.unique(np.diff(ages))
+    if len(gaps) == 1 and (gaps[0] == 1 or len(ages) > 2):
+        return f"{ages[0]} to {ages[-1]}" + f" every {gaps[0]} years" * bool(gaps[0] > 1)
+    return listed(list(map(str, ages)))
+
+
+def some(names: Sequence[str], most: int, between: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    return between.join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

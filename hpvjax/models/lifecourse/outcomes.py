@@ -23,8 +23,6 @@ from hpvjax.models.lifecourse.state import Year
 
 People = Float[Array, "sex ages"]
 ADULTS = (15.0, float(OLDEST))
-ELIMINATION = 4.0
-"""WHO's threshold, in standardised cases a year per 100,000 women."""
 
 _FEWEST = 1e-9
 DETAILS = ("injections", "intervention_doses", "intervention_cost", "usual_screening_cost")

@@ -1,4 +1,4 @@
-"""What the two-site model reports: prevalence by site and age, survey rows, and charts."""
+"""What the two-site model reports: prevalence by site and age, and survey rows."""
 
 import functools
 import math
@@ -35,7 +35,6 @@ _CATEGORIES = {
     "both": "both",
 }
 YEARS = tuple(range(YOUNGEST, OLDEST))
-ADULT = 18
 _YEARLY = AgeGrid(YOUNGEST, OLDEST, 1.0)
 
 

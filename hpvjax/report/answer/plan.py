@@ -10,8 +10,7 @@ from hpvjax.core.parameterised import brief
 from hpvjax.core.parts import Steps
 from hpvjax.core.programme import Programme
 from hpvjax.core.wording import listed, percent, rough
-from hpvjax.report.levers import action
-from hpvjax.report.terms import Terms
+from hpvjax.report.terms import Terms, action
 
 # A search leaves traces of coverage, and a sentence has no room for a tenth of the largest.
 _TRACE, _MINOR = 1e-3, 0.1

@@ -12,7 +12,7 @@ from hpvjax.core.status import explain
 from hpvjax.core.wording import number, spaced, with_interval
 from hpvjax.inference.fit.result import UNIDENTIFIED, Calibration
 from hpvjax.inference.observations import row_label
-from hpvjax.report.defaults import main_table_labelled
+from hpvjax.report.presenter import main_table_labelled
 from hpvjax.report.tables import measured
 from hpvjax.report.views.observed import fit_charts
 
