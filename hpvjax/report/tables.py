@@ -51,13 +51,11 @@ _SHARES = ("coverage", "probability", "weight")
 
 def shown_tables(tables: dict[str, Table], terms: Terms) -> dict[str, Shown]:
     """Those of a step's tables that are short enough to read."""
-    found = {
-        name: shown(
-            _CAPTIONS.get(name, _heading(name, terms)), _reworded(name, table, terms), terms
-        )
-        for name, table in tables.items()
-        if name not in _UNSHOWN and len(next(iter(table.values()))) <= _MOST_ROWS
-    }
+    found = {}
+    for name, table in tables.items():
+        if name not in _UNSHOWN and len(next(iter(table.values()))) <= _MOST_ROWS:
+            caption = _CAPTIONS.get(name, _heading(name, terms))
+            found[name] = shown(caption, _reworded(name, table, terms), terms)
     return {name: table for name, table in found.items() if table.rows}
 
 
@@ -74,6 +72,12 @@ def shown(caption: str, table: Table, terms: Terms) -> Shown:
         if any(own):
             cells[_heading(name, terms)] = own
     return Shown(caption, list(cells), list(zip(*cells.values(), strict=True)))
+
+
+def records(table: Table) -> list[dict[str, Any]]:
+    """The rows, in plain values."""
+    rows = zip(*map(_listed, table.values()), strict=True)
+    return [dict(zip(table, row, strict=True)) for row in rows]
 
 
 def _listed(values: Any) -> list[Any]:
@@ -125,7 +129,7 @@ def _reworded(name: str, table: Table, terms: Terms) -> Table:
 
 
 def _fit(table: Table) -> Table:
-    rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+    rows = records(table)
 
     def valued(row: dict[str, Any], name: str, prefix: str) -> str:
         low, high = row.get(f"{prefix}low"), row.get(f"{prefix}high")
@@ -147,24 +151,17 @@ def _fit(table: Table) -> Table:
 
 
 def _plausibility(table: Table) -> Table:
-    rows = list(zip(*(table[c] for c in ("fitted", "unit", "least", "most")), strict=True))
-
-    def allowed(unit: str, least: float, most: float) -> str:
+    def judged(value: float, unit: str, least: float, most: float) -> tuple[str, str, str]:
         ends = [measured(end, unit) for end in (least, most) if math.isfinite(end)]
+        allowed = "".join(f"at {'least' if math.isfinite(least) else 'most'} {end}" for end in ends)
         if len(ends) == 2:
-            return f"{measured(least, unit if unit == 'proportion' else '')} to {ends[1]}"
-        return "".join(f"at {'least' if math.isfinite(least) else 'most'} {end}" for end in ends)
+            allowed = f"{measured(least, unit if unit == 'proportion' else '')} to {ends[1]}"
+        verdict = "plausible" if least <= value <= most else "NOT PLAUSIBLE"
+        return measured(value, unit), allowed, verdict * bool(ends)
 
-    return {
-        **{c: table[c] for c in ("structure", "finding") if c in table},
-        "in the fit": [measured(value, unit) for value, unit, _, _ in rows],
-        "plausible": [allowed(*row[1:]) for row in rows],
-        "verdict": [
-            ("plausible" if least <= value <= most else "NOT PLAUSIBLE")
-            * bool(allowed(unit, least, most))
-            for value, unit, least, most in rows
-        ],
-    }
+    rows = map(judged, *(table[c] for c in ("fitted", "unit", "least", "most")))
+    columns = zip(("in the fit", "plausible", "verdict"), zip(*rows, strict=True), strict=True)
+    return {c: table[c] for c in ("structure", "finding") if c in table} | dict(columns)
 
 
 def measured(value: float, unit: str) -> str:

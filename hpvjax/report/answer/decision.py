@@ -1,5 +1,6 @@
 """Which plan a run's results favour, if any, and what could change that."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -156,16 +157,14 @@ def _description(found: Findings) -> Answer:
         return Answer("Result", f"{headline}.", plan=lines[:_LINES], charts=charts)
     mean, end = run.band("prevalence")[0], terms.moment(run.times[-1])
     before, after = percent(mean[0]), percent(mean[-1])
-    change = f"{'falls' if mean[-1] < mean[0] else 'rises'} from {before} to {after}"
-    sentence = (
-        f"Prevalence {f'stays at {after} until' if before == after else f'{change} by'} {end}."
-    )
+    change = f"{'falls' if mean[-1] < mean[0] else 'rises'} from {before} to {after} by"
+    sentence = f"Prevalence {f'stays at {after} until' if before == after else change} {end}."
     reason = "Nobody is vaccinated."
     if found.simulated is not None:
         reason = f"The strategy is {found.simulated}."
     elif efforts(found.programme) or found.programme.levers:
         reason = f"The programme is to {in_a_sentence(found.programme, terms)}."
-    figures = facts.simulated(run, terms) + _milestone(found, run)
+    figures = facts.simulated(run, terms) + _milestones(found, run)
     return Answer("Result", sentence, f"{reason} No other was compared.", figures, charts=_CHARTS)
 
 
@@ -184,26 +183,18 @@ def _facts(found: Findings, chosen: str | None, is_own: bool, rival: Any) -> lis
         figures = facts.allocated(results["allocate"], terms)
         figures += [facts.prevalence(run, terms, run.times[-1])] if run else []
     if found.simulated is None:
-        return figures + _milestone(found, run)
+        return figures + _milestones(found, run)
     # Another plan's year must not pass for this one's.
-    return figures + [
-        own._replace(
-            detail="; ".join(filter(None, [f"if {found.simulated} is kept up", own.detail]))
-        )
-        for own in _milestone(found, results["simulate"])
-    ]
+    for own in _milestones(found, results["simulate"]):
+        notes = filter(None, [f"if {found.simulated} is kept up", own.detail])
+        figures.append(own._replace(detail="; ".join(notes)))
+    return figures
 
 
-def _milestone(found: Findings, run: Any) -> list[Fact]:
-    wanted = found.terms.elimination
-    milestones = [wanted] * bool(wanted)
-    if found.milestone and (not wanted or found.milestone[:2] != wanted[:2]):
-        milestones.append(found.milestone)
-    return [facts.reached(run, each, found.terms) for each in milestones if each and run]
-
-
-def _each(appraisal: Any) -> str:
-    return f"for each {noun(appraisal.effect).removesuffix('s')} averted"
+def _milestones(found: Findings, run: Any) -> list[Fact]:
+    usual, own = found.terms.elimination, found.milestone
+    wanted = [usual] if usual and own and own[:2] == usual[:2] else [usual, own]
+    return [facts.reached(run, each, found.terms) for each in wanted if each and run]
 
 
 def _value(appraisal: Any, best: str, terms: Terms) -> str:
@@ -211,29 +202,20 @@ def _value(appraisal: Any, best: str, terms: Terms) -> str:
     chance = appraisal.summary()["strategies"][best].get("probability_best")
     # Draws that all agree do not make a thing certain.
     sure = "" if chance is None else "every draw" if chance > 1 - 1e-9 else f"{chance:.0%} of draws"
-    return (
-        f"At {worth} {_each(appraisal)}, it is the best value of the {len(appraisal.strategies)} "
-        f"plans appraised{f', in {sure}' * bool(sure)}."
-    )
+    among = f"of the {len(appraisal.strategies)} plans appraised" + f", in {sure}" * bool(sure)
+    return f"At {worth} {facts.each(appraisal)}, it is the best value {among}."
 
 
 def _turns(appraisal: Any, best: str, terms: Terms) -> list[str]:
     """The whole ladder of prices at which the choice turns."""
-    icers, costs = appraisal.icers, appraisal.costs
-    steps = sorted((n for n, v in appraisal.dominance.items() if v == "efficient"), key=costs.get)
-    if best not in steps:
+    steps = [appraisal.strategies[row] for row in appraisal._frontier.steps]
+    if best not in steps or len(steps) == 1:
         return []
-    rungs = []
-    for name, dearer in zip(steps, [*steps[1:], None], strict=True):
-        low, high = (
-            n and icers[n] is not None and terms.money(rough(icers[n])) for n in (name, dearer)
-        )
-        span = (
-            f"from {low} to {high}" if low and high else f"above {low}" if low else f"below {high}"
-        )
-        rungs.append(f"{span}, {name}")
-    said = f"The best plan depends on what you would pay {_each(appraisal)}: {'; '.join(rungs)}."
-    return [said] * (len(steps) > 1)
+    turns = [terms.money(rough(appraisal.icers[name])) for name in steps[1:]]
+    between = (f"from {low} to {high}" for low, high in itertools.pairwise(turns))
+    rungs = map("{}, {}".format, [f"below {turns[0]}", *between, f"above {turns[-1]}"], steps)
+    said = f"The best plan depends on what you would pay {facts.each(appraisal)}"
+    return [f"{said}: {'; '.join(rungs)}."]
 
 
 def _unknowns(appraisal: Any, terms: Terms) -> list[str]:

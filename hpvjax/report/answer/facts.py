@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Fact, Table
+from hpvjax.core.presentation import Fact
 from hpvjax.core.wording import capitalised, listed, percent, ranged, rough
 from hpvjax.numerics.series import quantiles
+from hpvjax.report.tables import records
 from hpvjax.report.terms import Milestone, Terms, noun
-from hpvjax.report.views.appraisal import differences
 from hpvjax.solve.members import BAND
 from hpvjax.solve.simulation import Simulation
 
@@ -20,15 +20,15 @@ def fact(label: str, values: Any, note: str = "", *, share: bool = False) -> Fac
     return Fact(label, value, "; ".join(filter(None, [interval and f"95%: {interval}", note])))
 
 
-def row_of(table: Table, name: str) -> dict[str, Any]:
-    place = list(next(iter(table.values()))).index(name)
-    return {column: values[place] for column, values in table.items()}
+def each(appraisal: Any) -> str:
+    return f"for each {noun(appraisal.effect).removesuffix('s')} averted"
 
 
 def appraised(appraisal: Any, name: str, terms: Terms, *, priced: bool) -> list[Fact]:
     """What a strategy averts and costs, against the comparator."""
     tables = appraisal.tables()
-    row = row_of(tables["cost_effectiveness"], name) | row_of(tables["undiscounted_outcomes"], name)
+    rows = records(tables["cost_effectiveness"] | tables["undiscounted_outcomes"])
+    row = rows[appraisal.strategies.index(name)]
 
     def spread(column: str) -> list[Any]:
         return [row.get(column + end) for end in ("", "_low", "_high")]
@@ -46,19 +46,20 @@ def appraised(appraisal: Any, name: str, terms: Terms, *, priced: bool) -> list[
     found.append(cost._replace(value=terms.money(cost.value)))
     if row["averted"] > 0 and row["extra_cost"] > 0:
         ratio = terms.money(rough(row["extra_cost"] / row["averted"]))
-        each = f"Cost for each {noun(appraisal.effect).removesuffix('s')} averted"
-        found.append(Fact(each, ratio, f"against {appraisal.strategies[0]}"))
+        found.append(Fact(f"Cost {each(appraisal)}", ratio, f"against {appraisal.strategies[0]}"))
     return found
 
 
 def beyond(appraisal: Any, name: str, other: str, terms: Terms) -> str:
     """As `leads to 1,100 fewer cancers (95%: 900 to 1,300), and costs US$ 3 million more`."""
-    found = differences(appraisal, name, other)
+    first, second = map(appraisal.strategies.index, (name, other))
+    found, weights = {"cost": appraisal._cost, **appraisal._totals.harms}, appraisal._weights
 
     def told(column: str) -> tuple[bool, str, str]:
         """Whether it falls, by how much, and that amount's interval."""
-        mean, *ends = found[column]
-        low, high = sorted(-end if mean < 0 else end for end in ends or [mean, mean])
+        change = found[column][:, first] - found[column][:, second]
+        mean = float(weights @ change)
+        low, high = np.sort(quantiles(change, weights, BAND) * (-1 if mean < 0 else 1))
         value, interval = ranged(abs(mean), low, high)
         return mean < 0, value, f" (95%: {interval})" * bool(interval)
 
@@ -75,10 +76,8 @@ def beyond(appraisal: Any, name: str, other: str, terms: Terms) -> str:
 def scheduled(schedule: Any, comparator: str | None, terms: Terms) -> list[Fact]:
     """What a schedule takes and does, where no appraisal says."""
     figures, run = schedule.summary(), schedule.simulation
-    rivals = {n: plan for n, plan in schedule.alternatives.items() if plan.feasible}
-    steady: Any = next(
-        (plan for name, plan in rivals.items() if name.startswith("Best constant")), None
-    )
+    constant = (own for n, own in schedule.alternatives.items() if n.startswith("Best constant"))
+    steady: Any = next((plan for plan in constant if plan.feasible), None)
     saving = steady is not None and rough(steady.doses) != rough(schedule.doses)
     note = saving and f"{rough(steady.doses)} with the best constant coverage"
     found = [Fact("People vaccinated", rough(schedule.doses), note or "")]
@@ -109,12 +108,9 @@ def allocated(allocation: Any, terms: Terms) -> list[Fact]:
 
 
 def simulated(run: Simulation, terms: Terms) -> list[Fact]:
-    def total(label: str, output: str) -> Fact:
-        ends = _at(run, output, -1)
-        return fact(label, ends, f"in {run.times[-1]:g} years")
-
-    cases = terms.model.harms().cases
-    found = [total("People vaccinated", "doses"), total(capitalised(noun(cases)), cases)]
+    cases, span = terms.model.harms().cases, f"in {run.times[-1]:g} years"
+    totals = (("People vaccinated", "doses"), (capitalised(noun(cases)), cases))
+    found = [fact(label, _at(run, output, -1), span) for label, output in totals]
     return [*found, prevalence(run, terms, run.times[-1])]
 
 

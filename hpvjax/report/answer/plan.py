@@ -52,9 +52,7 @@ def in_a_sentence(programme: Programme, terms: Terms) -> str:
         parts.append(f"{'vaccinate ' * (verb == 'vaccinate')}{listed(own)} {when}")
     if programme.change is not None:
         given = programme.change.given.items()
-        parts.append(
-            listed([f"set {name} to {brief(np.asarray(own).tolist())}" for name, own in given])
-        )
+        parts.append(listed([f"set {n} to {brief(np.asarray(own).tolist())}" for n, own in given]))
     return "; ".join(filter(None, parts)) or "add no vaccination"
 
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Labelled, Series, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Series, Table
 from hpvjax.core.wording import number, percent, rough
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.economics.frontier import EFFICIENT
 from hpvjax.policy.economics.result import Appraisal
 from hpvjax.report.prices import COLUMNS, account_table, price_table
+from hpvjax.report.tables import records
 from hpvjax.report.terms import Terms, noun
 from hpvjax.solve.members import BAND
 
@@ -17,19 +18,15 @@ _CURVE_POINTS = 201
 _CLOUD_POINTS = 500
 
 
-def summary(result: Appraisal) -> dict[str, Any]:
+def summary(result: Appraisal) -> dict[str, Json]:
     table = _main_table(result)
-    names = table.pop("strategy")
     figures = {
         "effect": result.effect,
         "years": result.years,
         "lifetime": result.lifetime,
         "discount": result.discount,
         "willingness_to_pay": result.willingness_to_pay,
-        "strategies": {
-            name: {column: values[row] for column, values in table.items()}
-            for row, name in enumerate(names)
-        },
+        "strategies": dict(zip(table.pop("strategy"), records(table), strict=True)),
     }
     if result.willingness_to_pay is not None:
         figures["best"] = result.best()
@@ -57,7 +54,7 @@ def describe(result: Appraisal) -> list[str]:
         change = (
             f"costs {rough(abs(extra[row]))} {'less' if extra[row] < 0 else 'more'} and "
             f"{'adds' if averted[row] < 0 else 'averts'} {rough(abs(averted[row]))} "
-            f"{_unit(result)}"
+            f"{noun(result.effect)}"
         )
         lines.append(f"{result.strategies[row]}: {change if row else 'comparator'}; {verdict}")
     lines += [f"{name}'s changes and prices begin in year {at:g}" for name, at in result._starts]
@@ -100,10 +97,8 @@ def cautions(result: Appraisal) -> list[str]:
 
 
 def tables(result: Appraisal) -> dict[str, Table]:
-    outcomes: Table = {
-        "strategy": result.strategies,
-        "doses": result._weights @ result._totals.doses,
-    }
+    outcomes: Table = {"strategy": result.strategies}
+    outcomes["doses"] = result._weights @ result._totals.doses
     intervals: Table = {}
     for name, values in result._totals.harms.items():
         outcomes[name] = result._weights @ values
@@ -116,10 +111,8 @@ def tables(result: Appraisal) -> dict[str, Table]:
     used = {name: result._weights @ own for name, own in result._totals.services.items()}
     if any(own.any() for own in used.values()):
         outcomes |= {"injections": result._weights @ result._totals.injections} | used
-    tables = {
-        "cost_effectiveness": _main_table(result),
-        "undiscounted_outcomes": outcomes | intervals,
-    }
+    tables = {"cost_effectiveness": _main_table(result)}
+    tables["undiscounted_outcomes"] = outcomes | intervals
     if result._books is not None and result.ok:
         terms = Terms.of(result._model)
         tables["prices"] = price_table(result._books.lines(), terms)
@@ -130,57 +123,32 @@ def tables(result: Appraisal) -> dict[str, Table]:
     if result._uncertain:
         grid = _grid(result)
         chances = {f"probability_{n}": v for n, v in result.acceptability(grid).items()}
-        tables["acceptability"] = {
-            "willingness_to_pay": grid,
-            "evpi": result.evpi(grid),
-        } | chances
+        tables["acceptability"] = {"willingness_to_pay": grid, "evpi": result.evpi(grid)} | chances
     return tables
-
-
-def differences(result: Appraisal, name: str, other: str) -> dict[str, list[float]]:
-    """One strategy's cost and harms less another's: the mean, then any interval's ends."""
-    first, second = map(result.strategies.index, (name, other))
-    found = {}
-    for column, values in {"cost": result._cost, **result._totals.harms}.items():
-        change = values[:, first] - values[:, second]
-        ends = quantiles(change, result._weights, BAND).tolist() if result._uncertain else []
-        found[column] = [float(result._weights @ change), *ends]
-    return found
 
 
 def labelled(result: Appraisal) -> Labelled:
     values = {"cost": result._cost, "averted": result._averted, "doses": result._totals.doses}
-    if not result._uncertain:
-        variables = {name: (("strategy",), rows[0]) for name, rows in values.items()}
-        return Labelled(dict(variables), {"strategy": result.strategies})
-    by_member = {name: (("member", "strategy"), rows) for name, rows in values.items()}
-    return Labelled(
-        {**by_member, "weight": (("member",), result._weights)}, {"strategy": result.strategies}
-    )
+    member, rows = (("member",), slice(None)) if result._uncertain else ((), 0)
+    variables = {name: ((*member, "strategy"), own[rows]) for name, own in values.items()}
+    weight = {"weight": (member, result._weights)} if member else {}
+    return Labelled(variables | weight, {"strategy": result.strategies})
 
 
 def charts(result: Appraisal) -> list[Chart]:
     averted, extra = result._weights @ result._averted, result._weights @ result._extra_cost
-    steps = result._frontier.steps
-    series = [
-        Series(averted[[row]], extra[[row]], name, "points")
-        for row, name in enumerate(result.strategies)
-    ]
+    steps, rows, unit = result._frontier.steps, [*enumerate(result.strategies)], noun(result.effect)
+    series = [Series(averted[[row]], extra[[row]], name, "points") for row, name in rows]
     series.append(Series(averted[steps], extra[steps], "Efficient frontier", "dashed"))
     if result._uncertain:
         places = (np.arange(_CLOUD_POINTS) + 0.5) / _CLOUD_POINTS
         shown = np.unique(np.searchsorted(np.cumsum(result._weights), places))
-        series += [
-            Series(
-                result._averted[shown, row], result._extra_cost[shown, row], "", "cloud", colour=n
-            )
-            for row, n in enumerate(result.strategies)
-        ]
+        x, y = result._averted[shown].T, result._extra_cost[shown].T
+        series += [Series(x[row], y[row], "", "cloud", colour=name) for row, name in rows]
     title = f"Cost-effectiveness plane, against {result.strategies[0]}"
-    benefit = f"Discounted {_unit(result)} averted"
-    charts = [Chart("plane", title, benefit, "Extra discounted cost", series)]
+    charts = [Chart("plane", title, f"Discounted {unit} averted", "Extra discounted cost", series)]
     if result._uncertain:
-        grid, worth = _grid(result), f"Willingness to pay for each of the {_unit(result)} averted"
+        grid, worth = _grid(result), f"Willingness to pay for each of the {unit} averted"
         curves = [Series(grid, chance, n) for n, chance in result.acceptability(grid).items()]
         chance = "Probability of being the best"
         value = [Series(grid, result.evpi(grid))]
@@ -189,10 +157,6 @@ def charts(result: Appraisal) -> list[Chart]:
             Chart("evpi", "Expected value of perfect information", worth, "Money", value),
         ]
     return charts
-
-
-def _unit(result: Appraisal) -> str:
-    return noun(result.effect)
 
 
 def _grid(result: Appraisal) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Labelled, Series, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Series, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import percents
 from hpvjax.solve.equilibrium import Equilibrium
@@ -21,7 +21,7 @@ def _central(steady: Equilibrium, name: str) -> dict[str, Any]:
     return columns
 
 
-def summary(steady: Equilibrium) -> dict[str, Any]:
+def summary(steady: Equilibrium) -> dict[str, Json]:
     strata = steady._layout.labels("stratum")
     columns = _central(steady, "prevalence").items()
     return {name: dict(zip(strata, values.tolist(), strict=True)) for name, values in columns}
@@ -54,11 +54,6 @@ def labelled(steady: Equilibrium) -> Labelled:
 
 def charts(steady: Equilibrium) -> list[Chart]:
     columns = _central(steady, "prevalence")
-    points = Series(
-        steady._layout.labels("stratum"),
-        columns["prevalence"],
-        style="points",
-        low=columns.get("low"),
-        high=columns.get("high"),
-    )
+    strata, ends = steady._layout.labels("stratum"), map(columns.get, ("low", "high"))
+    points = Series(strata, columns["prevalence"], "", "points", *ends)
     return [Chart("equilibrium", "Long-run prevalence", "", "Prevalence", [points], percent=True)]

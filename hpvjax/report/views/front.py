@@ -1,18 +1,15 @@
 """A front in words, tables and charts."""
 
-from typing import Any
-
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Series, Table
+from hpvjax.core.presentation import Chart, Json, Series, Table
 from hpvjax.core.wording import number
 from hpvjax.policy.schedule.result import Front
 
 
-def summary(front: Front) -> dict[str, Any]:
-    return {"converged": front.converged} | {
-        name: list(c) for name, c in front.tables()["front"].items()
-    }
+def summary(front: Front) -> dict[str, Json]:
+    columns = front.tables()["front"].items()
+    return {"converged": front.converged} | {name: list(own) for name, own in columns}
 
 
 def describe(front: Front) -> list[str]:
@@ -32,24 +29,13 @@ def cautions(front: Front) -> list[str]:
 
 
 def tables(front: Front) -> dict[str, Table]:
-    table = {
-        "years": list(front.years),
-        "feasible": [plan.feasible for plan in front.plans],
-        "doses": front.doses,
-    }
+    feasible = [plan.feasible for plan in front.plans]
+    table = {"years": list(front.years), "feasible": feasible, "doses": front.doses}
     objective = [plan.objective if plan.feasible else np.nan for plan in front.plans]
     return {"front": table | ({"cost": objective} if front._name == "cost" else {})}
 
 
 def charts(front: Front) -> list[Chart]:
-    y = front.tables()["front"][front._name]
+    y, what = front.tables()["front"][front._name], front._name.capitalize()
     series = [Series(front.years, y), Series(front.years, y, style="points")]
-    return [
-        Chart(
-            "front",
-            f"{front._name.capitalize()} needed for each deadline",
-            "Deadline, years",
-            front._name.capitalize(),
-            series,
-        )
-    ]
+    return [Chart("front", f"{what} needed for each deadline", "Deadline, years", what, series)]

@@ -55,43 +55,24 @@ def fit_charts(data: Observations, predicted: np.ndarray, predictive: Any) -> li
         chosen = [data.rows[i] for i in rows]
         # A year that every row shares is said once, in the title.
         year = chosen[0].year if not axis and len({row.year for row in chosen}) == 1 else None
-        x: Any = [
-            row_label(row._replace(year=None, programme=None) if year else row) for row in chosen
-        ]
-        if axis:
-            x = [
-                row.year if axis == "Year" else band_text(row.selection.band or (0, 0))
-                for row in chosen
-            ]
-        low, high = (
-            (None, None) if predictive is None else (predictive[0][rows], predictive[1][rows])
-        )
-        fitted = "Fitted" if predictive is None else "Fitted, with 95% of new surveys"
+        x: list[Any] = [row.year for row in chosen]
+        if axis == "Age":
+            x = [band_text(_place(row)[0]) for row in chosen]
+        elif not axis:
+            x = [row_label(r._replace(year=None, programme=None) if year else r) for r in chosen]
+        seen, *ends = (table[column][rows] for column in ("observed", "low", "high"))
+        band = () if predictive is None else (predictive[0][rows], predictive[1][rows])
+        fitted = "Fitted, with 95% of new surveys" if band else "Fitted"
         series = [
-            Series(
-                x,
-                table["observed"][rows],
-                "Observed, with 95% interval",
-                "points",
-                table["low"][rows],
-                table["high"][rows],
-            ),
-            Series(x, predicted[rows], fitted, "line" if axis == "Year" else "points", low, high),
+            Series(x, seen, "Observed, with 95% interval", "points", *ends),
+            Series(x, predicted[rows], fitted, "line" if axis == "Year" else "points", *band),
         ]
         words = [spaced(quantity), *(str(label) for label in labels if label)]
         name = "-".join(["fit", *words]).replace(" ", "-")
         y_label = _Y_LABELS.get(quantity, spaced(quantity).capitalize())
         y_label += " per 100,000" * (quantity in RATES)
-        charts.append(
-            Chart(
-                name,
-                "Fit: " + ", ".join([*words, f"{year:g}"] if year else words),
-                axis,
-                y_label,
-                series,
-                percent=quantity in PROPORTIONS,
-            )
-        )
+        title = "Fit: " + ", ".join([*words, f"{year:g}"] if year else words)
+        charts.append(Chart(name, title, axis, y_label, series, percent=quantity in PROPORTIONS))
     return charts
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Labelled, Series, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Series, Table
 from hpvjax.core.wording import number, percent, ranged
 from hpvjax.inference.posterior.result import Posterior
 
@@ -49,29 +49,22 @@ def cautions(posterior: Posterior) -> list[str]:
     if faults := _faults(posterior):
         return faults
     r_hat, _, divergences = posterior._worst()
-    doubts = (
-        (
-            r_hat > _WELL_MIXED,
-            f"The chains agree only roughly (R-hat {r_hat:.3f}). Take more draws.",
-        ),
-        (
-            divergences > 0,
-            f"{divergences} transition(s) diverged, so the tails may be a little off.",
-        ),
-        (
-            posterior.method == "rto" and _effective(posterior) < _FEW_REFITS,
+    doubts = []
+    if r_hat > _WELL_MIXED:
+        doubts.append(f"The chains agree only roughly (R-hat {r_hat:.3f}). Take more draws.")
+    if divergences > 0:
+        doubts.append(f"{divergences} transition(s) diverged, so the tails may be a little off.")
+    if posterior.method == "rto" and _effective(posterior) < _FEW_REFITS:
+        doubts.append(
             f"The draws are worth {_effective(posterior):.0f} independent ones, so the ends of "
-            "intervals are rough. Take more draws.",
-        ),
-        (
-            posterior.method == "laplace" and (posterior.efficiency or 1) < _LAPLACE_ROUGH,
-            'The Laplace approximation is rough here. Check it with posterior="nuts".',
-        ),
-    )
-    return [text for applies, text in doubts if applies]
+            "intervals are rough. Take more draws."
+        )
+    if posterior.method == "laplace" and (posterior.efficiency or 1) < _LAPLACE_ROUGH:
+        doubts.append('The Laplace approximation is rough here. Check it with posterior="nuts".')
+    return doubts
 
 
-def summary(posterior: Posterior) -> dict[str, Any]:
+def summary(posterior: Posterior) -> dict[str, Json]:
     figures = {
         "method": posterior.method,
         "draws": posterior._count(),
@@ -87,19 +80,15 @@ def summary(posterior: Posterior) -> dict[str, Any]:
 
 def describe(posterior: Posterior) -> list[str]:
     r_hat, effective, divergences = posterior._worst()
-    headline = f"Posterior: {posterior._count():,} draws by " + (
-        "the Laplace approximation"
-        if posterior.method == "laplace"
-        else f"refitting (RTO); {_effective(posterior):,.0f} effective"
-        if posterior.method == "rto"
-        else f"NUTS; R-hat {r_hat:.3f}, {effective:,.0f} effective, {divergences} divergent"
-    )
+    method = {
+        "laplace": "the Laplace approximation",
+        "rto": f"refitting (RTO); {_effective(posterior):,.0f} effective",
+        "nuts": f"NUTS; R-hat {r_hat:.3f}, {effective:,.0f} effective, {divergences} divergent",
+    }[posterior.method]
     words = posterior._centre.in_words
     intervals = posterior.intervals() if posterior.reliable else {}
-    return [
-        headline,
-        *(f"{words(n)}: 95% from {ranged(a, a, b)[1]}" for n, (a, b) in intervals.items()),
-    ]
+    lines = (f"{words(n)}: 95% from {ranged(a, a, b)[1]}" for n, (a, b) in intervals.items())
+    return [f"Posterior: {posterior._count():,} draws by {method}", *lines]
 
 
 def tables(posterior: Posterior) -> dict[str, Table]:
@@ -110,46 +99,30 @@ def tables(posterior: Posterior) -> dict[str, Table]:
 
 def labelled(posterior: Posterior) -> Labelled:
     chains, draws = next(iter(posterior.draws.values())).shape
-    variables: dict[str, Any] = {
-        name: (("chain", "draw"), v) for name, v in posterior.draws.items()
-    }
+    variables: dict[str, Any] = {n: (("chain", "draw"), v) for n, v in posterior.draws.items()}
     return Labelled(variables, {"chain": range(chains), "draw": range(draws)})
 
 
 def charts(posterior: Posterior) -> list[Chart]:
     columns = {name: values.ravel() for name, values in posterior.draws.items()}
-    words = posterior._centre.in_words
+    words, estimates = posterior._centre.in_words, posterior._estimates
     if len(columns) == 1:
         ((name, values),) = columns.items()
         heights, edges = np.histogram(values, 40, density=True)
-        return [
-            Chart(
-                "posterior",
-                "Posterior",
-                words(name),
-                "Density",
-                [Series(edges, heights, style="steps")],
-            )
-        ]
+        density = [Series(edges, heights, style="steps")]
+        return [Chart("posterior", "Posterior", words(name), "Density", density)]
 
     def entanglement(pair: tuple[str, str]) -> float:
         ranks = [np.argsort(np.argsort(columns[name])) for name in pair]
         return abs(float(np.cov(ranks[0], ranks[1])[0, 1]))
 
+    def chart(x: str, y: str) -> Chart:
+        best = Series([estimates[x]], [estimates[y]], "Estimate", "points")
+        series = [Series(columns[x], columns[y], "Draws", "cloud"), best]
+        return Chart(f"posterior-{x}-{y}", "Posterior draws", words(x), words(y), series)
+
     pairs = sorted(itertools.combinations(columns, 2), key=entanglement, reverse=True)
-    return [
-        Chart(
-            f"posterior-{x}-{y}",
-            "Posterior draws",
-            words(x),
-            words(y),
-            [
-                Series(columns[x], columns[y], "Draws", "cloud"),
-                Series([posterior._estimates[x]], [posterior._estimates[y]], "Estimate", "points"),
-            ],
-        )
-        for x, y in pairs[:_PAIRS_SHOWN]
-    ]
+    return [chart(*pair) for pair in pairs[:_PAIRS_SHOWN]]
 
 
 def _effective(posterior: Posterior) -> float:

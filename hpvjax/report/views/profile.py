@@ -1,15 +1,19 @@
 """Profile likelihoods in words, tables and charts."""
 
-from typing import Any
-
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Series, Table
+from hpvjax.core.presentation import Chart, Json, Series, Table
 from hpvjax.core.wording import number
 from hpvjax.inference.fit.profile import DEVIANCE_LIMIT, Profile
 
+_FLAT = "The profile of {} stays flat on a side: the data do not limit it there."
+_FAILED = (
+    "A refit failed at an end of the interval of {}, so that end is not given. Take more points, "
+    "or draw a posterior."
+)
 
-def summary(profile: Profile) -> dict[str, Any]:
+
+def summary(profile: Profile) -> dict[str, Json]:
     return {"intervals": profile.intervals}
 
 
@@ -26,51 +30,23 @@ def describe(profile: Profile) -> list[str]:
 
 
 def cautions(profile: Profile) -> list[str]:
-    found = [
-        f"The profile of {profile._model.in_words(name)} stays flat on a side: the data do not "
-        "limit it there."
-        for name, ends in profile.intervals.items()
-        if np.isinf(ends).any()
-    ]
-    return found + [
-        f"A refit failed at an end of the interval of {profile._model.in_words(name)}, so that "
-        "end is not given. Take more points, or draw a posterior."
-        for name, ends in profile.intervals.items()
-        if np.isnan(ends).any()
-    ]
+    intervals = {profile._model.in_words(name): ends for name, ends in profile.intervals.items()}
+    flat = [_FLAT.format(name) for name, ends in intervals.items() if np.isinf(ends).any()]
+    return flat + [_FAILED.format(name) for name, ends in intervals.items() if np.isnan(ends).any()]
 
 
 def tables(profile: Profile) -> dict[str, Table]:
     names = [name for name, values in profile.values.items() for _ in values]
-    values, deviance = (
-        np.concatenate(list(d.values())) for d in (profile.values, profile.deviance)
-    )
-    return {
-        "profile": {
-            "point": np.arange(len(names)),
-            "parameter": names,
-            "value": values,
-            "deviance": deviance,
-        }
-    }
+    table = {"point": np.arange(len(names)), "parameter": names}
+    columns = {"value": profile.values, "deviance": profile.deviance}
+    return {"profile": table | {n: np.concatenate([*own.values()]) for n, own in columns.items()}}
 
 
 def charts(profile: Profile) -> list[Chart]:
-    return [
-        Chart(
-            f"profile-{name}",
-            f"Profile of {profile._model.in_words(name)}",
-            profile._model.in_words(name),
-            "Rise in deviance",
-            [
-                Series(
-                    values,
-                    np.where(
-                        profile.deviance[name] < 5 * DEVIANCE_LIMIT, profile.deviance[name], np.nan
-                    ),
-                )
-            ],
-            levels=[(DEVIANCE_LIMIT, "95% limit")],
-        )
-        for name, values in profile.values.items()
-    ]
+    def chart(name: str) -> Chart:
+        words, rise = profile._model.in_words(name), profile.deviance[name]
+        line = [Series(profile.values[name], np.where(rise < 5 * DEVIANCE_LIMIT, rise, np.nan))]
+        title, limit = f"Profile of {words}", [(DEVIANCE_LIMIT, "95% limit")]
+        return Chart(f"profile-{name}", title, words, "Rise in deviance", line, levels=limit)
+
+    return list(map(chart, profile.values))

@@ -1,10 +1,8 @@
 """Accepted sets in words, tables and charts."""
 
-from typing import Any
-
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Series, Table
+from hpvjax.core.presentation import Chart, Json, Series, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import with_interval
 from hpvjax.inference.observations import row_label
@@ -16,7 +14,7 @@ _FEW = 10
 _PLOTTED = 3000
 
 
-def summary(result: Rejection) -> dict[str, Any]:
+def summary(result: Rejection) -> dict[str, Json]:
     figures = {
         "converged": result.converged,
         "method": "rejection",
@@ -25,9 +23,9 @@ def summary(result: Rejection) -> dict[str, Any]:
         "samples": result.accepted.size,
         "accepted": int(result.accepted.sum()),
     }
-    return figures | (
-        {} if result.confirmed is None else {"confirmed": int(result.confirmed.sum())}
-    )
+    if result.confirmed is not None:
+        figures["confirmed"] = int(result.confirmed.sum())
+    return figures
 
 
 def describe(result: Rejection) -> list[str]:
@@ -90,21 +88,13 @@ def charts(result: Rejection) -> list[Chart]:
     first, *others = result.samples if len(result.samples) > 1 else columns
     shown = np.arange(result.accepted.size) < _PLOTTED
     rows = {"rejected": shown & ~result.accepted, "accepted": result.accepted}
-    scatter = [
-        Chart(
-            f"accepted_{index + 1}",
-            "Sampled sets",
-            result._base.in_words(first),
-            result._base.in_words(other),
-            [
-                Series(columns[first][chosen], columns[other][chosen], label, style="cloud")
-                for label, chosen in rows.items()
-            ],
-        )
-        for index, other in enumerate(others)
-    ]
     spread = np.quantile(result.predictions[result._chosen()], BAND, axis=0)
-    return fit_charts(result.data, _fitted(result), spread) + scatter
+    charts, words = fit_charts(result.data, _fitted(result), spread), result._base.in_words
+    for index, other in enumerate(others, start=1):
+        x, y = columns[first], columns[other]
+        sets = [Series(x[chosen], y[chosen], label, "cloud") for label, chosen in rows.items()]
+        charts.append(Chart(f"accepted_{index}", "Sampled sets", words(first), words(other), sets))
+    return charts
 
 
 def _fitted(result: Rejection) -> np.ndarray:

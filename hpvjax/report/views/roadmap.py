@@ -1,28 +1,20 @@
 """A roadmap in words, tables and charts."""
 
-from typing import Any
-
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Labelled, Surface, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Surface, Table
 from hpvjax.core.wording import percent
 from hpvjax.policy.allocation.marginal import Roadmap
 
 
-def summary(roadmap: Roadmap) -> dict[str, Any]:
-    voted = roadmap.votes[~np.isnan(roadmap.votes)]
-    first, second = (
-        float(np.sum(side) / roadmap.votes.size) for side in (voted < 0.5, voted > 0.5)
-    )
-    return {"share_favouring": dict(zip(roadmap.groups, (first, second), strict=True))}
+def summary(roadmap: Roadmap) -> dict[str, Json]:
+    shares = (float(np.mean(side)) for side in (roadmap.votes < 0.5, roadmap.votes > 0.5))
+    return {"share_favouring": dict(zip(roadmap.groups, shares, strict=True))}
 
 
 def describe(roadmap: Roadmap) -> list[str]:
     shares = roadmap.summary()["share_favouring"].items()
-    return [
-        "Roadmap",
-        *(f"{group} is favoured on {percent(share)} of the map" for group, share in shares),
-    ]
+    return ["Roadmap", *(f"{who} is favoured on {percent(own)} of the map" for who, own in shares)]
 
 
 def tables(roadmap: Roadmap) -> dict[str, Table]:
@@ -33,16 +25,12 @@ def tables(roadmap: Roadmap) -> dict[str, Table]:
 
 
 def labelled(roadmap: Roadmap) -> Labelled:
-    return Labelled(
-        {"votes": (roadmap.groups, roadmap.votes)},
-        dict.fromkeys(roadmap.groups, roadmap.coverage.tolist()),
-    )
+    axes = dict.fromkeys(roadmap.groups, roadmap.coverage.tolist())
+    return Labelled({"votes": (roadmap.groups, roadmap.votes)}, axes)
 
 
 def charts(roadmap: Roadmap) -> list[Chart]:
-    first, second = roadmap.groups
-    surface = Surface(
-        roadmap.coverage, roadmap.coverage, roadmap.votes, f"Share favouring {second}"
-    )
+    (first, second), coverage = roadmap.groups, roadmap.coverage
+    surface = Surface(coverage, coverage, roadmap.votes, f"Share favouring {second}")
     labels = (f"Coverage, {second}", f"Coverage, {first}")
     return [Chart("roadmap", "Who should get the next dose", *labels, surface=surface)]

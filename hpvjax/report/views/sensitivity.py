@@ -7,27 +7,23 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.errors import match_name
-from hpvjax.core.presentation import Chart, Labelled, Series, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Series, Table
 from hpvjax.core.wording import capitalised, spaced
 from hpvjax.inference.sensitivity.result import Sensitivity
 from hpvjax.report.terms import noun
 
-_TITLES = {
-    "prcc": "Partial rank correlation",
-    "sobol": "Sobol indices",
-    "elasticity": "Elasticity",
-}
-_AXES = {
-    "prcc": "PRCC",
-    "sobol": "Share of the variance",
-    "elasticity": "% change for a 1% rise in the input",
+# Each method's title, and the label of its axis.
+_METHODS = {
+    "prcc": ("Partial rank correlation", "PRCC"),
+    "sobol": ("Sobol indices", "Share of the variance"),
+    "elasticity": ("Elasticity", "% change for a 1% rise in the input"),
 }
 _LEADERS = 4
 _SCATTERED_INPUTS = 3
 _SCATTERED_POINTS = 2_000
 
 
-def summary(result: Sensitivity) -> dict[str, Any]:
+def summary(result: Sensitivity) -> dict[str, Json]:
     return {
         "method": result.method,
         "runs": int(result.status.size),
@@ -44,7 +40,7 @@ def summary(result: Sensitivity) -> dict[str, Any]:
 def describe(result: Sensitivity) -> list[str]:
     runs = f", from {result.status.size:,} runs" if result.method != "elasticity" else ""
     total = " (total effects)" if result.method == "sobol" else ""
-    lines = [f"{_TITLES[result.method]}{total} for {len(result.inputs)} inputs{runs}"]
+    lines = [f"{_METHODS[result.method][0]}{total} for {len(result.inputs)} inputs{runs}"]
     for output in result.outputs:
         indices = result[output]
         leaders = [n for n in result.ranking(output) if not math.isnan(indices[n])][:_LEADERS]
@@ -94,23 +90,18 @@ def tornado(result: Sensitivity, output: str) -> Chart:
     """The inputs as bars, most influential first, with 95% intervals where there are any."""
     order = result.ranking(output)
 
-    def column(statistic: str) -> list[float] | None:
-        if statistic not in result.statistics:
-            return None
-        by_input = result.statistic(statistic, output)
-        return [by_input[name] for name in order]
-
     def bars(statistic: str, label: str = "", prefix: str = "") -> Series:
-        low, high = column(f"{prefix}low"), column(f"{prefix}high")
-        return Series(
-            [_words(result, n) for n in order], column(statistic), label, "bars", low, high
+        values, low, high = (
+            [*map(result.statistic(name, output).get, order)] if name in result.statistics else None
+            for name in (statistic, f"{prefix}low", f"{prefix}high")
         )
+        return Series([_words(result, name) for name in order], values, label, "bars", low, high)
 
     series = [bars(result.index)]
     if result.method == "sobol":
         series = [bars(name, spaced(name), f"{name}_") for name in ("total", "first_order")]
-    title = f"{_TITLES[result.method]}: {noun(output)}"
-    return Chart(_file_name("tornado", output), title, "", _AXES[result.method], series)
+    title, axis = _METHODS[result.method]
+    return Chart(_file_name("tornado", output), f"{title}: {noun(output)}", "", axis, series)
 
 
 def scatter(result: Sensitivity, name: str, output: str) -> Chart:
@@ -118,14 +109,10 @@ def scatter(result: Sensitivity, name: str, output: str) -> Chart:
     name = match_name("input", name, result.inputs)
     output = match_name("output", output, result.outputs)
     x, y = result.samples[name][:_SCATTERED_POINTS], result.values[output][:_SCATTERED_POINTS]
-    return Chart(
-        _file_name("scatter", output, name),
-        f"{capitalised(noun(output))} against {_words(result, name)}",
-        _words(result, name),
-        capitalised(noun(output)),
-        [Series(x, y, style="cloud")],
-        percent=output.partition(".")[0].endswith("prevalence"),
-    )
+    along, up = _words(result, name), capitalised(noun(output))
+    file, cloud = _file_name("scatter", output, name), [Series(x, y, style="cloud")]
+    share = output.partition(".")[0].endswith("prevalence")
+    return Chart(file, f"{up} against {along}", along, up, cloud, percent=share)
 
 
 def _words(result: Sensitivity, name: str) -> str:

@@ -1,11 +1,10 @@
 """A shared supply in words, tables and charts."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Labelled, Series, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Series, Table
 from hpvjax.core.timeline import calendar_year
 from hpvjax.core.wording import number, percent
 from hpvjax.policy.sharing.result import OPTIMUM, Shares, Sharing
@@ -42,7 +41,7 @@ def _effect(sharing: Sharing) -> str:
     return sharing._effect.replace("dalys", "DALYs")
 
 
-def summary(sharing: Sharing) -> dict[str, Any]:
+def summary(sharing: Sharing) -> dict[str, Json]:
     return {
         "converged": sharing.converged,
         "minimised": sharing._effect,
@@ -118,16 +117,10 @@ def charts(sharing: Sharing) -> list[Chart]:
     largest = np.argsort(-np.max(list(used.values()), axis=0))[:_SHOWN]
     names, unit = np.array(sharing.countries)[largest], _unit(sharing).capitalize()
     reached = np.sum(sharing.coverage > 0.01, axis=0).T
+    bars = [Series(names, own[largest], name, "bars") for name, own in used.items()]
+    groups = zip(sharing.groups, reached, strict=True)
+    steps = [Series(_years(sharing), own, _title(sharing, group), "steps") for group, own in groups]
     return [
-        Chart(
-            "shares", "The largest shares", "", f"{unit}, over the whole plan",
-            [Series(names, own[largest], name, "bars") for name, own in used.items()],
-        ),
-        Chart(
-            "groups", "Who is vaccinated in the optimum", "Year", "Countries",
-            [
-                Series(_years(sharing), own, _title(sharing, group), "steps")
-                for group, own in zip(sharing.groups, reached, strict=True)
-            ],
-        ),
-    ]  # fmt: skip
+        Chart("shares", "The largest shares", "", f"{unit}, over the whole plan", bars),
+        Chart("groups", "Who is vaccinated in the optimum", "Year", "Countries", steps),
+    ]

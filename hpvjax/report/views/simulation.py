@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Labelled, Series, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Series, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import number, percents, rough
 from hpvjax.report.models import model_charts
@@ -14,7 +14,7 @@ from hpvjax.solve.members import merged, some_failed
 from hpvjax.solve.simulation import Simulation
 
 
-def summary(run: Simulation) -> dict[str, Any]:
+def summary(run: Simulation) -> dict[str, Json]:
     def by_stratum(values: Any) -> dict[str, float]:
         return dict(zip(run._layout.labels("stratum"), np.asarray(values).tolist(), strict=True))
 

@@ -1,14 +1,12 @@
 """Local stability in words, tables and charts."""
 
-from typing import Any
-
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Series, Table
+from hpvjax.core.presentation import Chart, Json, Series, Table
 from hpvjax.solve.thresholds import Stability
 
 
-def summary(found: Stability) -> dict[str, Any]:
+def summary(found: Stability) -> dict[str, Json]:
     return {"stable": found.stable, "growth_rate": found.growth_rate}
 
 
@@ -18,14 +16,8 @@ def describe(found: Stability) -> list[str]:
 
 
 def tables(found: Stability) -> dict[str, Table]:
-    values = found.eigenvalues
-    return {
-        "eigenvalues": {
-            "mode": np.arange(values.size),
-            "real": values.real,
-            "imaginary": values.imag,
-        }
-    }
+    parts = {"real": found.eigenvalues.real, "imaginary": found.eigenvalues.imag}
+    return {"eigenvalues": {"mode": np.arange(found.eigenvalues.size), **parts}}
 
 
 def charts(found: Stability) -> list[Chart]:

@@ -2,20 +2,20 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Series, Table
+from hpvjax.core.presentation import Chart, Json, Series, Table
 from hpvjax.core.wording import number, percent
 from hpvjax.inference.fit.structures import TIED, StructureComparison
+from hpvjax.report.terms import some
 
 _CONFIDENCE = 0.95
 _LISTED = 5
 _DRAWN = 25
 
 
-def summary(result: StructureComparison) -> dict[str, Any]:
+def summary(result: StructureComparison) -> dict[str, Json]:
     weights = result.weights
     return {
         "converged": result.converged,
@@ -39,9 +39,7 @@ def describe(result: StructureComparison) -> list[str]:
         lines.append(f"{label}: weight {percent(weights[label])}, AIC {gap:+.1f}")
     if rest := ranking[_LISTED:]:
         lines.append(f"{len(rest)} more: weight {percent(sum(weights[x] for x in rest))} in all")
-    values = (
-        f"{result.model.in_words(n)} = {number(value)}" for n, value in result.estimates.items()
-    )
+    values = (f"{result.model.in_words(n)} = {number(v)}" for n, v in result.estimates.items())
     return [*lines, f"In the best: {', '.join(values)}"]
 
 
@@ -51,14 +49,14 @@ def cautions(result: StructureComparison) -> list[str]:
         shares = np.cumsum(sorted(result.weights.values(), reverse=True))
         found.append(
             f"The data cannot tell {len(tied)} of the {len(result.labels)} structures apart "
-            f"(AIC within {TIED:g} of the best): {_listed(tied)}. It takes "
+            f"(AIC within {TIED:g} of the best): {some(tied, _LISTED, '; ')}. It takes "
             f"{np.searchsorted(shares, _CONFIDENCE) + 1} to hold {_CONFIDENCE:.0%} of the "
             "weight. Predict with the whole ensemble, not the best structure alone."
         )
     if failed := [label for label in result.labels if not result.fits[label].converged]:
         so = ", so no weights are given" * bool(result._unfitted())
         found.append(
-            f"The fit is not reliable for {_listed(failed)}{so}. "
+            f"The fit is not reliable for {some(failed, _LISTED, '; ')}{so}. "
             "Read those fits' own cautions, or allow more starts."
         )
     return found + [f"In the best, {result.best}: {c}" for c in result.fits[result.best].cautions()]
@@ -99,9 +97,3 @@ def _stacked(labels: Sequence[str], tables: Sequence[Table]) -> Table:
     sizes = [len(next(iter(table.values()))) for table in tables]
     columns = {name: [cell for table in tables for cell in table[name]] for name in tables[0]}
     return {"structure": np.repeat(labels, sizes).tolist(), **columns}
-
-
-def _listed(labels: Sequence[str]) -> str:
-    return "; ".join(labels[:_LISTED]) + f" and {len(labels) - _LISTED} more" * (
-        len(labels) > _LISTED
-    )

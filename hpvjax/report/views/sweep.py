@@ -1,11 +1,10 @@
 """A sweep in words, tables and charts."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Series, Table
+from hpvjax.core.presentation import Chart, Json, Series, Table
 from hpvjax.core.status import explain
 from hpvjax.core.wording import number, spaced
 from hpvjax.solve.sweep.result import Sweep
@@ -13,7 +12,7 @@ from hpvjax.solve.sweep.result import Sweep
 _PLOTTED = 3000
 
 
-def summary(sweep: Sweep) -> dict[str, Any]:
+def summary(sweep: Sweep) -> dict[str, Json]:
     def spread(values: np.ndarray) -> dict[str, float]:
         # Sets fail for a reason, so the rest do not stand for the whole.
         good = values if sweep.ok.all() else [math.nan]
@@ -31,14 +30,9 @@ def describe(sweep: Sweep) -> list[str]:
     title = f"Sweep of {sweep.status.size:,} sets over {', '.join(sweep.inputs)}"
     if not sweep.ok.all():
         return [title, "No median or range is given: mend the sets that failed, or leave them out"]
-    return [
-        title,
-        *(
-            f"{name}: median {number(s['median'])}, 95% from {number(s['low'])} to"
-            f" {number(s['high'])}"
-            for name, s in sweep.summary()["outputs"].items()
-        ),
-    ]
+    spreads = sweep.summary()["outputs"].items()
+    line = "{}: median {}, 95% from {} to {}"
+    return [title, *(line.format(name, *map(number, own.values())) for name, own in spreads)]
 
 
 def cautions(sweep: Sweep) -> list[str]:
@@ -62,13 +56,6 @@ def tables(sweep: Sweep) -> dict[str, Table]:
 def charts(sweep: Sweep) -> list[Chart]:
     shown = slice(None, None, max(sweep.status.size // _PLOTTED, 1))
     output, y = next(iter(sweep.outputs.items()))
-    return [
-        Chart(
-            name,
-            f"{output} against {name}",
-            name,
-            spaced(output),
-            [Series(x[shown], y[shown], style="cloud")],
-        )
-        for name, x in _scalar_inputs(sweep).items()
-    ]
+    inputs = _scalar_inputs(sweep).items()
+    clouds = {name: [Series(x[shown], y[shown], style="cloud")] for name, x in inputs}
+    return [Chart(n, f"{output} against {n}", n, spaced(output), own) for n, own in clouds.items()]

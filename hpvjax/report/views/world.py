@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Labelled, Series, Shown, Table
+from hpvjax.core.presentation import Chart, Json, Labelled, Series, Shown, Table
 from hpvjax.core.wording import capitalised, number, percent, rough, spaced
 from hpvjax.policy.world import ELIMINATION, Place, World, agrees
+from hpvjax.report.tables import records
+from hpvjax.report.terms import some
 from hpvjax.report.views.world_map import world_map
 
 ASSUMPTIONS = (
@@ -48,14 +50,28 @@ def _last_year(world: World) -> int:
     return world.start_year + world._found["incidence"].shape[-1] - 1
 
 
+def _figures(world: World) -> dict[str, np.ndarray]:
+    """By country and strategy."""
+    cost, dalys = world._forecast("extra_cost"), world._forecast("dalys_averted")
+    return {
+        "elimination_year": world._elimination(),
+        "final_incidence": world._forecast("incidence")[..., -1],
+        "cases_averted": _averted(world, "cases"),
+        "deaths_averted": _averted(world, "deaths"),
+        "extra_cost": cost,
+        "dalys_averted": dalys,
+        "cost_per_daly": _per_daly(cost, dalys),
+    }
+
+
 def _totals(world: World) -> Table:
-    cost, dalys = (np.nansum(world._forecast(n), axis=0) for n in ("extra_cost", "dalys_averted"))
+    sums = {name: np.nansum(own, axis=0) for name, own in _figures(world).items()}
     return {
         "strategy": list(world.strategies),
         "countries_eliminating": np.isfinite(world._elimination()).sum(axis=0),
-        "cases_averted": np.nansum(_averted(world, "cases"), axis=0),
-        "deaths_averted": np.nansum(_averted(world, "deaths"), axis=0),
-        "cost_per_daly": _per_daly(cost, dalys),
+        "cases_averted": sums["cases_averted"],
+        "deaths_averted": sums["deaths_averted"],
+        "cost_per_daly": _per_daly(sums["extra_cost"], sums["dalys_averted"]),
     }
 
 
@@ -65,26 +81,14 @@ def _countries(world: World) -> Table:
     for name in ("cases", "deaths", "standardised_incidence"):
         table |= {name: found[name], f"globocan_{name}": _column(world, name)}
     table |= {name: found[name] for name in ("median_causal_age", "deviance")}
-    per_daly = _per_daly(world._forecast("extra_cost"), world._forecast("dalys_averted"))
+    table |= {n: _figures(world)[n][:, shown] for n in ("elimination_year", "cost_per_daly")}
     return table | {
-        "elimination_year": world._elimination()[:, shown],
-        "cost_per_daly": per_daly[:, shown],
         "flagged": [code in flagged for code in world.codes],
         "reason": [flagged.get(code, "") for code in world.codes],
     }
 
 
 def tables(world: World) -> dict[str, Table]:
-    cost, dalys = world._forecast("extra_cost"), world._forecast("dalys_averted")
-    figures = {
-        "elimination_year": world._elimination(),
-        "final_incidence": world._forecast("incidence")[..., -1],
-        "cases_averted": _averted(world, "cases"),
-        "deaths_averted": _averted(world, "deaths"),
-        "extra_cost": cost,
-        "dalys_averted": dalys,
-        "cost_per_daly": _per_daly(cost, dalys),
-    }
     strategies = {
         name: np.repeat(_column(world, name), len(world.strategies)).tolist()
         for name in ("code", "country")
@@ -93,22 +97,18 @@ def tables(world: World) -> dict[str, Table]:
     return {
         "countries": _countries(world),
         "totals": _totals(world),
-        "strategies": strategies | {name: values.ravel() for name, values in figures.items()},
+        "strategies": strategies
+        | {name: values.ravel() for name, values in _figures(world).items()},
     }
 
 
-def _records(table: Table) -> list[dict[str, Any]]:
-    columns = (np.asarray(column).tolist() for column in table.values())
-    return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
-
-
-def summary(world: World) -> dict[str, Any]:
+def summary(world: World) -> dict[str, Json]:
     return {
         "start_year": world.start_year,
         "fitted": len(world.codes) - len(world.flagged),
         "flagged": world.flagged,
-        "totals": _records(_totals(world)),
-        "countries": _records(_countries(world)),
+        "totals": records(_totals(world)),
+        "countries": records(_countries(world)),
     }
 
 
@@ -120,7 +120,7 @@ def describe(world: World) -> list[str]:
         f"{_agreeing(world).sum()}; cases in all are {number(fitted)} against "
         f"{number(_column(world, 'cases').sum())}",
     ]
-    for row in _records(_totals(world))[1:]:
+    for row in records(_totals(world))[1:]:
         cost = row["cost_per_daly"]
         lines.append(
             f"{row['strategy']}: {rough(row['cases_averted'])} cases averted by "
@@ -133,11 +133,6 @@ def describe(world: World) -> list[str]:
         "fit. Elimination is under "
         f"{ELIMINATION:g} cases per 100,000 women. The main table is for {_HEADLINE.lower()}",
     ]
-
-
-def _listed(world: World, chosen: np.ndarray) -> str:
-    names = _column(world, "country")[chosen]
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
 
 
 def cautions(world: World) -> list[str]:
@@ -156,15 +151,13 @@ def cautions(world: World) -> list[str]:
             "{}, partly because it has no HIV. That flatters screening there.",
         ),
     )
-    return [text.format(_listed(world, chosen)) for chosen, text in messages if chosen.any()]
+    names = _column(world, "country")
+    return [text.format(some(names[own].tolist(), _LISTED)) for own, text in messages if own.any()]
 
 
 def labelled(world: World) -> Labelled:
-    axes: dict[str, Any] = {
-        "country": list(world.codes),
-        "strategy": list(world.strategies),
-        "year": list(range(world.start_year, _last_year(world) + 1)),
-    }
+    years = range(world.start_year, _last_year(world) + 1)
+    axes: dict[str, Any] = {"country": world.codes, "strategy": world.strategies, "year": years}
     return Labelled({"standardised_incidence": (tuple(axes), world._forecast("incidence"))}, axes)
 
 
