@@ -1,21 +1,20 @@
 """Each sex's rows in order of age, from one table or from a table for each sex."""
 
-import bisect
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from hpvjax.core.errors import InputError
-from hpvjax.data.tables import ages, cells, labels, mentions
-from hpvjax.data.tables.bands import Span, age_bands, age_entry
+from hpvjax.data.tables import ages, cells, labels
+from hpvjax.data.tables.bands import Span, age_bands
 from hpvjax.data.tables.options import Options
 from hpvjax.data.tables.reader import read_table
-from hpvjax.data.tables.sources import FRAME, Source
-from hpvjax.data.tables.table import DataTable, Entry, Record
+from hpvjax.data.tables.sheets import FRAME, Source
+from hpvjax.data.tables.table import Entry, Record, Table
 
 SEXES = ("female", "male")
 PEOPLE = {"female": "women", "male": "men", "total": "both sexes together"}
@@ -27,7 +26,7 @@ Sources: TypeAlias = Source | Mapping[str, Source] | Sequence[Source]
 class Series(NamedTuple):
     """The rows of one sex, whose bands follow on without gaps or repeats."""
 
-    table: DataTable
+    table: Table
     spans: list[Span]
     records: list[Record]
 
@@ -44,29 +43,25 @@ class Series(NamedTuple):
 
 
 def read_series(
-    sources: Sources, options: Options, select: Callable[[DataTable], None], *, yearly: bool
+    sources: Sources, options: Options, select: Callable[[Table], None], *, yearly: bool
 ) -> dict[float, dict[str, Series]]:
     """The series of `female`, `male` and `total`, as far as they are given, for each year.
 
     `select` makes a table's records. One that is not `yearly` has one year, which is given as 0.
     """
+    given: list[tuple[str | None, Any]]
+    given = [(None, own) for own in (isinstance(sources, list | tuple) and sources) or [sources]]
     if isinstance(sources, Mapping):
         given = [(cells.sex(str(sex)), source) for sex, source in sources.items()]
         if not given or not all(sex for sex, _ in given):
             raise InputError(f"Name the files female and male, not {list(sources)}.")
-    else:
-        several = isinstance(sources, list | tuple) and sources
-        given = [(None, source) for source in several or [sources]]
     if options["sex"] and not cells.sex(options["sex"]):
         raise InputError(f"sex is {options['sex']!r}. Give female, male or total.")
     found: dict[float, dict[str, Series]] = {}
     for filed, source in given:
         select(table := read_table(source, options))
-        if len(given) > 1 and not (filed or options["sex"] or table.has("sex") or yearly):
-            problem = (
-                "does not say whose figures it holds. Name each file's sex, as female and male."
-            )
-            raise table.error(None, problem)
+        if len(given) > 1 and not (filed or options["sex"] or "sex" in table.records or yearly):
+            raise table.error(None, "does not say whose figures it holds. Name each file's sex.")
         _label(table, filed, yearly)
         for (year, sex), series in _series(table, yearly).items():
             if (other := found.setdefault(year, {}).setdefault(sex, series)) is not series:
@@ -94,57 +89,51 @@ def stand_ins(found: dict[str, Series]) -> dict[str, str]:
     return chosen
 
 
-def _label(table: DataTable, filed: str | None, yearly: bool) -> None:
+def _label(table: Table, filed: str | None, yearly: bool) -> None:
     """Give each record a sex and an age. `filed` is the sex that came with the file."""
     stated, age = filed or cells.sex(table.options["sex"] or ""), table.options["age"]
-    if table.has("sex"):
-        sexes = dict.fromkeys(labels.sex_of(table, record) for record in table.records)
-        if stated and stated not in sexes:
-            theirs = " and ".join(PEOPLE[sex] for sex in sexes)
-            problem = f"is given for {PEOPLE[stated]}, but its figures are for {theirs}."
-            raise table.error(None, problem, without=not filed and "sex")
-        table.leave_out(lambda record: stated not in (cells.sex(record["sex"].cell), None))
-    else:
-        labels.check_sexless(table, stated)
-    labels.assume(table, "sex", stated or "total")
-    if table.has("age", "age_from"):
-        if age:
-            raise table.error(None, "has ages of its own.", without="age")
-    elif age:
-        labels.assume(table, "age", str(age))
-    else:
-        said = mentions.first(table, mentions.AGES)
+    if "sex" not in table.records:
+        labels.check_absent(table, "sex", stated)
+    sexes = labels.sexes(table) if "sex" in table.records else [stated or "total"]
+    if stated and stated not in sexes:
+        theirs = " and ".join(PEOPLE[sex] for sex in dict.fromkeys(sexes))
+        problem = f"is given for {PEOPLE[stated]}, but its figures are for {theirs}."
+        raise table.error(None, problem, without=not filed and "sex")
+    table.records = table.records.assign(sex=sexes if sexes[1:] else sexes[0])
+    table.leave_out(np.array([stated not in (sex, None) for sex in sexes]))
+    if "age" not in table.records:
+        labels.check_absent(table, "age", age)
         # One row for each year and sex could all be of one band.
-        banded = len(table.records) <= 3 * len(table.values("year")) and yearly
-        raise table.lacks(
-            "age", "age", age=banded and (said.match.groups()[-1] if said else "15-49")
-        )
-
-
-def _series(table: DataTable, yearly: bool) -> dict[tuple[float, str], Series]:
-    if yearly and not table.has("year"):
+        if not age:
+            banded = len(table.records) <= 3 * len(table.values("year"))
+            raise table.lacks("age", "age", age=banded and "15-49")
+        table.records["age"] = str(age)
+    elif age:
+        raise table.error(None, "has ages of its own.", without="age")
+    if yearly and "year" not in table.records:
         raise table.lacks("the year", "year")
-    for record in table.records if yearly else ():
-        year, *more = table.read(record["year"], cells.years)
-        if more or year % 1 or not cells.as_years(record["year"].cell):
-            raise table.error(record["year"], "each row needs one whole calendar year.")
-    table.skip_missing("value")
+    if yearly and (year := table.find("year", lambda x: [y % 1 for y in cells.as_years(x)] != [0])):
+        table.read(year, cells.years)
+        raise table.error(year, "each row needs one whole calendar year.")
+
+
+def _series(table: Table, yearly: bool) -> dict[tuple[float, str], Series]:
     # An empty year is left out, but an empty cell in a year that is read would be a lost band.
-    kept = {labels.key_of(record, ["year"]) for record in table.records}
-    for record in () if table.publisher or table.options["skip_missing"] else table.empty:
-        summed = cells.sex(record["sex"].cell) == "total" or cells.means_all(age_entry(record).cell)
-        if labels.key_of(record, ["year"]) in kept and not summed:
-            table.number(record["value"])
+    if not (table.publisher or table.options["skip_missing"]):
+        for own in table.empty.to_dict("records"):
+            summed = cells.sex(own.get("sex", "")) == "total" or cells.means_all(own.get("age", ""))
+            if not summed and own.get("year") in (None, *table.values("year")):
+                table.number(own["value"])
+    table.skip_missing("value")
     roles = ("year", "sex") if yearly else ("sex",)
-    labels.refuse_repeats(table, (*roles, *labels.AGED))
+    labels.refuse_repeats(table, (*roles, "age"))
     spans = [span or (0.0, math.inf) for span in age_bands(table, roles, open_ended=True)]
     found: dict[tuple[float, str], Series] = {}
-    for span, record in zip(spans, table.records, strict=True):
-        key = cells.years(record["year"].cell)[0] if yearly else 0, cells.group(record["sex"].cell)
-        series = found.setdefault(key, Series(table, [], []))
-        place = bisect.bisect(series.spans, span)
-        series.spans.insert(place, span)
-        series.records.insert(place, record)
+    for span, record in sorted(zip(spans, table.each(), strict=True), key=lambda own: own[0]):
+        year = cells.as_years(record["year"])[0] if yearly else 0
+        series = found.setdefault((year, record["sex"]), Series(table, [], []))
+        series.spans.append(span)
+        series.records.append(record)
     for series in found.values():
         _check_no_row_is_lost(series)
     return found
@@ -154,14 +143,12 @@ def _check_no_row_is_lost(series: Series) -> None:
     """A lone age runs to the next one, so there a row that was lost shows as one wider band."""
     table, widths = series.table, [high - low for low, high in series.spans]
     for i, ((_, end), (low, high)) in enumerate(itertools.pairwise(series.spans), 1):
-        entry = age_entry(record := series.records[i])
+        entry = table.label(series.records[i], "age")
         if end != low:
             raise table.error(entry, f"ages {end:g} to {low:g} are missing. Add them.")
-        lone = "age_to" not in record and (band := ages.as_band(entry.cell)) and not band.high
+        lone = (band := ages.as_band(entry.cell)) and not band.high
         # An abridged table widens from 0 and 1 to 5, and is not at fault.
         level = widths[i + 1 : i + 2] in ([widths[i - 1]], [math.inf] if low > 5 else None)
         if lone and level and widths[i] > widths[i - 1]:
-            table.note(
-                f"row {entry.row}: age {low:g} is read as {low:g} to {high:g}, which"
-                " is wider than its neighbours. If a row is missing there, add it."
-            )
+            wide = f"age {low:g} is read as {low:g} to {high:g}, which is wider than its neighbours"
+            table.note(f"row {entry.row}: {wide}. If a row is missing there, add it.")

@@ -7,26 +7,19 @@ import numpy as np
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.programme import Programme
-from hpvjax.data.tables import cells, labels, mentions, records, unread
-from hpvjax.data.tables.headings import Meaning
-from hpvjax.data.tables.options import Options
+from hpvjax.data.tables import cells, labels, records
+from hpvjax.data.tables.options import Options, Reader
 from hpvjax.data.tables.reader import read_table
-from hpvjax.data.tables.refusals import Reader
-from hpvjax.data.tables.sources import Source
-from hpvjax.data.tables.table import DataTable, given
+from hpvjax.data.tables.sheets import Source
+from hpvjax.data.tables.table import Table, where
 from hpvjax.data.tables.units import Units
 
-_WANTED = "coverage with HPV vaccine"
-_OTHER_VACCINES = (
-    r"\b(bcg|dtp|dtap|tdap|mcv|mmr|pcv|pol|ipv|hepb|hib|rota|rcv|yfv|men[abg]\w{0,3}|flu)\d?\b"
-    rf"|measles|polio|rubella|tetanus|pertussis|meningo|pneumo|varicella|{mentions.OTHER_INFECTIONS}"
-)
-_NO_VACCINE = r"screen|depistage|tamizaje|mammogra|\bpap\b|antiretro|\bart\b|preval|inciden|mortali"
-_DOSES = {
-    "first": r"\b(first|1st|at least one|premiere|primei?ra) dos|\b(dose|dosis|hpv) ?1\b",
-    "last": r"\b(last|final|second|2nd|third|3rd|derniere|deuxieme|ultima|segunda) dos",
+_DOUBTS = {
+    "hpv": "other_vaccine infection hiv",
+    "coverage": "screening treatment prevalence cases deaths",
 }
-_BY_15 = r"by (the )?age (of )?15|15.years?.olds?"
+_NAME = "coverage with HPV vaccine"
+_WANTED = {_NAME: records.Quantity("coverage", "hpv", _DOUBTS, shapes="rate share")}
 
 
 class Coverage(NamedTuple):
@@ -97,17 +90,15 @@ def read_coverage(
 def _coverage(source: Source, options: Options) -> Coverage:
     _select(table := read_table(source, options))
     _label_groups(table)
-    for record in table.records:
-        # A school year, as 2018/19 or 2018-19, is that in which it begins.
-        if len(spanned := table.read(record["year"], cells.years)) > 2:
-            raise table.error(record["year"], "this is several years. Give a row for each.")
-        record["year"] = record["year"]._replace(cell=str(int(spanned[0])))
+    if several := table.find("year", lambda cell: len(cells.as_years(cell)) > 2):
+        raise table.error(several, "this is several years. Give a row for each.")
+    # A school year, as 2018/19 or 2018-19, is that in which it begins.
+    table.records["year"] = [str(int(own[0])) for own in labels.read(table, "year")]
     labels.refuse_repeats(table, ("group", "year"))
     earlier, units = _years_earlier(table), Units(table, "coverage")
     history: dict[str, dict[int, float]] = {}
-    for record in sorted(table.records, key=lambda own: int(own["year"].cell)):
-        shares = history.setdefault(table.read(record["group"], cells.group), {})
-        shares[int(record["year"].cell)] = units.share(record["value"])
+    for own in sorted(table.each(), key=lambda own: int(own["year"])):
+        history.setdefault(own["group"], {})[int(own["year"])] = units.share(own["value"])
     years = range(min(map(min, history.values())), max(map(max, history.values())) + 1)
     coverage = {group: _yearly(table, group, own, years) for group, own in history.items()}
     first, last = years[0] - earlier, years[-1] - earlier
@@ -124,7 +115,7 @@ def _coverage(source: Source, options: Options) -> Coverage:
 COVERAGE = Reader(_coverage, "start_year country dose group carry_on routine_age gaps")
 
 
-def _yearly(table: DataTable, group: str, shares: dict[int, float], years: range) -> list[float]:
+def _yearly(table: Table, group: str, shares: dict[int, float], years: range) -> list[float]:
     """There is none before a group's first year. After that, no row may mean no report."""
     how = table.options["gaps"]
     if gaps := ", ".join(str(y) for y in years if y > min(shares) and y not in shares):
@@ -137,14 +128,9 @@ def _yearly(table: DataTable, group: str, shares: dict[int, float], years: range
     return [shares.get(year, 0.0) for year in years]
 
 
-def _select(table: DataTable) -> None:
+def _select(table: Table) -> None:
     """Make the records of one dose: a programme's if there are any, or else those by age 15."""
-
-    def suits(own: Meaning) -> bool:
-        counted = own.part or own.shape == "count"
-        return own.thing in (None, "coverage") and own.disease in (None, "hpv") and not counted
-
-    kinds, dose = records.usable(table, suits, _WANTED, "coverage"), table.options["dose"] or "last"
+    kinds, dose = records.usable(table, _WANTED, _NAME, "coverage"), table.options["dose"] or "last"
     kinds = records.prefer(kinds, lambda own: own.disease, lambda own: own.thing)
     if not (found := [kind for kind in kinds if kind.meaning.dose in (dose, None)]):
         problem = f"has no coverage for the {dose} dose in the rows chosen."
@@ -152,49 +138,43 @@ def _select(table: DataTable) -> None:
     found = records.prefer(found, lambda own: not own.cohort)
     if kept := dict.fromkeys(cell for kind in found for cell in kind.said if cell):
         table.fact(f"Kept the rows of {', '.join(kept)}")
-    records.select(table, found)
-    if not table.has("year"):
+    records.select(table, _WANTED, [own.meant(quantity=_NAME) for own in found])
+    if "year" not in table.records:
         raise table.lacks("the year", "year")
-    if (meaning := table.first.meaning).disease != "hpv":
-        mentions.refuse_subject(table, _OTHER_VACCINES, mentions.HPV, _WANTED)
-    if meaning.what != "coverage":
-        mentions.refuse_subject(table, _NO_VACCINE, "va[ck]+[iu]n|immuni|impf", _WANTED)
-    if not meaning.dose and not mentions.first(table, _DOSES[dose]):
-        (other,) = _DOSES.keys() - {dose}
-        mentions.refuse(table, _DOSES[other], "", f"the {dose} is asked for", dose=other)
+    said = {own.topic: own for own in table.mentions("first last") if not found[0].meaning.dose}
+    for other in said.keys() if dose not in said else ():
+        raise said[other].refusal(table.name, f"the {dose} is asked for", dose=other)
     if table.publisher:
         # Publishers leave a year blank where there was no programme, or no report.
-        table.leave_out(lambda record: not given(record), "with no coverage")
+        table.leave_out(table.blank("value"), "with no coverage")
     table.skip_missing("value")
 
 
-def _label_groups(table: DataTable) -> None:
+def _label_groups(table: Table) -> None:
     """Give each record a group: the file's own, or else the option's, or else `female`."""
     stated = table.options["group"]
-    role = "sex" if table.has("sex") and len(table.values("group")) < 2 else "group"
-    if not table.has(role):
-        # A group such as `female_10_14` narrows a sex.
-        if sex := next(filter(None, map(cells.sex, (stated or "female").split("_"))), None):
-            labels.check_sexless(table, sex, "group")
-        unread.refuse_lookalike(table, "sex")
-        labels.assume(table, "group", stated or "female")
-    for record in table.records:
-        own = labels.sex_of(table, record) if role == "sex" else record[role].cell
-        if stated and cells.group(own) not in (cells.group(stated), *stated.split("_")):
-            problem = f"the file says who was vaccinated: {own}, not {stated}."
-            raise table.error(record[role], problem, without="group")
-        record["group"] = record[role]._replace(cell=stated or own)
-    sexes = {"female", "male"} & set(map(cells.group, table.values("group")))
-    totals = [r["group"] for r in table.records if cells.sex(r["group"].cell) == "total"]
-    if totals and len(sexes) == 1:
+    role = "sex" if "sex" in table.records and len(table.values("group")) < 2 else "group"
+    # A group such as `female_10_14` narrows a sex.
+    parts = [cells.group(own) for own in (stated, *stated.split("_"))] if stated else []
+    if role not in table.records:
+        sex = next(filter(None, map(cells.sex, parts)), None)
+        labels.check_absent(table, "sex", sex, "group", None if stated else "female")
+        table.records["group"] = stated or "female"
+    groups = labels.sexes(table) if role == "sex" else labels.read(table, role)
+    if stated and (other := table.find(role, lambda cell: cells.group(cell) not in parts)):
+        problem = f"the file says who was vaccinated: {other.cell}, not {stated}."
+        raise table.error(other, problem, without="group")
+    table.records["group"], sexes = parts[0] if stated else groups, {"female", "male"} & {*groups}
+    if len(sexes) == 1 and (total := table.find(role, lambda cell: cells.sex(cell) == "total")):
         problem = "this is both sexes', beside one sex's own."
-        raise table.error(totals[0], problem, drop={role: totals[0].cell})
-    table.leave_out(lambda record: sexes and record["group"] in totals, "for both sexes together")
+        raise table.error(total, problem, drop={role: total.cell})
+    if sexes:
+        table.leave_out(where(table.records["group"], "total".__eq__), "for both sexes together")
 
 
-def _years_earlier(table: DataTable) -> int:
+def _years_earlier(table: Table) -> int:
     age = table.options["routine_age"]
-    if not (table.first.meaning.cohort or mentions.first(table, _BY_15)):
+    if not (table.first.meaning.cohort or any(table.mentions("cohort"))):
         if age is not None:
             raise table.error(None, "is not coverage by age 15.", without="routine_age")
     elif age is not None:

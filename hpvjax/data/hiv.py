@@ -8,21 +8,20 @@ import numpy as np
 from hpvjax.core.demography import Rates
 from hpvjax.core.errors import match_name
 from hpvjax.data.by_sex import SEXES, Sources, read_series, stand_ins
-from hpvjax.data.doubts import choose_cause
-from hpvjax.data.tables import mentions, records
-from hpvjax.data.tables.headings import UNKNOWN, Meaning
-from hpvjax.data.tables.options import Options
-from hpvjax.data.tables.refusals import Reader
-from hpvjax.data.tables.table import DataTable, Entry
+from hpvjax.data.tables import records
+from hpvjax.data.tables.options import Options, Reader
+from hpvjax.data.tables.table import Entry, Table
 from hpvjax.data.tables.units import Units
 
-_WANTED = "HIV's incidence or the share on treatment"
-_QUANTITIES = {"cases": "incidence", "treatment": "treatment", "coverage": "treatment"}
-_WORDS = {
-    "incidence": mentions.INCIDENCE,
-    "treatment": r"\b(art|arv|tarv?)\b|antiretro|treat|trait|trata|cover|couvert|cobert",
+_EITHER, _OTHER = "HIV's incidence or the share on treatment", "prevalence deaths infection cancer"
+_QUANTITIES = {
+    name: records.Quantity(what, "hiv", {own: f"{_OTHER} {rivals}"}, shapes="rate share")
+    for name, what, own, rivals in (
+        ("incidence", "cases", "cases", "treatment covered"),
+        ("treatment", "treatment coverage", "treatment covered coverage", "cases"),
+        (_EITHER, "", "cases treatment covered", ""),
+    )
 }
-_OTHER = rf"preval|living with|plhiv|tubercul|malaria|syphilis|hepatitis|cancer|{mentions.DEATHS}"
 # Projections of treatment run a little over 100%, where their denominator is too low.
 _OVERSHOOT = 1.1
 # Few epidemics have had a yearly incidence this high in any band.
@@ -58,13 +57,11 @@ def _rates(source: Sources, options: Options) -> Rates:
     years = read_series(source, options, _select, yearly=True)
     every = [series.edges for found in years.values() for series in found.values()]
     edges = np.unique(np.concatenate(every))
-    shares = {
-        id(r): x for own in options.tables for r, x in zip(own.records, _shares(own), strict=True)
-    }
+    shares = {id(table): _shares(table) for table in options.tables}
     values: dict[str, list[np.ndarray]] = {sex: [] for sex in SEXES}
     for found in years.values():
         for sex, whose in stand_ins(found).items():
-            own = [0.0, *(shares[id(record)] for record in found[whose].records), 0.0]
+            own = [0.0, *map(shares[id(found[whose].table)].__getitem__, found[whose].entries), 0.0]
             # A band's rate holds throughout it, so splitting it changes nothing.
             values[sex].append(np.take(own, found[whose].edges.searchsorted(edges[:-1], "right")))
     if len({(own[0], own[-1]) for own in every}) > 1:
@@ -76,35 +73,20 @@ def _rates(source: Sources, options: Options) -> Rates:
 HIV = Reader(_rates, "sex age per quantity")
 
 
-def _quantity(meaning: Meaning) -> str | None:
-    return _QUANTITIES.get(meaning.thing or "")
+def _select(table: Table) -> None:
+    names = ["incidence", "treatment"]
+    stated = table.options["quantity"] and match_name("quantity", table.options["quantity"], names)
+    wanted = {name: _QUANTITIES[name] for name in names if stated in (name, None)}
+    kinds = records.usable(table, wanted, stated or _EITHER, "value")
+    kinds, (name, *others) = records.stated_in(table, wanted, kinds, _EITHER)
+    if others:
+        raise table.error(None, "has both incidence and treatment.", quantity=names)
+    records.select(table, {name: _QUANTITIES[name]}, kinds)
 
 
-def _select(table: DataTable) -> None:
-    stated = table.options["quantity"] and match_name("quantity", table.options["quantity"], _WORDS)
-
-    def suits(own: Meaning) -> object:
-        if own.part or own.disease not in (None, "hiv") or own.mark == UNKNOWN:
-            return False
-        if own.shape == "count" and not (own.unit and own.unit.words[0] in "x×"):
-            return False
-        if quantity := _quantity(own):
-            return stated in (quantity, None)
-        return own.thing is None or (stated and own.what == UNKNOWN)
-
-    kinds = records.prefer(records.usable(table, suits, stated or _WANTED, "value"), _quantity)
-    if len({_quantity(own.meaning) for own in kinds}) > 1:
-        raise table.error(None, "has both incidence and treatment.", quantity=list(_WORDS))
-    records.select(table, kinds)
-    choose_cause(table, "hiv")
-    if not _quantity(kinds[0].meaning):
-        own = _WORDS[stated] if stated else "|".join(_WORDS.values())
-        mentions.refuse_subject(table, "|".join([_OTHER, *_WORDS.values()]), own, stated or _WANTED)
-
-
-def _shares(table: DataTable) -> list[float]:
-    entries = [_bounded(table, record["value"]) for record in table.records]
-    quantity = _quantity(entries[0].meaning) or table.options["quantity"]
+def _shares(table: Table) -> dict[Entry, float]:
+    written, quantity = table.records["value"].tolist(), table.first.meaning.quantity
+    entries = [_bounded(table, entry) for entry in written]
     units, values = Units(table, "share"), np.array(list(map(table.number, entries)))
     highest = entries[values.argmax()]
     size = units.size(highest)
@@ -113,13 +95,14 @@ def _shares(table: DataTable) -> list[float]:
     most = values.max()
     if not size and quantity != "incidence" and 1 < most <= _OVERSHOOT and np.median(values) > 0.25:
         table.note(f"shares above 1, as in row {highest.row}, are read as 1.")
-        return [1.0 if table.number(own) > 1 else units.share(own, like=own) for own in entries]
+        capped = (1.0 if table.number(own) > 1 else units.share(own, like=own) for own in entries)
+        return dict(zip(written, capped, strict=True))
     if not size and most > {"incidence": _HIGH_INCIDENCE, "treatment": 100}.get(quantity or "", 1):
         raise table.error(highest, f"nothing gives the unit of {highest.cell}.", per=[1000, 100, 1])
-    return list(map(units.share, entries))
+    return dict(zip(written, map(units.share, entries), strict=True))
 
 
-def _bounded(table: DataTable, entry: Entry) -> Entry:
+def _bounded(table: Table, entry: Entry) -> Entry:
     """`<0.01` as half of its bound, and `>98` as its bound."""
     if not (match := re.fullmatch(r"([<>]) ?(.+?)(%?)", entry.cell)):
         return entry

@@ -6,24 +6,18 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.demography import LifeTable
-from hpvjax.core.errors import match_name
 from hpvjax.data.by_sex import PEOPLE, ByBand, Series, Sources, read_series, stand_ins
-from hpvjax.data.doubts import choose_cause
-from hpvjax.data.tables import cells, mentions, records
-from hpvjax.data.tables.headings import UNKNOWN, Meaning
-from hpvjax.data.tables.options import Options
-from hpvjax.data.tables.refusals import Reader
-from hpvjax.data.tables.table import DataTable, given
+from hpvjax.data.tables import cells, records
+from hpvjax.data.tables.options import Options, Reader
+from hpvjax.data.tables.table import Table, given
 from hpvjax.data.tables.units import Units
 
+_ALL_CAUSES = {"all life_table": "cancer maternal cervix infection hiv"}
 _MEASURES = {
-    "mx": r"(death|mortality) rates?|\bn?mx\b",
-    "qx": r"probabili\w+ (of|de) [dm]|quotient|wahrscheinlichkeit|\bn?qx\b",
-    "lx": r"survivors|\blx\b",
+    name: records.Quantity(name, "all", _ALL_CAUSES | {name: "mx qx lx no_risk"})
+    for name in ("mx", "qx", "lx")
 }
 _WANTED = "death rates (mx), risks (qx) or survivors (lx)"
-_ONE_CAUSE = rf"cancer|maternal|{mentions.CERVIX}|{mentions.OTHER_INFECTIONS}"
-_NO_MEASURE = r"life expectancy|esperan\w+ de vi\w+|number of deaths|nombre de deces|population by"
 _OLDEST = 100
 # No population has had a yearly rate this high before 80, but many have such a risk in five years.
 _HIGHEST_RATE = 0.25
@@ -62,9 +56,7 @@ def _life_table(source: Sources, options: Options) -> LifeTable:
     whose = stand_ins(found := read_series(source, options, _select, yearly=False)[0])
     rates = {sex: _death_rates(found[own], PEOPLE[own]) for sex, own in whose.items()}
     if len({starts[0] for starts, _ in rates.values()}) > 1:
-        raise options.tables[0].error(
-            None, "begins at other ages for women than men. Add the rest."
-        )
+        raise options.tables[0].error(None, "begins at other ages for each sex. Add the rest.")
     # A rate holds until the next, so splitting a band changes nothing.
     ages = np.unique(np.concatenate([starts for starts, _ in rates.values()]))
     split = {sex: own[lows.searchsorted(ages, "right") - 1] for sex, (lows, own) in rates.items()}
@@ -74,62 +66,32 @@ def _life_table(source: Sources, options: Options) -> LifeTable:
 LIFE_TABLE = Reader(_life_table, "sex per quantity")
 
 
-def _measure(meaning: Meaning) -> str | None:
-    if meaning.part or meaning.weighted == "yes" or meaning.disease not in (None, "all"):
-        return None
-    if meaning.what == "deaths" and meaning.shape in ("rate", "share") and meaning.form != "share":
-        return "mx"
-    return meaning.what if meaning.what in _MEASURES else None
-
-
-def _select(table: DataTable) -> None:
+def _select(table: Table) -> None:
     """Make records whose values are all `mx`, `qx` or `lx`."""
-    stated = table.options["quantity"] and match_name(
-        "quantity", table.options["quantity"], _MEASURES
-    )
-
-    def suits(own: Meaning) -> object:
-        unsaid = own.thing is None or (stated and own.what == UNKNOWN and own.mark != UNKNOWN)
-        return _measure(own) or (unsaid and not own.part)
-
-    kinds = records.usable(table, suits, _WANTED, *_MEASURES)
-    present = [name for name in _MEASURES if any(_measure(own.meaning) == name for own in kinds)]
-    if present and stated not in (*present, None):
-        problem = f"the file holds {' and '.join(present)}, not {stated}."
-        raise table.error(kinds[0], problem, without="quantity")
-    if present:
-        kinds = [own for own in kinds if _measure(own.meaning) == (stated or present[0])]
-    elif stated:
-        kinds = [own.meant(what=stated) for own in kinds]
+    for i, own in enumerate(kind.meaning for kind in table.kinds):
+        if own.what == "deaths" and own.shape in ("rate", "share") and own.form != "share":
+            table.kinds[i] = table.kinds[i].meant(what="mx", mark="worded")
+    kinds = records.usable(table, _MEASURES, _WANTED, *_MEASURES)
+    kinds, (measure, *_) = records.stated_in(table, _MEASURES, kinds)
+    beside = {"lx": "lx", "ex": "ex"}
     records.select(
-        table, kinds, lambda _, x: x.what if x.what in ("lx", "ex") and not x.part else None
+        table, _MEASURES, kinds, lambda _, x: None if x.part else beside.get(x.what or "")
     )
     table.choose_one("year")
-    if not choose_cause(table, "all"):
-        mentions.refuse_subject(table, _ONE_CAUSE, "all.cause|life.table", "deaths from all causes")
-    if not present:
-        said = {name: own for name, x in _MEASURES.items() if (own := mentions.first(table, x))}
-        if not said:
-            mentions.refuse_subject(table, _NO_MEASURE, "table", "mx, qx or lx")
-        likely = list(said or _MEASURES)
-        if not stated:
-            raise table.error(table.first, "no heading says what these are.", quantity=likely)
-        if stated not in likely:
-            raise said[likely[0]].refusal(f"quantity is {stated}", quantity=likely)
-    table.fact(f"Death rates are from {_measure(table.first.meaning)}")
+    table.fact(f"Death rates are from {measure}")
 
 
 def _death_rates(series: Series, people: str) -> tuple[ByBand, ByBand]:
     """The age at which each rate begins, and the rates. The last holds at all older ages."""
     table, entries, edges = series.table, series.entries, series.edges
-    role, widths = _measure(entries[0].meaning) or "", np.diff(edges)
+    role, widths = str(entries[0].meaning.quantity), np.diff(edges)
     sizes = list(map(Units(table, "rate").size, entries)) if role != "lx" else [1.0]
     values = series.numbers() / [size or 1 for size in sizes]
     most = {"mx": np.where(edges[1:] <= 80, 1, 10), "qx": 1, "lx": [math.inf, *values[:-1]]}[role]
     for i in np.flatnonzero((values < 0) | (values > most)):
         problem = f"{values[i]:g} is impossible for {role} at this age."
         raise table.error(entries[i], problem, per=[] if sizes[0] else [1000, 100, 100_000])
-    if role == "mx" and entries[0].meaning.what != "mx" and _looks_like_risks(series, values):
+    if entries[0].meaning.mark == "worded" and _looks_like_risks(series, values):
         problem = "this is headed as a yearly rate, but looks like the risk of dying in each band."
         namings = [{name: entries[0].heading} for name in ("qx", "mx")]
         raise table.error(entries[0], problem, columns=namings)

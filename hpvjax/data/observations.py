@@ -1,21 +1,21 @@
 """Reading surveys and registry counts as observations."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
-from hpvjax.data import doubts, quantities
+from hpvjax.data import quantities
 from hpvjax.data.precision import Precision
-from hpvjax.data.quantities import CANCER, STANDARDISED, quantity_of
+from hpvjax.data.quantities import CANCER, STANDARDISED
 from hpvjax.data.tables import cells, labels
-from hpvjax.data.tables.bands import Span, age_bands, age_entry, end_of
-from hpvjax.data.tables.labels import AGED, PARSERS
-from hpvjax.data.tables.options import Options
+from hpvjax.data.tables.bands import Span, age_bands
+from hpvjax.data.tables.labels import PARSERS
+from hpvjax.data.tables.options import Options, Reader
 from hpvjax.data.tables.reader import read_table
-from hpvjax.data.tables.refusals import Reader
-from hpvjax.data.tables.sources import Source
-from hpvjax.data.tables.table import DataTable, Entry, Record
-from hpvjax.inference.observations import COHORTS, SHARES, Observations, Row, RowError
+from hpvjax.data.tables.sheets import Source
+from hpvjax.data.tables.table import Entry, Record, Table
+from hpvjax.inference.observations import COHORTS, RATES, SHARES, Observations, Row, RowError
 
 _OPTIONS = "quantity sex age group site type year years youngest per scale tested sd cv"
 _GROUPS = ("status", "site", "group", "sex")
@@ -82,11 +82,11 @@ def read_observations(
 def _observations(source: Source, options: Options) -> Observations:
     """The rows, in the file's order, built in one batch for each kind of likelihood."""
     quantities.select(table := read_table(source, options))
-    doubts.check_subject(table)
+    _check_people(table)
     table.skip_missing("value", "tested", "exposure")
-    about, precision = _labels(table), Precision(table)
+    about, precision, records = _labels(table), Precision(table), table.each()
     batches: dict[tuple[str, ...], dict[int, dict[str, Any]]] = {}
-    for index, (record, own) in enumerate(zip(table.records, about, strict=True)):
+    for index, (record, own) in enumerate(zip(records, about, strict=True)):
         maker, numbers = precision.of(record)
         batches.setdefault((maker, own["quantity"], *numbers), {})[index] = own | numbers
     rows: dict[int, Row] = {}
@@ -95,7 +95,7 @@ def _observations(source: Source, options: Options) -> Observations:
         try:
             rows.update(zip(members, getattr(Observations, maker)(**columns).rows, strict=True))
         except RowError as error:
-            record = table.records[list(members)[error.index]]
+            record = records[list(members)[error.index]]
             raise table.error(record.get(error.column, record["value"]), error.problem) from None
     found = Observations(tuple(rows[index] for index in range(len(rows))))
     _note_shares(table, found)
@@ -105,43 +105,66 @@ def _observations(source: Source, options: Options) -> Observations:
 OBSERVATIONS = Reader(_observations, _OPTIONS)
 
 
-def _labels(table: DataTable) -> list[dict[str, Any]]:
+def _check_people(table: Table) -> None:
+    """Refuse a table that says it is about other people than it would be fitted to."""
+    options, found, records = table.options, set(table.values("quantity")), table.records
+    absent = ["age"] * found.isdisjoint((*COHORTS, *STANDARDISED))
+    if "prevalence" in found:
+        grouped = "sex" in records or "group" in records or options["group"]
+        absent += ["type", "site", *["group", "sex"] * (not grouped)]
+        for own in table.columns:
+            hiv = not own.role and re.search(r"(?i)(?<![a-z])(hiv|vih)(?![a-z])", own.title)
+            if hiv and any(re.match(r"(?i)(hiv)?.?(pos|yes|\+)", cell) for cell in table.held(own)):
+                problem = "people with HIV have more HPV, but would be fitted as everyone."
+                raise table.error(own, problem, ignore=own.title)
+    for role in (own for own in absent if own not in records and not options.ignores(own)):
+        labels.check_absent(table, role, options[role])
+    rated = table.publisher and "sex" in records and found & {*RATES}
+    if rated and (both := table.find("sex", lambda cell: cells.sex(cell) == "total")):
+        women = "female" in map(cells.sex, table.values("sex")) and {"sex": "female"}
+        raise table.error(both, "this rate counts men too, not only women.", keep=women)
+    if table.publisher.standard and found & set(STANDARDISED):
+        table.note(
+            f"its rates are standardised to {table.publisher.standard}, which is older than Segi's."
+            ' The nearer choice for the model is standard_population = "who".'
+        )
+
+
+def _labels(table: Table) -> list[dict[str, Any]]:
     """Each record's quantity, group, type, year and band, from its cells or from the options."""
-    for record in table.records if any(map(cells.is_number, table.values("sex"))) else ():
-        labels.sex_of(table, record)
-    _add_stated(table)
-    grouping, quantity = _grouping(table), quantity_of(table.records[0])
-    for role in filter(None, (grouping, "type" * (quantity in SHARES and table.has("type")))):
+    if any(map(cells.is_number, table.values("sex"))):
+        labels.sexes(table)
+    for role in filter(table.options.__contains__, PARSERS):
+        _add_stated(table, role, table.options[role])
+    grouping, quantity = _grouping(table), table.first.meaning.quantity
+    for role in filter(table.records.__contains__, (grouping, "type" * (quantity in SHARES))):
         # Everyone's cervical cancers are women's, so there one part is enough.
-        labels.leave_out_totals(table, role, (*_SERIES, *AGED), 1 if quantity in CANCER else 2)
-    labels.refuse_repeats(table, (*_SERIES, *AGED), samples=quantity not in CANCER)
+        labels.leave_out_totals(table, role, (*_SERIES, "age"), 1 if quantity in CANCER else 2)
+    labels.refuse_repeats(table, (*_SERIES, "age"), samples=quantity not in CANCER)
     spans: list[Span | None] = [None] * len(table.records)
     if set(table.values("quantity")) & set(_FOLLOWED):
-        spans = [_follow_up(table, record) for record in table.records]
-    elif table.has("age", "age_from"):
+        spans = [_follow_up(table, record) for record in table.each()]
+    elif "age" in table.records:
         spans = age_bands(table, _SERIES, open_ended=False)
     ignores, youngest = table.options.ignores, table.options["youngest"] or 0
-    aged, typed, dated = not ignores("age"), *(table.has(r) > ignores(r) for r in ("type", "year"))
+    groups, types = labels.read(table, grouping), labels.read(table, "type" * (not ignores("type")))
+    dated = "year" in table.records and not ignores("year")
+    years = table.parsed("year", lambda own: _year(table, own)) if dated else [None] * len(spans)
     found = []
-    for record, span in zip(table.records, spans, strict=True):
+    for record, span, *own in zip(table.each(), spans, groups, types, years, strict=True):
         if span and span[1] <= youngest:
-            problem, entry = f"this band is below youngest, {youngest:g}.", age_entry(record)
-            raise table.error(entry, problem, drop={"age": entry.cell})
-        if span and quantity_of(record) in STANDARDISED:
+            problem = f"this band is below youngest, {youngest:g}."
+            raise table.error(table.label(record, "age"), problem, drop={"age": record["age"]})
+        if span and record["quantity"] in STANDARDISED:
             problem = "a standardised rate is of all ages, but this is one band's."
-            raise table.error(age_entry(record), problem, without="quantity")
-        own = {
-            "quantity": quantity_of(record),
-            "group": grouping and table.read(record[grouping], PARSERS[grouping]),
-            "type": table.read(record["type"], cells.hpv_type) if typed else None,
-            "year": _year(table, record["year"]) if dated else None,
-            "band": (max(span[0], youngest), span[1]) if span and aged else None,
-        }
-        found.append(own)
+            raise table.error(table.label(record, "age"), problem, without="quantity")
+        band = (max(span[0], youngest), span[1]) if span and not ignores("age") else None
+        names = "quantity", "band", "group", "type", "year"
+        found.append(dict(zip(names, (record["quantity"], band, *own), strict=True)))
     return found
 
 
-def _year(table: DataTable, entry: Entry) -> float:
+def _year(table: Table, entry: Entry) -> float:
     """A row's year, which is the middle one of a period."""
     years = table.read(entry, cells.years)
     middle = years[(len(years) - 1) // 2]
@@ -150,47 +173,47 @@ def _year(table: DataTable, entry: Entry) -> float:
     return table.options.get("year", middle)
 
 
-def _add_stated(table: DataTable) -> None:
+def _add_stated(table: Table, role: str, stated: Any) -> None:
     """A label that is stated for every row must be what the file says, if it says."""
-    for role in filter(table.options.__contains__, PARSERS):
-        stated = table.options[role]
-        written = f"{stated:g}" if isinstance(stated, float) else str(stated)
-        own = table.read(Entry(written, table.first.row, role), PARSERS[role])
-        labels.assume(table, role, written)
-        for record in table.records:
-            said = table.read(record[role], PARSERS[role])
-            if said != own and not (role == "year" and math.floor(own[0]) in said):
-                problem = f"the file says '{record[role].cell}', against {role} = {written}."
-                fixes = {role: None}, {role: None, "keep": {role: stated}}
-                raise table.error(record[role], problem, *fixes)
+    written = f"{stated:g}" if isinstance(stated, float) else str(stated)
+    own = table.read(Entry(written, table.first.row, role), PARSERS[role])
+
+    def check(entry: Entry) -> None:
+        said = table.read(entry, PARSERS[role])
+        if said != own and not (role == "year" and math.floor(own[0]) in said):
+            problem = f"the file says '{entry.cell}', against {role} = {written}."
+            raise table.error(entry, problem, {role: None}, {role: None, "keep": {role: stated}})
+
+    table.records[role] = table.records.get(role, written)
+    table.parsed(role, check)
 
 
-def _grouping(table: DataTable) -> str | None:
+def _grouping(table: Table) -> str:
     """Which label is the model's group. A model has one, so only one may vary."""
-    given = {r: set(map(PARSERS[r], table.values(r))) for r in _GROUPS if table.has(r)}
-    varying, first = [role for role, own in given.items() if len(own) > 1], table.records[0]
-    if len(varying) > 1:
-        both = " and ".join(f"'{first[role].heading}'" for role in varying[:2])
+    given = {r: set(map(PARSERS[r], table.values(r))) for r in _GROUPS if r in table.records}
+    if len(varying := [role for role, own in given.items() if len(own) > 1]) > 1:
+        firsts = {role: table.label(table.records.iloc[0], role) for role in varying}
+        both = " and ".join(f"'{firsts[role].heading}'" for role in varying[:2])
         problem = f"has rows by both {both}, but a model has one kind of group."
-        raise table.error(None, problem, keep=[{r: first[r].cell} for r in varying[::-1]])
+        raise table.error(None, problem, keep=[{r: firsts[r].cell} for r in varying[::-1]])
     specific = [role for role, own in given.items() if own != {"total"} and own != {"all"}]
-    return next(iter([*varying, *specific, *given]), None)
+    return [*varying, *specific, *given, ""][0]
 
 
-def _follow_up(table: DataTable, record: Record) -> Span | None:
-    if (quantity := quantity_of(record)) not in _FOLLOWED:
-        problem = (
-            f"has both {quantity} and findings of cohorts, whose 'from' and 'to' are not ages."
-        )
-        raise table.error(None, f"{problem} Put them in separate files.")
-    if quantity == "late_diagnosis" and end_of(table, record) == math.inf:
+def _follow_up(table: Table, record: Record) -> Span | None:
+    if (quantity := record["quantity"]) not in _FOLLOWED:
+        problem = f"has both {quantity} and findings of cohorts, whose 'from' and 'to' are not ages"
+        raise table.error(None, f"{problem}. Put them in separate files.")
+    endless = cells.is_missing(end := record.get("age_to", "")) or cells.plain(end) == "inf"
+    if quantity == "late_diagnosis" and endless:
         return None
     for key in (key for key in ("to", "from") if f"age_{key}" not in record):
         raise table.lacks("the years of follow-up", key)
-    return table.number(record["age_from"]), end_of(table, record)
+    low, high = (table.label(record, role) for role in ("age_from", "age_to"))
+    return table.number(low), math.inf if endless else table.number(high)
 
 
-def _note_shares(table: DataTable, found: Observations) -> None:
+def _note_shares(table: Table, found: Observations) -> None:
     """Each lesion or cancer is put down to one type, so a model's shares always add up to 1."""
     samples: dict[Any, dict[str | None, float]] = {}
     for row in found.rows:

@@ -7,17 +7,10 @@ import numpy as np
 
 from hpvjax.core.demography import Population, Projection
 from hpvjax.data.by_sex import PEOPLE, SEXES, ByBand, Series, Sources, read_series, stand_ins
-from hpvjax.data.tables import mentions, records
-from hpvjax.data.tables.bands import age_entry
-from hpvjax.data.tables.headings import Meaning
-from hpvjax.data.tables.options import Options
-from hpvjax.data.tables.refusals import Reader
-from hpvjax.data.tables.table import DataTable
+from hpvjax.data.tables import records
+from hpvjax.data.tables.options import Options, Reader
+from hpvjax.data.tables.table import Table
 from hpvjax.data.tables.units import Units
-
-_PEOPLE = r"popul|pobla|bevolk|people|persons|habitant|resident|census"
-_OTHER = r"\b(births|cases|naissances|casos|\w*migra\w+|\w*employ\w+|living with)\b"
-_SHARES = r"(?<![\d ]) ?%|per ?cent|\bper 1"
 
 
 def read_population(source: Sources, *, scale: float | None = None, **form: Any) -> Population:
@@ -67,7 +60,7 @@ def read_projection(source: Sources, *, scale: float | None = None, **form: Any)
 
 
 def _population(source: Sources, options: Options) -> Population:
-    def select(table: DataTable) -> None:
+    def select(table: Table) -> None:
         _select(table)
         table.choose_one("year")
 
@@ -88,24 +81,16 @@ def _projection(source: Sources, options: Options) -> Projection:
 POPULATION, PROJECTION = Reader(_population, "sex scale"), Reader(_projection, "sex scale")
 
 
-def _select(table: DataTable) -> None:
-    def is_people(own: Meaning) -> bool:
-        counted = own.form != "rate" and not (own.part or own.disease)
-        return own.thing in (None, "people") and counted and own.mark != "beside"
-
-    kinds, scale = (
-        records.usable(table, is_people, "the number of people", "value"),
-        table.options["scale"],
-    )
-    records.select(table, records.prefer(kinds, lambda own: own.shape != "share"))
+def _select(table: Table) -> None:
+    # With `scale`, the people in 1%, shares are people too.
+    scale, name = table.options["scale"], "the number of people"
+    doubts = {"people": "deaths events prevalence", "count": "" if scale else "share"}
+    wanted = {name: records.Quantity("people", "", doubts, shapes="count share")}
+    kinds = records.usable(table, wanted, name, "value")
+    kinds = records.prefer(kinds, lambda own: own.shape != "share")
+    records.select(table, wanted, [own.meant(quantity=name) for own in kinds])
     if table.options["unit"] and not (scale and table.first.meaning.shape == "share"):
         raise table.error(table.first, "people are not a proportion.", without="unit")
-    if not any(own.meaning.thing for own in kinds):
-        mentions.refuse_subject(table, f"{mentions.DEATHS}|{_OTHER}", _PEOPLE, "a population")
-        if not scale:
-            mentions.refuse(
-                table, _SHARES, "", "these must be people. Give scale, the people in 1%"
-            )
 
 
 def _one_year(found: dict[str, Series]) -> Population:
@@ -113,11 +98,9 @@ def _one_year(found: dict[str, Series]) -> Population:
     for sex, other in itertools.permutations(given, 2):
         for span, record in zip(found[sex].spans, found[sex].records, strict=True):
             if span not in found[other].spans:
-                problem = (
-                    f"this age band has a figure for {PEOPLE[sex]}, but none for {PEOPLE[other]}."
-                )
-                fix = "Fill it in, or make their bands the same."
-                raise found[sex].table.error(age_entry(record), f"{problem} {fix}")
+                problem = f"this band has a figure for {PEOPLE[sex]}, but none for {PEOPLE[other]}."
+                table, fix = found[sex].table, "Fill it in, or make their bands the same."
+                raise table.error(table.label(record, "age"), f"{problem} {fix}")
     first = found[[*given, "total"][0]]
     found = {sex: own for sex, own in found.items() if own.spans == first.spans}
     counts = {sex: _people(own) for sex, own in found.items()}
@@ -144,7 +127,7 @@ def _people(series: Series) -> ByBand:
     declared = table.publisher.units.get("people")
     whole, unsaid = not np.any(counts % 1), not (table.options["scale"] or entries[0].meaning.unit)
     changed = whole and counts.max() >= 1000 if declared else declared == "" and not whole
-    if unsaid and changed and not (declared and mentions.first(table, declared)):
+    if unsaid and changed and not (declared and any(table.mentions("thousands"))):
         problem = "the UN publishes in thousands, but this file has been changed."
         raise table.error(entries[0], problem, scale=[1000, 1])
     if sizes[0] not in (None, 1):

@@ -3,9 +3,10 @@
 import math
 import re
 
-from hpvjax.data.quantities import CANCER, COUNTS, CRUDE, quantity_of
-from hpvjax.data.tables import cells, mentions
-from hpvjax.data.tables.table import DataTable, Entry, Record, given
+from hpvjax.data.quantities import CANCER, COUNTS, CRUDE
+from hpvjax.data.tables import cells
+from hpvjax.data.tables.mentions import NUMERALS, TOPICS
+from hpvjax.data.tables.table import Entry, Record, Table, given
 from hpvjax.data.tables.units import Units
 from hpvjax.inference.observations import PROPORTIONS, RATES, SHARES, Z95
 
@@ -18,37 +19,30 @@ _DISAGREEING = 1.5
 _FRACTION = re.compile(r"(?:.*\()?(\d[\d., ]*?) ?/ ?(\d[\d., ]*?)(?:\)| ?\(.*)?")
 _WITH_INTERVAL = re.compile(r"(.*?\d\s*%?)\s*([(\[].*[)\]])")
 _APPLIES = {"unit": PROPORTIONS, "per": PROPORTIONS + RATES, "scale": COUNTS, "years": CANCER}
-_WORDS = {"two": 2, "three": 3, "four": 4, "five": 5, "ten": 10}
-_END = rf" ?(?:[-–—/]|to|a|and) ?(?:(?:{cells.MONTH} )?{cells.YEAR}|\d\d)| {cells.YEAR}"
-_PERIOD = (
-    rf"(?<![\d/-])({cells.YEAR}(?:{_END}))(?!\d|[/-]\d)|\b([2-9]|10|{'|'.join(_WORDS)})[ -]"
-    r"(?:years?|ans|anos)\b(?! ?(?:\+|old|and|or|age|band|group))"
-)
-_PART = r"\b(month(ly)?|quarter(ly)?|week(ly)?|mois|mes|mensu[ae]l|trimestre|semest(er|re))\b"
 _YEARLY = "counts are fitted as one year's"
 
 
 class Precision:
-    def __init__(self, table: DataTable) -> None:
-        self._table, options, first = table, table.options, table.records[0]
+    def __init__(self, table: Table) -> None:
+        self._table, options, first = table, table.options, table.records.iloc[0].dropna()
         self._spread = {name: options[name] for name in ("sd", "cv") if name in options}
         self._shares, self._people = Units(table, "share"), Units(table, "people")
         self._rates = Units(table, "cancer rate")
         self._spans: dict[object, float] = {}
         for name, quantities in _APPLIES.items():
             if name in options and set(table.values("quantity")).isdisjoint(quantities):
-                problem = f"{name} does not apply to {quantity_of(first)}."
+                problem = f"{name} does not apply to {first['quantity']}."
                 raise table.error(table.first, problem, without=name)
-        for name in sorted({"tested", "sd"} & options.keys() & first.keys()):
+        for name in sorted({"tested", "sd"} & options.keys() & {*first.index}):
             raise table.error(first[name], f"the file has its own {name} column.", without=name)
 
     def of(self, record: Record) -> Numbers:
         """The name of the constructor that suits a row, and its numbers."""
-        record, quantity = self._unpacked(record), quantity_of(record)
+        record, quantity = self._unpacked(record), record["quantity"]
         entry = record["value"]
         if quantity in ("status", "clearance"):
             return "categories", {"count": self._plain(entry)}
-        if entry.meaning.form == "count" and quantity not in COUNTS:
+        if entry.meaning.shape == "count" and quantity not in COUNTS:
             if quantity not in PROPORTIONS:
                 return self._rate_of_count(record)
             if quantity not in SHARES or "tested" in record:
@@ -63,14 +57,14 @@ class Precision:
     def _unpacked(self, record: Record) -> Record:
         """With entries for the parts of `107/2344`, `4.6 (3.8-5.5)` and `[0.12, 0.25]`."""
         record, entry = dict(record), record["value"]
-        sampled = quantity_of(record) in PROPORTIONS and "tested" not in record
+        sampled = record["quantity"] in PROPORTIONS and "tested" not in record
         if sampled and (match := _FRACTION.fullmatch(entry.cell)):
             counted = entry.meant(form="count", unit=None)
             record["value"], record["tested"] = (counted._replace(cell=x) for x in match.groups())
         elif match := _WITH_INTERVAL.fullmatch(entry.cell):
             record["value"] = entry._replace(cell=match[1].strip())
             # Beside a count, one number in brackets is its share.
-            if not (entry.meaning.form == "count" and cells.is_number(match[2].strip("()[]"))):
+            if not (entry.meaning.shape == "count" and cells.is_number(match[2].strip("()[]"))):
                 record["interval"] = entry._replace(cell=match[2])
         elif entry.cell.startswith("[") or entry.meaning.mark == "midpoint":
             record["interval"] = record["midpoint"] = entry
@@ -91,7 +85,7 @@ class Precision:
 
     def _value(self, entry: Entry, of: Entry | None = None) -> float:
         """A value, or a measure of the precision `of` one, in the unit that a model has."""
-        quantity, number = (of or entry).meaning.what, self._table.number(entry)
+        quantity, number = (of or entry).meaning.quantity, self._table.number(entry)
         if quantity in PROPORTIONS:
             return self._shares.share(entry, of)
         if quantity in COUNTS:
@@ -113,7 +107,7 @@ class Precision:
     def _positives(self, record: Record) -> Numbers:
         count, size = self._plain(record["value"]), self._size(record)
         share = count / max(size, 1e-300)
-        if self._spread and "tested" in record and quantity_of(record) not in SHARES:
+        if self._spread and "tested" in record and record["quantity"] not in SHARES:
             return "estimates", {"value": share} | self._spread
         shown = cells.readings(record["share"].cell).values() if "share" in record else ()
         misses = [abs(x / per - share) for x in shown for per in (1, 100)]
@@ -129,11 +123,8 @@ class Precision:
             return self._estimate(record, value, ends, sd)
         size = self._size(record)
         simple = 2 * Z95 * math.sqrt((value * (1 - value) + 1 / max(size, 1)) / max(size, 1))
-        if (
-            ends
-            and "tested" in record
-            and ends["high"] - ends["low"] > _DISAGREEING * simple + 0.01
-        ):
+        wide = ends and ends["high"] - ends["low"] > _DISAGREEING * simple + 0.01
+        if wide and "tested" in record:
             self._table.note(
                 f"the intervals are wider than '{record['tested'].heading}' implies, and are"
                 " not used. To use them, ignore that column."
@@ -155,13 +146,15 @@ class Precision:
         return self._estimate(record, count / years, {r: x / years for r, x in ends.items()}, None)
 
     def _years(self, record: Record) -> float:
-        key = record["value"].meaning, "year" in record and record["year"].cell
+        key = record["value"].meaning, record.get("year")
         if key not in self._spans:
             self._spans[key] = _years_counted(self._table, record)
         return self._spans[key]
 
     def _rate_of_count(self, record: Record) -> Numbers:
-        table, entry, people = self._table, record["value"], record["exposure"]
+        table, entry = self._table, record["value"]
+        if not (people := record.get("exposure")):
+            raise table.lacks(f"the person-years of '{entry.heading}'", "exposure")
         count, lived = self._plain(entry), self._plain(people)
         if people.meaning.thing != "lived":
             lived *= (years := self._years(record))
@@ -173,9 +166,8 @@ class Precision:
             raise table.error(entry, "this is one year's, but the person-years are not.")
         if lived <= 0 or count > _HIGHEST_RATE * lived + _CHANCE_CASES:
             problem = f"{count:g} in {lived:g} is beyond any rate of cancer."
-            raise table.error(
-                people, problem, columns={"person-years in thousands": people.heading}
-            )
+            thousands = {"person-years in thousands": people.heading}
+            raise table.error(people, problem, columns=thousands)
         poisson = {"sd": 1e5 * math.sqrt(max(count, 1)) / lived}
         return "estimates", {"value": 1e5 * count / lived} | (self._spread or poisson)
 
@@ -190,12 +182,12 @@ class Precision:
             # A rate is as uncertain as the count that it is made from.
             counted = self._ends(record, "count_")
             ends = ends or {r: table.number(end) * value / count for r, end in counted.items()}
-            if sd is None and quantity_of(record) in CRUDE and not record["count"].meaning.span:
+            if sd is None and record["quantity"] in CRUDE and not record["count"].meaning.span:
                 sd = value / math.sqrt(count) or None
         return self._estimate(record, value, ends, sd)
 
     def _estimate(self, record: Record, value: float, ends: Ends, sd: float | None) -> Numbers:
-        table, sampled = self._table, quantity_of(record) in PROPORTIONS
+        table, sampled = self._table, record["quantity"] in PROPORTIONS
         if self._spread or (sd is not None and not ends):
             return "estimates", {"value": value} | (self._spread or {"sd": sd or 0.0})
         if ends and ends["high"] == 0:
@@ -206,30 +198,33 @@ class Precision:
             "nothing says how precise this value is. Give columns for its 95% interval, or your own"
             f" figure for {'tested, ' * sampled}cv or sd."
         )
-        namings = table.namings("tested") * sampled
+        namings = [*table.namings("tested")] * sampled
         raise table.error(record["value"], problem, columns=namings, cv=0.1, tested=1000 * sampled)
 
 
-def _years_counted(table: DataTable, record: Record) -> float:
+def _years_counted(table: Table, record: Record) -> float:
     """How many years' events a record's value adds up."""
     count, options = record["value"], table.options
     if options["years"] or count.meaning.span == "year":
         return options["years"] or 1
     unread = [own for own in table.columns if own.meaning is None or own.role == "year"]
-    for own in (own for own in unread if re.fullmatch(_PART, cells.unaccented(own.title))):
-        raise table.error(own, "it makes these part of a year's count. Give each year's total.")
-    mentions.refuse(table, _PART, "annual|year", _YEARLY)
-    own_years = cells.as_years(record["year"].cell) if "year" in record else ()
+    for own in unread:
+        if re.fullmatch(TOPICS["part_year"], cells.unaccented(own.title)):
+            raise table.error(own, "it makes these part of a year's count. Give each year's total.")
+    if (said := next(table.mentions("year part_year"), None)) and said.topic != "year":
+        raise said.refusal(table.name, _YEARLY)
+    own_years = cells.as_years(record.get("year", ""))
     dated = [own for own in unread if re.search("year|ann|ano|jahr|period", own.title.lower())]
-    ends = [year for own in dated for year in cells.as_years(table.rows[count.row][own.index])]
+    ends = [year for own in dated for year in cells.as_years(table.cells.at[count.row, own.index])]
     years = max(len(own_years), 1)
     spanned = int(max(ends) - min(ends) + 1) if ends and years == 1 else years
     if spanned > years or (years > 1 and count.meaning.mark != "total"):
         problem = f"these could be the total of {spanned} years, or their average."
         raise table.error(count, problem, years=[spanned, 1])
-    for said in mentions.every(table, _PERIOD) if not own_years or options["year"] else ():
-        period, length = said.match.groups()
-        listed = period and cells.as_years(re.sub(r"[^\d/]+", "-", period))
-        if (spanned := len(listed) if period else _WORDS.get(length) or int(length)) > years:
-            raise said.refusal(_YEARLY, years=[spanned, 1])
+    for said in table.mentions("period length") if not own_years or options["year"] else ():
+        words = said.match[0]
+        listed = cells.as_years(re.sub(r"[^\d/]+", "-", words))
+        spanned = len(listed) if said.topic == "period" else NUMERALS.get(words) or int(words)
+        if spanned > years:
+            raise said.refusal(table.name, _YEARLY, years=[spanned, 1])
     return years

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from hpvjax.core.errors import match_name
 from hpvjax.data.tables import cells, records
-from hpvjax.data.tables.headings import UNKNOWN, Meaning, meaning_of
-from hpvjax.data.tables.table import DataTable, Entry, Record
+from hpvjax.data.tables.headings import Meaning, meaning_of
+from hpvjax.data.tables.records import DISEASES, Quantity
+from hpvjax.data.tables.table import Entry, Table
 from hpvjax.inference.observations import PROPORTIONS, RATES
 
 COUNTS = ("cancer_cases", "cancer_deaths")
@@ -14,24 +15,38 @@ CASES = ("cancer_cases", "cancer_incidence", "standardised_incidence")
 DEATHS = ("cancer_deaths", "cancer_mortality", "standardised_mortality")
 """Each is the count, the crude rate and the standardised rate."""
 CANCER, CRUDE, STANDARDISED = CASES + DEATHS, RATES[:2], RATES[2:]
-QUANTITIES = (*CANCER, *PROPORTIONS, "hiv_relative_risk")
-_FAMILIES = {"cases": CASES, "deaths": DEATHS}
-_FORMS = {"count": COUNTS, "rate": RATES, "share": (), None: CANCER}
-_WEIGHTS = {"yes": STANDARDISED, "no": COUNTS + CRUDE, None: QUANTITIES}
 _WANTED = "a count, rate or share that can be fitted"
+_FORMS = {"count": COUNTS, "rate": RATES, "share": (), None: CANCER}
 
 
-def quantity_of(record: Record) -> str:
-    return record["value"].meaning.what or ""
+def _cancer(name: str) -> Quantity:
+    what, other = ("cases", "deaths") if name in CASES else ("deaths", "cases")
+    shape = "count" if name in COUNTS else "rate"
+    weighted = "standardised" if name in STANDARDISED else "crude"
+    doubts = {"cervix": DISEASES, "invasive": "in_situ", what: f"{other} prevalence survival"}
+    doubts |= {shape: "rate"} | ({weighted: "standardised"} if shape == "rate" else {})
+    return Quantity(what, "cervix cancer", doubts, shape, "cases", weighted)
 
 
-def select(table: DataTable) -> None:
-    """Make the records. Each value's `what` becomes its quantity."""
+_INFECTION = {
+    "hpv": "infection hiv other_prevalence lesion",
+    "prevalence": "cases deaths cancer_cases",
+    "": "antibodies services patients",
+}
+QUANTITIES = {name: _cancer(name) for name in CANCER}
+QUANTITIES["prevalence"] = Quantity("prevalence", "hpv", _INFECTION, loosely="cases")
+for _name in (*PROPORTIONS[1:], "hiv_relative_risk"):
+    _doubts = {"lesion": ""} if _name == "precancer_prevalence" else {}
+    QUANTITIES[_name] = Quantity(_name, "hpv cervix cancer", _doubts, loosely="cases prevalence")
+
+
+def select(table: Table) -> None:
+    """Make the records, each with its quantity."""
     _settle_marks(table)
     around = {own.meaning.thing for own in table.kinds} | {own.role for own in table.columns}
     around |= {"tested"} if table.options["tested"] else set()
     described: dict[tuple[str, ...], list[Entry]] = {}
-    for kind in records.usable(table, _allowed, _WANTED, "positive", "value"):
+    for kind in records.usable(table, QUANTITIES, _WANTED, "positive", "value"):
         described.setdefault(kind.said, []).append(kind)
     groups = list(described.values())
     if stated := table.options["quantity"]:
@@ -41,42 +56,31 @@ def select(table: DataTable) -> None:
     else:
         chosen = [own for kinds in groups for own in _of_said(table, kinds, around)]
         _refuse_the_rest(table, chosen, around)
-    records.select(table, chosen, _slot)
-    for record in (*table.records, *table.passed):
-        record["quantity"] = Entry(quantity_of(record), record["value"].row, "quantity")
+    # Beside a column of rates, a title that speaks of rates says nothing against a count.
+    if any(own.meaning.shape == "rate" for own in table.kinds):
+        chosen = [own.meant(form=own.meaning.shape) for own in chosen]
+    records.select(table, QUANTITIES, chosen, _slot)
 
 
 def _allowed(meaning: Meaning) -> list[str]:
-    """The quantities that agree with all that is certain of a number."""
-    what, disease = meaning.what, meaning.disease
-    if meaning.part or meaning.is_size or meaning.mark == UNKNOWN:
-        return []
-    if what in QUANTITIES:
-        return [what] if disease in (None, "hpv", "cervix", "cancer") else []
-    found: list[str] = []
-    if disease in (None, "cancer", "cervix") and meaning.thing != "prevalence":
-        found += _FORMS[meaning.shape]
-    if disease in (None, "hpv"):
-        found += QUANTITIES[len(CANCER) :]
-    family = QUANTITIES if what in (None, UNKNOWN) else _FAMILIES.get(what or "", ())
-    return [name for name in found if name in family and name in _WEIGHTS[meaning.weighted]]
+    return [name for name, own in QUANTITIES.items() if own.allows(meaning)]
 
 
 def _said(meaning: Meaning, around: set[str | None]) -> str | None:
     """The quantity that the file itself says, with what its other columns are."""
-    named = [*_FAMILIES.get(meaning.thing or "", ()), meaning.thing]
-    if meaning.thing in (None, "cases") and meaning.what is None:
+    vague = meaning.what is None and meaning.thing in (None, "cases")
+    if vague and QUANTITIES["prevalence"].allows(meaning):
         if meaning.shape == "count" and around & {"tested", "status"}:
-            named = ["prevalence" if "tested" in around else "status"]
-        elif meaning.form == "share" and "type" in around:
-            named = ["type_share"]
-        elif meaning.shape == "count" and "size" in around and not meaning.disease:
+            return "prevalence" if "tested" in around else "status"
+        if meaning.form == "share" and "type" in around:
+            return "type_share"
+        if meaning.shape == "count" and "size" in around and not meaning.disease:
             return None
-    found = [name for name in named if name in _allowed(meaning)]
+    found = [name for name, own in QUANTITIES.items() if own.is_said(meaning)]
     return found[0] if found and (meaning.shape or len(found) == 1) else None
 
 
-def _settle_marks(table: DataTable) -> None:
+def _settle_marks(table: Table) -> None:
     """`n` and `total` are a sample's size, unless they are the only numbers or stand together."""
     kinds = table.kinds
     for i, own in enumerate(kinds):
@@ -94,14 +98,11 @@ def _settle_marks(table: DataTable) -> None:
     shapes = {own.shape for own in others if _allowed(own)}
     paired = len({own.column for own in sizes}) + any(own.what == "tested" for own in others) > 1
     unknown = (cell for own in table.columns if not own.meaning for cell in table.held(own))
-    alone = table.options["quantity"] in COUNTS or not (
-        others or any(map(cells.is_figure, unknown))
-    )
+    alone = not (others or any(map(cells.is_figure, unknown)))
+    counted = not (paired or shapes) and (alone or table.options["quantity"] in COUNTS)
     sizes.sort(key=lambda own: ("n" not in own.heading.split(), own.meaning.mark != "n"))
     for own in sizes:
-        settled = (
-            own.meant(what="size") if paired or shapes or not alone else own.meant(form="count")
-        )
+        settled = own.meant(form="count") if counted else own.meant(what="size")
         positive = paired and "count" not in shapes and own.column == sizes[0].column
         kinds[kinds.index(own)] = own.meant(what="prevalence") if positive else settled
     if not any(_allowed(own.meaning) for own in kinds):
@@ -111,7 +112,7 @@ def _settle_marks(table: DataTable) -> None:
 
 
 def _as(quantity: str, kinds: Sequence[Entry], around: set[str | None]) -> list[Entry]:
-    """Those of a row's numbers that give `quantity`. `usual_what` keeps what the file said."""
+    """Those of a row's numbers that give `quantity`."""
     names = [quantity]
     if quantity in CRUDE and around & {"lived", "people", "size", "tested"}:
         names.append(COUNTS[CRUDE.index(quantity)])
@@ -124,19 +125,18 @@ def _as(quantity: str, kinds: Sequence[Entry], around: set[str | None]) -> list[
             lambda own: own.thing,
             lambda own: proportion and (own.shape == "count") == sampled,
         ):
-            said = [(own, own.meaning) for own in found]
-            return [own.meant(what=quantity, usual_what=x.what, form=x.shape) for own, x in said]
+            # A rate that is made from a count is crude, whatever a title says.
+            made = {"weighted": "crude"} if name != quantity else {}
+            return [own.meant(quantity=quantity, **made) for own in found]
     return []
 
 
 def _of_stated(
-    table: DataTable, groups: list[list[Entry]], stated: str, around: set[str | None]
+    table: Table, groups: list[list[Entry]], stated: str, around: set[str | None]
 ) -> list[Entry]:
-    # Rows that say exactly this come before rows that only might be.
     if chosen := records.prefer(
         (own for kinds in groups for own in _as(stated, kinds, around)),
-        lambda own: own.usual_what != UNKNOWN,
-        lambda own: stated in RATES and own.form != "count",
+        lambda own: stated in RATES and own.shape != "count",
         lambda own: own.weighted,
     ):
         return chosen
@@ -147,7 +147,7 @@ def _of_stated(
     raise table.error(first, f"'{said}' is not {stated}.", without="quantity")
 
 
-def _of_said(table: DataTable, kinds: Sequence[Entry], around: set[str | None]) -> list[Entry]:
+def _of_said(table: Table, kinds: Sequence[Entry], around: set[str | None]) -> list[Entry]:
     said = list(dict.fromkeys(filter(None, (_said(own.meaning, around) for own in kinds))))
     if "prevalence" in said and "tested" in around:
         said = [name for name in said if name not in CANCER]
@@ -168,7 +168,7 @@ def _of_said(table: DataTable, kinds: Sequence[Entry], around: set[str | None]) 
     return _as(quantity, kinds, around) if quantity else []
 
 
-def _refuse_the_rest(table: DataTable, chosen: Sequence[Entry], around: set[str | None]) -> None:
+def _refuse_the_rest(table: Table, chosen: Sequence[Entry], around: set[str | None]) -> None:
     """With no quantity given, each row must say its own, and count once."""
     read = {own.said for own in chosen}
     rest = [own for own in table.kinds if not (own.meaning.part or own.meaning.is_size)]
@@ -182,10 +182,10 @@ def _refuse_the_rest(table: DataTable, chosen: Sequence[Entry], around: set[str 
         likely += ["type_share"] * ("type" in around)
         problem = "nothing exact says what these numbers are, so give their quantity."
         raise table.error(rest[0], problem, quantity=list(dict.fromkeys(likely)))
-    rows = {own.meaning.what: own for own in chosen if own.said[1:]}
+    rows = {own.meaning.quantity: own for own in chosen if own.said[2:]}
     for count, rate, _ in (CASES, DEATHS):
         if count in rows and rate in rows:
-            a, b = (table.rows[rows[name].row] for name in (rate, count))
+            a, b = (table.cells.loc[rows[name].row] for name in (rate, count))
             *_, metric = (c for c in table.columns if c.describes and a[c.index] != b[c.index])
             problem = "these rates are the same estimates as the numbers, and would count twice."
             keep = [table.keeping(metric, rows[name].row) for name in (rate, count)]
@@ -194,19 +194,18 @@ def _refuse_the_rest(table: DataTable, chosen: Sequence[Entry], around: set[str 
 
 def _slot(value: Meaning, other: Meaning) -> str | None:
     """What another number is to an observation."""
-    quantity = value.what or ""
+    quantity, own = str(value.quantity), QUANTITIES[str(value.quantity)]
     if other.is_size and quantity in CANCER:
-        behind = value.form == "count" or other.thing == "lived"
+        behind = value.shape == "count" or other.thing == "lived"
         return "exposure" if quantity in CRUDE and behind else None
     if other.is_size:
         return "tested" if other.thing in ("tested", "size") else None
-    family = next((name for name, own in _FAMILIES.items() if quantity in own), quantity)
-    if other.thing not in (None, family) or quantity not in _WEIGHTS[other.weighted]:
+    if other.thing not in (None, own.what) or other.weighted not in (None, own.weighted):
         return None
-    counted = other.shape == "count" and quantity in RATES and value.form != "count"
+    counted = other.shape == "count" and quantity in RATES and value.shape != "count"
     if other.part:
-        fits = counted or other.shape in (None, value.form) or quantity in PROPORTIONS
+        fits = counted or other.shape in (None, value.shape) or quantity in PROPORTIONS
         return f"{'count_' * counted}{other.part}" if fits else None
-    if quantity in PROPORTIONS and value.form == "count" and other.shape == "share":
+    if quantity in PROPORTIONS and value.shape == "count" and other.shape == "share":
         return "share"
     return "count" if counted else None

@@ -19,9 +19,8 @@ from hpvjax.data.hiv import HIV
 from hpvjax.data.life_tables import LIFE_TABLE
 from hpvjax.data.observations import OBSERVATIONS
 from hpvjax.data.populations import POPULATION, PROJECTION
-from hpvjax.data.tables.options import listed
-from hpvjax.data.tables.refusals import Reader
-from hpvjax.data.tables.table import DataTable
+from hpvjax.data.tables.options import Reader, listed
+from hpvjax.data.tables.table import Table
 from hpvjax.data.tables.text import find_file
 from hpvjax.inference.observations import Observations
 from hpvjax.scenario import sections
@@ -33,7 +32,7 @@ class Reading:
 
     name: str
     sha256: str
-    table: DataTable
+    table: Table
     value: Any
 
 
@@ -77,8 +76,8 @@ class Files:
             n: [len(layout.labels(axis)) for axis in output.axes] for n, output in layout.outputs
         }
         first_rows = {
-            row.selection: record
-            for row, record in reversed(list(zip(data.rows, table.records, strict=True)))
+            row.selection: number
+            for row, number in reversed(list(zip(data.rows, table.records["row"], strict=True)))
         }
 
         def measure(selections: Sequence[Any]) -> None:
@@ -90,11 +89,11 @@ class Files:
             measure(tuple(first_rows))
         except InputError as error:
             # Once more, row by row, to say which.
-            for selection, record in reversed(first_rows.items()):
+            for selection, number in reversed(first_rows.items()):
                 try:
                     measure((selection,))
                 except InputError as own:
-                    raise InputError(f"{table.name}, row {record['value'].row}: {own}") from None
+                    raise InputError(f"{table.name}, row {number}: {own}") from None
             raise InputError(f"{table.name}: {error}") from None
         return data
 

@@ -62,6 +62,7 @@ def test_an_encoding_is_found_or_proposed(file, followed, header, encoding, line
         ("age,cases,person-years|30-34,12,50000", {}, ("cancer_incidence", 24), ""),
         ("age,deaths,pyrs (thousands)|30-34,12,50", {}, ("cancer_mortality", 24), ""),
         ("age,cases,person-years|30-34,12,50000", {"quantity": "cancer_cases"}, ("cancer_cases", 12), ""),
+        ('A 5" swab|age,positive,tested|30-34,2,100', {}, ("prevalence", 0.02), ""),
         ("age,cases,Todesfälle|30-34,12,5", {}, ("cancer_cases", 12), ""),
         ("age,cases,deaths,Women-years at risk|30-34,12,5,50000", {"quantity": "cancer_mortality"}, ("cancer_mortality", 10), ""),
         ("Cases (10 years and over)|120", {}, ("cancer_cases", 120), ""),
@@ -188,7 +189,7 @@ REFUSALS = [
     ("hiv", "HIV prevalence|year,age,female,male|2000,15-49,4,3", {"per": 1000}, 'ignore=["title"]', ("values", 0.004)),
     ("hiv", "year,age,female,male|2000,15-24,,3|2000,25-49,2,3", {"per": 1000}, "skip_missing=True", ("values", 0)),
     ("life_table", "Death rates per 1000|age,female,male|0,0.9,0.9|1,0.2,0.2", {}, 'quantity="mx", per=1000', ("mortality", 9e-4)),
-    ("life_table", "Risk of death (qx), girls|x,2001/03,2011/13|0,0.2,0.1|1,1,1", {}, 'keep={"year": "2011/13"}, quantity="qx", sex="female"', ("mortality", -np.log(0.9))),
+    ("life_table", "Risk of death (qx), girls|x,2001/03,2011/13|0,0.2,0.1|1,1,1", {}, 'quantity="qx", keep={"year": "2011/13"}, sex="female"', ("mortality", -np.log(0.9))),
     ("life_table", "age,mx|0,8.1|1,0.9|5,0.3", {}, "per=1000", ("mortality", 0.0081)),
     ("life_table", "age,mx (%)|0,4|1,0.2", {"unit": "fraction"}, "leave out unit", ("mortality", 0.04)),
     ("life_table", "age,qx|0,0.1|1,0.02|5,1", {"columns": {"mx": "qx"}}, "leave out columns", ("mortality", -np.log(0.9))),
@@ -223,6 +224,9 @@ REFUSALS = [
     ("coverage", "year,population,coverage|2020,Males 13-17,40%", {}, 'group="male"', ("male", 0.4)),
     ("population", "age,Kvinnor,men|0,3,1|5,5,5", {}, 'columns={"female": "Kvinnor"}', ("people", 3)),
     ("coverage", "year,coverage|2020,40%|2022,60%", {}, 'gaps="zero"', ("female", 0.4)),
+    ("observations", "indicator,age,value|Tumours found,30-34,12", {"quantity": "cancer_cases"}, 'ignore=["indicator"]', ("cancer_cases", 12)),
+    ("population", "HIV prevalence|age,women,men|0,3,1|5,5,5", {}, 'ignore=["title"]', ("people", 3)),
+    ("hiv", "Aged 15-24|year,incidence|2000,0.004", {"age": "15-49"}, 'age="15-24"', ("values", 0.004)),
     ("coverage", "Measles|year,coverage|2020,40%", {}, 'ignore=["title"]', ("female", 0.4)),
 ]  # fmt: skip
 
@@ -262,6 +266,11 @@ def test_and_so_does_the_line_for_a_scenario(file, reader, text, options, line, 
     assert first(read(kept | added)) == expected
 
 
+def test_a_count_whose_person_years_are_of_other_people_is_no_rate(file):
+    with pytest.raises(hpv.InputError, match="no column for the person-years"):
+        hpv.read_observations(file("age,Deaths 2019,Person-years 2020|30-34,12,50000"))
+
+
 def test_a_scenario_is_told_where_the_line_goes(file):
     file("Infection among boys|positive,tested|9,100", "survey.csv")
     text = 'model = "two-sex"|[calibrate]|fit = "beta_mf"|data = '
@@ -283,6 +292,7 @@ def test_a_scenario_is_told_where_the_line_goes(file):
         ("observations", "ICD-10,age,cases|C50,30-34,50", "not invasive cervical"),
         ("observations", "measure,metric,val|YLLs,Number,800", "is not a count, rate"),
         ("observations", "measure_id,age_id,metric_id,val|1,15,1,80", "without its name"),
+        ("projection", "year,women,men|2020,4,3|2030,5,4", "no column for age"),
         ("hiv", "year,age,ART (thousands)|2000,15-49,40", "no column for HIV's incidence"),
         ("hiv", "year,age,measure,value|2000,15-49,Deaths,0.01", "is not HIV's incidence"),
         ("population", "age,deaths|0-49,4|50+,2", "no column for the number of people"),

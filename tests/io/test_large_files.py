@@ -1,4 +1,4 @@
-"""Archives, and the short cut through files too large to read row by row."""
+"""Archives, and the rows of a long file that are passed over without being parsed."""
 
 import csv
 import gzip
@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hpvjax as hpv
 from hpvjax.core import limits
 from hpvjax.data.observations import OBSERVATIONS
-from hpvjax.data.tables import choosing, delimited
+from hpvjax.data.tables import choosing
 
 TEXT = "country,positive,tested\nZed,3,40\nYon,5,60\nYon,6,70\n"
 ZED = {"country": "Zed"}
@@ -67,7 +67,7 @@ def outcome(path, keep):
         data, (table,) = OBSERVATIONS.with_tables(path, {"keep": keep})
     except hpv.InputError:
         return "refused"
-    return data.rows, table.records, table.facts
+    return data.rows, table.each(), table.facts
 
 
 ROW = st.tuples(
@@ -111,9 +111,6 @@ def test_the_short_cut_changes_nothing(
     path = tmp_path_factory.getbasetemp() / "large.csv"
     path.write_bytes((text.getvalue().removesuffix("\r\n") + ending).encode())
     slow = outcome(path, keep)
-    with (
-        mock.patch.object(delimited, "LONG", 0),
-        mock.patch.multiple(choosing, LONG=0, HEAD=1),
-    ):
+    with mock.patch.object(choosing, "_FOOT", 1):
         quick = outcome(path, keep)
     assert quick == slow

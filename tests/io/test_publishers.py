@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import hpvjax as hpv
 from hpvjax.data import quantities
-from hpvjax.data.tables import publishers
+from hpvjax.data.tables import layout
 from hpvjax.models.lifecourse import surveys
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -316,6 +316,6 @@ def test_coverage_by_age_15_is_moved_back_to_a_stated_age(write, noted):
 def test_the_manual_lists_every_layout_and_quantity():
     guides = Path(__file__).parents[2] / "docs" / "guides"
     manual = "".join((guides / page).read_text("utf-8") for page in ("data.md", "publishers.md"))
-    assert [own.name for own in publishers.PUBLISHERS if own.name not in manual] == []
+    assert [own.name for own in layout.PUBLISHERS if own.name not in manual] == []
     assert [name for name in quantities.QUANTITIES if f"`{name}`" not in manual] == []
     assert set(quantities.QUANTITIES) - set(surveys.QUANTITIES) == {"status", "clearance"}

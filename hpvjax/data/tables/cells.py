@@ -1,10 +1,21 @@
 """Reading one cell: numbers, years and labels, as people write them."""
 
+import datetime
 import functools
 import math
 import re
+import tomllib
 import unicodedata
+from pathlib import Path
+from typing import Any
 
+
+def declared(name: str) -> dict[str, Any]:
+    return tomllib.loads(Path(__file__).with_name(f"{name}.toml").read_text("utf-8"))
+
+
+WORDS = declared("headings")
+_SEX_OF = {word: sex for sex, words in WORDS["sexes"].items() for word in words.split()}
 _MISSING = re.compile(
     r"|n[./]?a\.?|nan|null|none|[-–—:…*]|\.{1,3}|#n/a|not applicable|suppressed|unreliable"
 )
@@ -17,18 +28,6 @@ _NUMBERS = {
     for decimal, group in (".,", ",.")
 }
 _SPACES = str.maketrans({"'": " ", "’": " ", "−": "-"})
-SEXES = {
-    "female": "f female females woman women w girl girls fem fmle sexfmle femme femmes fille filles"
-    " feminin feminine sexefeminin mujer mujeres nina ninas femenino femenina mulher mulheres"
-    " menina meninas feminino feminina frauen weiblich weibliches madchen",
-    "male": "m male males man men boy boys mle sexmle homme hommes garcon garcons masculin"
-    " masculine sexemasculin hombre hombres varon varones masculino masculina homem homens manner"
-    " mannlich mannliches jungen",
-    "total": "t total all both bothsexes bothsexescombined btsx sexbtsx overall persons everyone"
-    " ensemble tous deuxsexes lesdeuxsexes ambos ambossexos ambosossexos todos insgesamt"
-    " malesandfemales femalesandmales",
-}
-_SEX_OF = {word: sex for sex, words in SEXES.items() for word in words.split()}
 _SITES = {"penis": "penile", "anus": "anal", "bothsites": "both"}
 _ALL = re.compile(
     "total|all(ages|types|years)?|any(type|hpv)?|overall|hpv|ensemble|tous(les)?(ages)?|tod[oa]s"
@@ -46,6 +45,18 @@ _DATE = re.compile(
 
 class CellError(ValueError):
     """What is wrong with a cell and how to fix it. The table adds where it is."""
+
+
+def as_cell(value: Any) -> str:
+    """What a file, a frame or an option holds, as text."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip().strip("\u200b\ufeff"))
+    if value is None or str(value) in ("nan", "NaT", "<NA>"):
+        return ""
+    if isinstance(value, float):
+        # A fourth decimal keeps a stored 1.234 from being taken for 1,234.
+        return re.sub(r"\.\d{3}$", r"\g<0>0", repr(float(value)).removesuffix(".0"))
+    return f"{value:%Y-%m-%d}" if isinstance(value, datetime.date) else str(value)
 
 
 def unaccented(cell: str) -> str:
@@ -66,7 +77,6 @@ def code(cell: object) -> str:
     return written if is_number(written) else plain(written) or written
 
 
-@functools.lru_cache(maxsize=4096)
 def means_all(cell: str) -> bool:
     return bool(_ALL.fullmatch(plain(cell)))
 
@@ -76,14 +86,10 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell.lower()))
 
 
-def _bare(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell.translate(_SPACES)).removesuffix("%").strip()
-
-
 @functools.lru_cache(maxsize=65_536)
 def readings(cell: str) -> dict[str, float]:
     """The number in `cell` under each decimal mark that makes it one, ignoring a percent sign."""
-    bare = _bare(cell)
+    bare = unicodedata.normalize("NFKC", cell.translate(_SPACES)).removesuffix("%").strip()
     found = {
         mark: float(bare.replace(" ", "").replace(other, "").replace(",", "."))
         for mark, other in (".,", ",.")
@@ -117,8 +123,7 @@ def as_years(cell: str) -> tuple[float, ...]:
     written = re.sub(r"^fy ?|[*†]+$| ?\(provisional\)", "", unaccented(cell)).strip()
     if match := _PERIOD.fullmatch(written):
         first, last = int(match[1]), int(match[3])
-        if last < 100:
-            last = first + (last - first) % 100
+        last = last if last > 99 else first + (last - first) % 100
         if first <= last < first + 50:
             return tuple(range(first, last + (match[2] != "/" or last != first + 1)))
     elif match := _DATE.fullmatch(written):
@@ -128,7 +133,6 @@ def as_years(cell: str) -> tuple[float, ...]:
     return tuple({x for x in readings(written).values() if 1800 <= x < 2200 and "%" not in cell})
 
 
-@functools.lru_cache(maxsize=4096)
 def years(cell: str) -> tuple[float, ...]:
     """As `as_years`, or a small number of years from the start of a programme."""
     found = as_years(cell) or tuple(x for x in readings(cell).values() if abs(x) < 1800)[:1]
@@ -139,13 +143,11 @@ def years(cell: str) -> tuple[float, ...]:
     return found
 
 
-@functools.lru_cache(maxsize=4096)
 def sex(cell: str) -> str | None:
     """`female`, `male` or `total`, or `None` for anything else."""
     return _SEX_OF.get(plain(cell))
 
 
-@functools.lru_cache(maxsize=4096)
 def group(cell: str, *, sexes: bool = True) -> str:
     """A sex, site or other group in the spelling that models use."""
     # Without a column of sexes, "both" means both sites.
@@ -155,4 +157,4 @@ def group(cell: str, *, sexes: bool = True) -> str:
 
 def hpv_type(cell: str) -> str | None:
     """A type or group of types, or `None` for any type."""
-    return None if means_all(cell) else re.sub(r"^(hpv|type)[ -]*|\.0$", "", cell.lower())
+    return None if means_all(cell) else re.sub(r"^(hpv|vph|type)[ -]*|\.0$", "", cell.lower())

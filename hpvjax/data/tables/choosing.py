@@ -2,136 +2,113 @@
 
 import difflib
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hpvjax.core.errors import unknown
-from hpvjax.data.tables import ages, cells
-from hpvjax.data.tables.columns import Column, column_named
+from hpvjax.data.countries.names import code_of
+from hpvjax.data.tables import cells
+from hpvjax.data.tables.columns import ADDED, TESTS, Column, column_named
 from hpvjax.data.tables.headings import LABELS, role_of
 from hpvjax.data.tables.options import listed
-from hpvjax.data.tables.sheets import HEAD, as_cell, check_shape
-from hpvjax.data.tables.table import DataTable
+from hpvjax.data.tables.sheets import check_shape
+from hpvjax.data.tables.table import Table, where
 
-LONG = 5000
-"""The rows of a longer table are sifted by pandas first."""
+_FOOT = 200
+"""This many rows at the end are always parsed, as they may be notes."""
 
 
 class Filter:
-    """One key of `keep` or `drop`, with its values.
+    """One key of `keep` or `drop`, which is a heading or else a role, with its values.
 
-    `key` is a heading, or else a role. `columns` is empty where the labels are in the headings.
-    With several, a match in any one counts, as for a country's name and its code.
+    It has no `columns` if it applies to records, as ages and labels in headings do. With several,
+    a match in any one counts, as for a country's name and its code.
     """
 
-    def __init__(self, table: DataTable, option: str, key: str, values: Any) -> None:
-        self._table, self._option, self._key, self.keeping = table, option, key, option != "drop"
-        role, others = role_of(key) or key.strip().lower(), table.columns
-        found = sorted((own for own in others if own.role == role), key=lambda own: own.rank)
-        literal = any(cells.plain(own.title) == cells.plain(key) for own in others)
-        if role == "country" and not found and not literal:
-            words = [own for own in others if own.role in (None, "says") and not own.is_numbers]
-            namings = [{role: own.title} for own in words]
+    def __init__(self, table: Table, option: str, key: str, values: Any) -> None:
+        self._table, self._option, self._key, self.keeps = table, option, key, option != "drop"
+        role = role_of(key) or key.strip().lower()
+        columns = [*table.columns, Column(len(table.columns), "subheading", None, ADDED)]
+        found = table.headed(role)
+        literal = any(cells.plain(own.title) == cells.plain(key) for own in columns)
+        if role == "country" and not (found or literal):
+            unread = (own for own in table.columns if not own.meaning or own.role == "says")
+            namings = [{role: own.title} for own in unread]
             raise table.error(None, "has no column for the country.", columns=namings)
-        if not found or role != "country" or (literal and cells.plain(key) != role):
+        if not (found and role == "country" and (cells.plain(key) == role or not literal)):
             by_role = not literal and (found or role in LABELS)
-            found = found[:1] if by_role else [column_named(table.name, others, key)]
-        self.columns, self.role = found, found[0].role if found else role
-        self.by_row = bool(found) and self.role != "age"
-        self._values = {as_cell(own): self._spellings(as_cell(own), 0) for own in listed(values)}
-        self._met: set[str] = set()
-        self._judged: dict[tuple[int, str], bool] = {}
+            found = found[:1] if by_role else [column_named(table.name, columns, key)]
+        self.role = str(found[0].role) if found else role
+        words = found[0].words if found else str
+        self.columns = [] if self.role == "age" else found
+        self.values = {x: self._spellings(x, words(x)) for x in map(cells.as_cell, listed(values))}
+        self._met: dict[str, set[str]] = {}  # Each cell that was judged, with the values it is.
 
-    def matches(self, position: int, cell: str) -> bool:
-        """Whether a cell of one of its columns is one of its values. Each is judged once."""
-        if (position, cell) not in self._judged:
-            spellings = self._spellings(cell, position)
-            if self.role == "year" and (years := cells.as_years(cell)):
-                # The UN's `2015-2020` stops short of 2020.
-                short = len(years) % 5 == 1 and len(years) > 1
-                spellings |= {f"{year:g}" for year in years[: len(years) - short]}
-            met = {value for value, own in self._values.items() if own & spellings}
-            self._met |= met
-            self._judged[position, cell] = bool(met)
-        return self._judged[position, cell]
+    def matching(self, frame: pd.DataFrame) -> np.ndarray:
+        def matches(words: Any, cell: str) -> set[str]:
+            spellings, years = self._spellings(cell, words(cell)), cells.as_years(cell)
+            # The UN's `2015-2020` stops short of 2020.
+            years = years[:-1] if len(years) % 5 == 1 < len(years) else years
+            spellings |= {f"{year:g}" for year in years if self.role == "year"}
+            self._met[cell] = {value for value, own in self.values.items() if own & spellings}
+            return self._met[cell]
 
-    def passes(self, *written: str) -> bool:
-        return bool(sum(map(self.matches, range(len(written)), written))) == self.keeping
+        held: Any = [(own.index, own.words) for own in self.columns] or [(self.role, str)]
+        return np.any([where(frame[i], functools.partial(matches, words)) for i, words in held], 0)
 
-    def report(self) -> None:
+    def passing(self, frame: pd.DataFrame) -> np.ndarray:
         """A value to keep that was never met is refused. One to drop is noted."""
-        for value in sorted(self._values.keys() - self._met):
-            if not self.keeping:
+        passes, present = self.matching(frame) == self.keeps, sorted(self._met.keys() - {""})
+        for value in sorted(set(self.values).difference(*self._met.values())):
+            if not self.keeps:
                 self._table.note(f"no {self._key} is '{value}', so none is dropped.")
                 continue
-            present = sorted({cell for _, cell in self._judged} - {""})
             hint = str(unknown("country" if self.role == "country" else "value", value, present))
             hint = hint if len(hint) < 300 else hint[:300].rpartition(",")[0] + " and others."
-            mendable = len(self._values) == 1 and self.role != "year"
+            mendable = len(self.values) == 1 and self.role != "year"
             close = difflib.get_close_matches(value, present, 1) * mendable
-            fixes = [{self._option: {self._key: c} if self._option == "keep" else c} for c in close]
+            fixes = [{self._option: {self._key: x} if self._option == "keep" else x} for x in close]
             raise self._table.error(None, f"has no {self._key} to keep. {hint}", *fixes)
+        return passes
 
-    def _spellings(self, cell: str, position: int) -> set[str]:
-        words = self.columns[position].words(cell) if self.columns else cell
+    def _spellings(self, cell: str, words: str) -> set[str]:
         found = {" ".join(own.casefold().replace("–", "-").split()) for own in (cell, words)}
         if self.role == "country":
-            from hpvjax.data.countries.names import code_of
-
             # UNICEF writes `KEN: Kenya`.
-            parts = [words, *words.split(": ")]
-            return found | {code_of(part) or cells.plain(part) for part in parts}
-        if self.role == "age" and (band := ages.as_band(words)):
-            found.add(str(band))
-        if self.role == "sex" and (sex := cells.sex(words)):
-            return {sex}
+            return found | {code_of(x) or cells.plain(x) for x in (words, *words.split(": "))}
+        if self.role in ("age", "sex") and (label := TESTS[self.role](words)):
+            return {str(label)}
         return found | {f"{x:.15g}" for x in cells.readings(cell).values() if "%" not in cell}
 
 
-def filters_of(table: DataTable) -> list[Filter]:
-    options = table.options
-    asked = [("country", "country", options["country"])] * ("country" in options)
-    asked += [(name, k, x) for name in ("keep", "drop") for k, x in options[name].items()]
-    return [Filter(table, *own) for own in asked]
-
-
-def sifted(table: DataTable, *, merged: bool) -> tuple[list[Filter], Any]:
-    """Of a long table, its filters, and its rows less those that are plainly data and not kept.
+def sifted(table: Table, filters: Sequence[Filter]) -> list[int]:
+    """The rows to parse: all but those that are plainly data and not kept.
 
     One that is malformed, or may be a note, a subheading or another header, is never passed over.
-    Nor is any if labels are `merged`, as it may hold one for the rows under it.
     """
-    sheet, start = table.sheet, table.start
-    if sheet.size <= LONG:
-        return [], range(start, sheet.size)
-    filters, wanted = filters_of(table), np.ones(sheet.size - start, bool)
-    if usable := [own for own in filters if own.keeping and own.by_row and not merged]:
+    sheet, start, width = table.sheet, table.header.end, len(table.columns)
+    wanted, long = np.ones(sheet.size - start, bool), sheet.size > start + _FOOT
+    usable = [own for own in filters if own.keeps and own.columns and own.columns[0].rank != ADDED]
+    if usable and long:
         # A lone cell or a heading shows in any two columns. Labels are the quickest to parse.
         groups = [own.columns for own in usable]
-        others = [c for c in table.columns if c.meaning and c.role != "aside"]
-        others = [own for own in others if own not in groups[0]]
-        groups += [[own] for own in sorted(others, key=lambda c: c.is_numbers)[: len(groups) < 2]]
+        others = [own for own in table.columns if own.meaning and own.role != "aside"]
+        others = sorted((c for c in others if c not in groups[0]), key=lambda c: c.is_numbers)
+        groups += [[own] for own in others[: len(groups) < 2]]
         frame = sheet.columns((column.index for group in groups for column in group), start)
-        held = {index: frame[index].factorize(use_na_sentinel=False) for index in frame}
-
-        def where(column: Column, test: Callable[[str], object]) -> Any:
-            codes, stored = held[column.index]
-            return np.array([bool(test(as_cell(cell))) for cell in stored])[codes]
-
-        for own in usable:
-            tests = [(c, functools.partial(own.matches, i)) for i, c in enumerate(own.columns)]
-            wanted &= np.any([where(*test) for test in tests], axis=0)
-        odd = np.arange(start, sheet.size) >= sheet.size - HEAD
+        odd = np.arange(start, sheet.size) >= sheet.size - _FOOT
         for group in groups:
-            odd |= np.all([where(own, lambda x: not x or role_of(x)) for own in group], axis=0)
+            odd |= np.all([where(frame[c.index], lambda x: not x or role_of(x)) for c in group], 0)
+        wanted = np.all([own.matching(frame) for own in usable], axis=0)
         # With the row under each, so that every subheading is seen to have rows.
-        wanted |= odd | np.roll(odd, 1) | sheet.overfull(len(table.columns))[start:]
-    check_shape(sheet.name, int(wanted.sum()), len(table.columns))
+        wanted |= odd | np.roll(odd, 1) | sheet.overfull(width)[start:]
+    check_shape(sheet.name, int(wanted.sum()) - _FOOT, width)
     # A file of the whole world is refused before its rows are parsed.
-    places = sorted((own for own in table.columns if own.role == "country"), key=lambda c: c.rank)
-    for place in places[:1] if not (filters or table.options.ignores("country")) else ():
-        names = sheet.columns([place.index], start)[place.index][:-HEAD].unique()
-        table.choose_one("country", list(filter(None, map(as_cell, names))) or [""])
-    return filters, start + np.flatnonzero(wanted)
+    if long and not table.options.keys() & {"keep", "drop", "country"}:
+        for place in table.headed("country")[:1]:
+            names = sheet.columns([place.index], start).iloc[:-_FOOT, 0].unique()
+            table.choose_one("country", list(filter(None, map(cells.as_cell, names))) or [""])
+    return (start + np.flatnonzero(wanted)).tolist()

@@ -2,8 +2,6 @@
 
 import functools
 import re
-import tomllib
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpvjax.data.tables import ages, cells
@@ -12,7 +10,7 @@ from hpvjax.data.tables import ages, cells
 class Unit(NamedTuple):
     """`size` is 1000 both for `thousands` and for `per 1,000`, which `per` tells apart."""
 
-    size: float
+    size: int
     per: bool
     words: str
 
@@ -39,6 +37,7 @@ class Meaning(NamedTuple):
     year: str | None = None
     type: str | None = None
     site: str | None = None
+    quantity: str | None = None
 
     @property
     def thing(self) -> str | None:
@@ -49,7 +48,8 @@ class Meaning(NamedTuple):
         """`count`, `rate` or `share`. A unit makes `Cases (per 100,000)` a rate."""
         if self.unit and self.unit.per:
             return "share" if self.unit.size in (1, 100) else "rate"
-        return self.form or ("count" if self.unit else self.usual_form)
+        counted = self.unit and self.unit.words[0] not in "x×"
+        return self.form or ("count" if counted else self.usual_form)
 
     @property
     def is_size(self) -> bool:
@@ -69,10 +69,9 @@ def _spelt(lists: dict[str, str]) -> dict[str, Meaning]:
     return {cells.unaccented(word): Meaning(**said[key]) for key, word in words}
 
 
-_WORDS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
-_SEXES = {f"sex={sex}": cells.SEXES[sex] for sex in ("female", "male")}
-_TERMS, _ALONE = _spelt(_WORDS["terms"] | _SEXES), _spelt(_WORDS["alone"])
-LABELS = ("sex", "age", "year", "type", "site")
+_SEXES = {f"sex={sex}": cells.WORDS["sexes"][sex] for sex in ("female", "male")}
+_TERMS, _ALONE = _spelt(cells.WORDS["terms"] | _SEXES), _spelt(cells.WORDS["alone"])
+LABELS = ("sex", "age", "year", "type", "site", "quantity")
 """What a heading can say of whom its numbers are about."""
 UNKNOWN = "unknown"
 """What a number is of, if the words that describe its row are not exact."""
@@ -114,15 +113,14 @@ def unit_of(match: re.Match[str]) -> Unit:
         return PERCENT if match["percent"] else FRACTION
     words = match["per"] or match[0]
     digits = re.sub(r"\D", "", words).lstrip("0")
-    size = float(digits or 1) * (
-        1e3 if re.search(r"0k|\(k|‰|(?<![\d ,.'])'?000|^'?000|n 000", words) else 1
-    )
+    size = 1e3 if re.search(r"0k|\(k|‰|(?<![\d ,.'])'?000|^'?000|n 000", words) else 1
+    size *= int(digits or 1)
     for names, times in _SIZES.items():
         size *= times if re.search(rf"\b(?:{names})\b", words) else 1
     if power := re.search(r"(?:\^|1e)(\d)$", words):
         size = 10.0 ** int(power[1])
     # `x 1000` multiplies a count, but is how rates are written in Spanish and Italian.
-    return Unit(size, bool(match["per"]) and (words[0] not in "x×" or size == 1e5), words)
+    return Unit(int(size), bool(match["per"]) and (words[0] not in "x×" or size == 1e5), words)
 
 
 def lowered(text: str) -> str:
@@ -131,8 +129,10 @@ def lowered(text: str) -> str:
 
 
 @functools.lru_cache(maxsize=16_384)
-def merged(first: Meaning, second: Meaning) -> Meaning | None:
+def merged(first: Meaning | None, second: Meaning | None) -> Meaning | None:
     """Both at once, unless they disagree."""
+    if first is None or second is None:
+        return None
     own, other = first.given(), second.given()
     for name in own.keys() & other.keys() - set(_WEAK):
         if name == "disease" and {own[name], other[name]} == {"cancer", "cervix"}:
@@ -172,13 +172,9 @@ def _spelt_out(words: str) -> Meaning | None:
     terms = _terms(tuple(token.strip() for token in _TOKEN.findall(UNIT.sub(" ", words))))
     if terms is None or not (parts or terms):
         return None
-    found = Meaning()
-    for part in (*terms, *parts):
-        if (both := merged(found, part)) is None:
-            return None
-        found = both
+    found = functools.reduce(merged, (*terms, *parts))  # type: ignore[arg-type]
     # `Year 2020` heads numbers, and not years.
-    return found._replace(role=None) if found.role in found.given() else found
+    return found._replace(role=None) if found and found.role in found.given() else found
 
 
 def _level(match: re.Match[str]) -> float:
@@ -203,7 +199,7 @@ def _term(tokens: tuple[str, ...]) -> tuple[Meaning, ...] | None:
     joined, spaced = "".join(tokens), " ".join(tokens)
     if joined in _TERMS:
         return (_TERMS[joined],)
-    if joined in _WORDS["fillers"].split():
+    if joined in cells.WORDS["fillers"].split():
         return ()
     if not any(token[0].isdigit() for token in tokens):
         return None

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.limits import LIMITS
-from hpvjax.data.tables.refusals import ENCODINGS, Refusal
+from hpvjax.data.tables.options import ENCODINGS, Refusal
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
@@ -16,9 +16,7 @@ def find_file(name: str | Path, beside: Path | None = None) -> Path:
         if (exact := folder / Path(name).expanduser()).is_file():
             return exact
         path = folder / str(name).replace("\\", "/")
-        nearby = (
-            [p.name for p in path.parent.iterdir() if p.is_file()] if path.parent.is_dir() else []
-        )
+        nearby = [own.name for own in path.parent.glob("*") if own.is_file()]
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot look for the file {name}: {error}.") from None
     if len(alike := [other for other in nearby if other.lower() == path.name.lower()]) == 1:
@@ -35,10 +33,8 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
     most = most or LIMITS["file bytes"]
     try:
         if (size := path.stat().st_size) > most:
-            raise InputError(
-                f"{path} is {size / 1e6:,.0f} MB, over the limit of "
-                f"{most / 1e6:,.0f} MB. Keep only the rows that you need."
-            )
+            problem = f"is {size / 1e6:,.0f} MB, over the limit of {most / 1e6:,.0f} MB"
+            raise InputError(f"{path} {problem}. Keep only the rows that you need.")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None

@@ -3,22 +3,15 @@
 import re
 from typing import Any
 
-from hpvjax.data.tables import cells, mentions
-from hpvjax.data.tables.headings import PERCENT, UNIT, Unit, meaning_of, unit_of
-from hpvjax.data.tables.table import DataTable, Entry
-
-# `95% of`, `2 million women` and `per 100,000 births` are prose, and not the table's unit.
-_IN_PROSE = re.compile(r"\d ?$")
-_OF_BIRTHS = re.compile(r" ?(live )?(births|born)")
+from hpvjax.data.tables import cells
+from hpvjax.data.tables.headings import PERCENT, Unit, meaning_of, unit_of
+from hpvjax.data.tables.table import Entry, Table
 
 
 class Units:
-    """Reads one family of a table's numbers.
+    """Reads `people` (any count), a `share`, a `coverage`, a `rate` or a `cancer rate`."""
 
-    That is `people` for any count, a `share`, a `coverage`, a `rate` or a `cancer rate`.
-    """
-
-    def __init__(self, table: DataTable, family: str) -> None:
+    def __init__(self, table: Table, family: str) -> None:
         self._table, self._family, options = table, family, table.options
         self._sizes: dict[Any, float | None] = {}
         self._checked: set[Any] = set()
@@ -48,10 +41,9 @@ class Units:
 
     def _marked(self, entry: Entry) -> float | None:
         table, own, counts = self._table, entry.meaning.unit, self._family == "people"
-        if entry.cell.endswith("%"):
-            if own and own.size not in (1, 100):
-                raise table.error(entry, f"a percentage is marked '{own.words}'. Correct one.")
-            own = PERCENT
+        if entry.cell.endswith("%") and own and own.size not in (1, 100):
+            raise table.error(entry, f"a percentage is marked '{own.words}'. Correct one.")
+        own = PERCENT if entry.cell.endswith("%") else own
         if not own or (counts and own.per and self._stated):
             return None
         if not self._suits(own):
@@ -63,24 +55,22 @@ class Units:
         return own.size
 
     def _unmarked(self, entry: Entry) -> float | None:
+        options, found = self._table.options, dict[float, Any]()
         family = "rate" if entry.meaning.form == "rate" else self._family.removeprefix("cancer ")
         declared = meaning_of(self._table.publisher.units.get(family, ""))
-        size = self._stated or (declared.unit.size if declared and declared.unit else None)
-        found = {
-            unit.size: own
-            for own in mentions.every(self._table, UNIT)
-            if self._suits(unit := unit_of(own.match))
-            if unit.size != 100 or not _IN_PROSE.search(own.match.string[: own.match.start()])
-            if unit.per or not _IN_PROSE.search(own.match.string[: own.match.start()].rstrip("1"))
-            if not _OF_BIRTHS.match(own.match.string[own.match.end() :])
-        }
+        size = self._stated or (declared and declared.unit and declared.unit.size)
+        for own in self._table.mentions("unit"):
+            # `95% of` and `2 million women` are prose, and not the table's unit.
+            unit, before = unit_of(own.match), own.match.string[: own.match.start()]
+            prose = (unit.size == 100 or not unit.per) and re.search(r"\d ?$", before)
+            found |= {unit.size: own} if self._suits(unit) and not prose else {}
         usual = 1e5 if self._family == "cancer rate" else 1
         if found and self._stated != 1 and (size or usual) not in found:
             said, own = next(iter(found.items()))
-            fix: dict[str, Any] = {"scale" if self._family == "people" else "per": said}
-            if self._family in ("share", "coverage") and said == 100:
-                fix = {"unit": "percent"}
-            raise own.refusal("the numbers are not marked so", {self._option: None} | fix)
+            percent = self._family in ("share", "coverage") and said == 100
+            fix = dict.fromkeys(options.keys() & {self._option})
+            fix |= {"unit": "percent"} if percent else {self._option.replace("unit", "per"): said}
+            raise own.refusal(self._table.name, "the numbers are not marked so", fix)
         return size
 
     def _suits(self, unit: Unit) -> bool:
