@@ -287,7 +287,9 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
         shape = len(self.history.states), 1 if uptake is None else _ARMS, hazards.shape[1]
         nobody = State(jnp.zeros(shape), jnp.zeros(()))
         exposed = by_age.cells, cohort.exposure(by_age.cells, hazards, uptake)
-        return march(lambda own, state: cohort.cross(own[0], own[1], state, uptake), exposed, nobody)
+        return march(
+            lambda own, state: cohort.cross(own[0], own[1], state, uptake), exposed, nobody
+        )
 
     def _partners(self, by_age: Ages, state: State) -> Float[Array, "3 classes"]:
         """The share of partners from each class who are infected: penile, anal, both."""

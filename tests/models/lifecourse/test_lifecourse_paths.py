@@ -1,4 +1,4 @@
-"""Parameters that follow the calendar or the year of birth, learned parts, and the parts' leaves."""
+"""Parameters that follow the calendar or the year of birth, learned parts, and every leaf."""
 
 import dataclasses
 
