@@ -21,7 +21,7 @@ from hpvjax.inference.observations import Observations
 from hpvjax.numerics.precision import by_precision
 
 _NO_EQUILIBRIUM = (
-    "With HIV or past_screening there is no equilibrium, so rows with no year describe {:g}, "
+    "A model that changes before time 0 has no equilibrium, so rows with no year describe {:g}, "
     "before the programme's later doses. Give them a year."
 )
 
