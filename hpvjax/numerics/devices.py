@@ -2,12 +2,12 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from hpvjax.numerics.precision import jax_setting
@@ -59,30 +59,31 @@ def sharers() -> int:
     """The devices that `shard` may use: one, inside work that is already spread.
 
     XLA aborts the process when one CPU device waits about a minute for another, unless a flag
-    lifts that limit.
+    lifts that limit. Nor do CPUs share a program with a GPU's shapes, as it may be meant for one.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     limits = re.findall(r"--xla_cpu_collective_call_terminate_timeout_seconds=(\d+)", flags)
     patient = bool(limits) and int(limits[-1]) >= _LONG_ENOUGH_SECONDS
-    spread = jax.sharding.get_abstract_mesh().manual_axes
-    return 1 if spread or (default_device().platform == "cpu" and not patient) else len(peers())
+    willing = default_device().platform != "cpu" or (
+        patient and device_profile() is PROFILES["cpu"]
+    )
+    return len(peers()) if willing and not jax.sharding.get_abstract_mesh().manual_axes else 1
 
 
 def shard(function: Callable[[PyTree, Array], PyTree], shared: PyTree, rows: Array) -> PyTree:
     """`function(shared, row)` on each device's one of `rows`, joined along the first axis."""
     if len(rows) == 1:
         return function(shared, rows)
-    parts = PartitionSpec(_AXIS)
-    return _on(peers(), function, (PartitionSpec(), parts), parts)(shared, rows)
+    mesh, parts = Mesh(np.array(peers()), (_AXIS,)), PartitionSpec(_AXIS)
+    return _on(mesh, function, (PartitionSpec(), parts), parts)(shared, rows)
 
 
 def on_one_device(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`function` as it is traced where there is a single device, however many there are."""
-    return _on([default_device()], function, PartitionSpec(), PartitionSpec())
+    """`function` as it is traced where there is a single device, whichever that turns out to be."""
+    return _on(AbstractMesh((1,), (_AXIS,)), function, PartitionSpec(), PartitionSpec())
 
 
 def _on(
-    devices: Sequence[Any], function: Callable[..., PyTree], inputs: PyTree, outputs: PyTree
+    mesh: Mesh | AbstractMesh, function: Callable[..., PyTree], inputs: PyTree, outputs: PyTree
 ) -> Callable[..., PyTree]:
-    mesh = Mesh(np.array(devices), (_AXIS,))
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
