@@ -18,12 +18,12 @@ from hpvjax.scenario.countries.world import world
 from hpvjax.scenario.run import resumable
 
 
-def run_country(name: str, out: Path | None, as_json: bool, *, force: bool, resume: bool) -> bool:
+def run_country(name: str, out: Path | None, **options: Any) -> bool:
     with progress.shown(error_console()):
         found = Country(name)
     say(f"{found.profile.name} ({found.profile.code})", aside=True)
     read = functools.partial(study_of, found.files, found.stem)
-    return run_scenario(read, out, as_json=as_json, force=force, resume=resume, files=found.files)
+    return run_scenario(read, out, files=found.files, **options)
 
 
 def sharing_options(doses: float | None, budget: float | None, floor: float) -> dict[str, float]:

@@ -34,6 +34,7 @@ Scenario = Annotated[str, typer.Argument(help="A TOML file, or the name of a shi
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on from an interrupted run.")]
+Device = Annotated[str, typer.Option(help="auto, cpu or gpu.")]
 OwnModel = Annotated[
     str | None, typer.Option(metavar="FILE:CLASS", help="Your own model, as my_model.py:Waning.")
 ]
@@ -62,7 +63,7 @@ def run(
     as_json: AsJson = False,
     force: Force = False,
     resume: Resume = False,
-    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
+    device: Device = "auto",
     precision: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
     scheduler: Annotated[
         str | None,
@@ -76,10 +77,9 @@ def run(
     from hpvjax.scenario.own_model import load_model
     from hpvjax.scenario.study import Study
 
-    kind = None if model is None else load_model(model)
     if not run_scenario(
-        lambda: Study(scenario, kind), out, as_json=as_json, force=force, resume=resume,
-        scheduler=scheduler, any_device=device.lower() == "auto",
+        lambda: Study(scenario, None if model is None else load_model(model)), out,
+        as_json=as_json, force=force, resume=resume, scheduler=scheduler, device=device,
     ):  # fmt: skip
         raise typer.Exit(NOT_SOLVED)
 
@@ -93,12 +93,14 @@ def country(
     as_json: AsJson = False,
     force: Force = False,
     resume: Resume = False,
+    device: Device = "auto",
 ) -> None:
     """From public data: calibrate, compare strategies, optimise, and write the report."""
-    _configure(cache=True)
+    _configure(cache=True, device=device)
     from hpvjax.cli.countries import run_country
 
-    if not run_country(" ".join(name), out, as_json, force=force, resume=resume):
+    whole = " ".join(name)
+    if not run_country(whole, out, as_json=as_json, force=force, resume=resume, device=device):
         raise typer.Exit(NOT_SOLVED)
 
 
@@ -129,9 +131,11 @@ def world(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to fit them on.")
     ] = None,
+    device: Device = "auto",
 ) -> None:
     """Calibrate every country, or those chosen, and run the standard strategies."""
-    _configure(cache=True)
+    # Each country is fitted by itself, which is too narrow to gain from a GPU.
+    _configure(cache=True, device="cpu" if device.lower() == "auto" else device)
     from hpvjax.cli.countries import run_world, sharing_options
 
     chosen = {"countries": countries or (), "region": region or (), "income": income or ()}
@@ -251,7 +255,7 @@ def info(
     ] = False,
 ) -> None:
     """Show versions and devices."""
-    _configure()
+    _configure(device="auto")
     from hpvjax.runtime.identity import versions
     from hpvjax.runtime.machine import hardware
 
@@ -268,10 +272,10 @@ app.command("optimise", hidden=True)(run)
 app.command("optimize", hidden=True)(run)
 
 
-def _configure(*, cache: bool = False, **choices: str) -> None:
+def _configure(*, cache: bool = False, device: str = "cpu", **choices: str) -> None:
     from hpvjax.runtime.machine import configure
 
-    configure(cache=cache, **choices)
+    configure(cache=cache, device=device, **choices)
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """`hpvjax run`: progress and warnings on standard error, the summary on standard output."""
 
 import contextlib
+import importlib.util
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -8,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.extend.backend import clear_backends
 
 from hpvjax.cli.terminal import error_console, say
-from hpvjax.numerics.devices import default_device
+from hpvjax.numerics.precision import jax_setting
 from hpvjax.results.chapters import ESTIMATE
 from hpvjax.results.folders import default_folder, interrupted_run
 from hpvjax.results.plain import to_json
@@ -51,6 +53,20 @@ def working(scheduler: str | None, so_far: Callable[[], None] = lambda: None) ->
         os._exit(_INTERRUPTED)
 
 
+def _on_best_device(read: Callable[[], Study]) -> Study:
+    """Reads on the CPU first, as JAX takes memory on a GPU just by starting it."""
+    allowed = jax_setting("jax_platforms")
+    if allowed == "cpu" or not importlib.util.find_spec("jax_plugins"):
+        return read()
+    jax.config.update("jax_platforms", "cpu")
+    if not (study := read()).fills_a_gpu():
+        error_console().print("Note: this is too small to gain from a GPU, so it runs on the CPU.")
+        return study
+    jax.config.update("jax_platforms", allowed)
+    clear_backends()
+    return read()
+
+
 def run_scenario(
     read: Callable[[], Study],
     out: Path | None,
@@ -59,15 +75,11 @@ def run_scenario(
     force: bool,
     resume: bool,
     scheduler: str | None = None,
-    any_device: bool = True,
+    device: str,
     files: Mapping[str, str] = {},
 ) -> bool:
     """Run and report a scenario. Returns whether every step succeeded."""
-    errors, study = error_console(), read()
-    if any_device and default_device().platform != "cpu" and not study.fills_a_gpu():
-        errors.print("Note: this is too small to gain from a GPU, so it runs on the CPU.")
-        jax.config.update("jax_default_device", jax.local_devices(backend="cpu")[0])
-        study = read()
+    errors, study = error_console(), _on_best_device(read) if device.lower() == "auto" else read()
     for caution in study.cautions():
         errors.print(f"Caution: {caution}", style="yellow")
     for note in study.notes():
