@@ -42,10 +42,13 @@ def test_both_devices_are_compared_and_timed_and_each_failure_is_named(tmp_path,
     monkeypatch.setattr(gpu.packing, "PACK", tmp_path / "absent")
     monkeypatch.setattr(sys, "argv", ["gpu"])
     monkeypatch.setenv("OUT", str(tmp_path))
-    with pytest.raises(SystemExit, match=r"succeed: campaign on the gpu, sweep agrees\.$"):
+    with pytest.raises(
+        SystemExit, match=r"succeed: campaign on the gpu, sweep agrees, numba agrees\.$"
+    ):
         gpu.main()
     found = written(tmp_path)
     assert found["campaign on the gpu"]["last_lines"] == ["Out of memory"]
     assert found["kenya agrees"]["largest_gap"] == 0 and found["sweep speed-up"]["speedup"] == 3
+    assert found["sweep against numba"]["speedup"] == 1
     assert "campaign timed on the cpu" in found and "campaign speed-up" not in found
     assert "Out of memory" in (tmp_path / "gpu.log").read_text()

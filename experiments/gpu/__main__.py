@@ -17,11 +17,11 @@ from pathlib import Path
 from experiments.gpu import packing
 from experiments.gpu.logbook import Logbook
 from experiments.gpu.packing import ROOT
-from experiments.gpu.work import AGREEMENT, WIDE
+from experiments.gpu.work import AGREEMENT, BY_HAND, WIDE
 
 CHECK = [sys.executable, "-m", "hpvjax", "info", "--check"]
-FIRST_PASS = 0.65
-"""The share of the time in which the first runs must end."""
+FIRST_PASS, TIMINGS = 0.55, 0.95
+"""The shares of the time by which the first runs and the timings must end."""
 
 
 def work(name: str, device: str, *more: str) -> list[str]:
@@ -46,6 +46,17 @@ def first_runs(
     if "gpu" in devices:
         for name, tolerance in AGREEMENT.items():
             book.compare(f"{name} agrees", f"{name} on the gpu", f"{name} on the cpu", tolerance)
+
+
+def by_hand(book: Logbook, device: str, options: Sequence[str], until: float) -> None:
+    """With no card, Numba's simulator checks the kernel's answers, and only in a rehearsal."""
+    if device == "gpu" or "--quick" in options:
+        step = f"{BY_HAND} on the {device}"
+        timed = ["--time"] * (device == "gpu")
+        book.run(step, work(BY_HAND, device, *options, *timed), until - time.monotonic())
+        book.compare(f"{BY_HAND} agrees", step, f"sweep on the {device}", AGREEMENT["sweep"])
+        if timed:
+            book.speedup(f"sweep against {BY_HAND}", "sweep timed on the gpu", step)
 
 
 def timings(book: Logbook, devices: Sequence[str], options: Sequence[str], until: float) -> None:
@@ -76,7 +87,8 @@ def measure(out: Path, minutes: float, quick: bool, scratch: Path) -> list[str]:
         devices, options = machine["devices"], ["--quick"] * quick
         at_once = max(1, machine["cores"] // 2)
         first_runs(book, devices, options, began + FIRST_PASS * seconds, at_once)
-        timings(book, devices, options, began + seconds)
+        timings(book, devices, options, began + TIMINGS * seconds)
+        by_hand(book, devices[0], options, began + seconds)
     return book.failures()
 
 
