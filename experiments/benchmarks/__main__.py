@@ -8,7 +8,6 @@ import argparse
 import contextlib
 import importlib
 import json
-import os
 import sys
 
 from hpvjax.runtime.identity import versions
@@ -30,6 +29,7 @@ NAMES = (
     "posterior",
     "reading",
     "scaling",
+    "hpvsim",
 )
 BASELINES = ("numba", "casadi", "optuna", "emcee", "sciris")
 
@@ -39,9 +39,6 @@ def main() -> None:
     parser.add_argument("name", choices=NAMES)
     parser.add_argument("--json", action="store_true", help="print one line of JSON")
     arguments = parser.parse_args()
-    if arguments.name == "launches":
-        # It counts the work of one GPU, so nothing may be shared between CPU devices.
-        os.environ |= {"HPVJAX_PROFILE": "gpu", "JAX_NUM_CPU_DEVICES": "1"}
     # No compilation cache, so that compile times are real.
     configure(cache=False)
     module = importlib.import_module(f"experiments.benchmarks.{arguments.name.replace('-', '_')}")
