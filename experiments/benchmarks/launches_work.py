@@ -167,7 +167,7 @@ def _two_sex() -> Any:
 
 
 _OF_A_MODEL = {"simulate": _simulate, "steady state": _steady_state, "gradient": _gradient}
-_BETAS, _SEARCHES = ["beta_mf", "beta_fm"], "_descend slopes_of"
+_BETAS, _SEARCHES = ["beta_mf", "beta_fm"], "_descend _project slopes_of"
 WORK: dict[str, tuple[str, Callable[[], Any]]] = {
     **{
         f"{name} {job}": (function.__name__, functools.partial(_model, name, function))

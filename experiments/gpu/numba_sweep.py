@@ -40,7 +40,7 @@ def _kernel(
         ratio, out_women, out_men, leak = fixed
         to_women, to_men = beta_mf[i] * ratio, beta_fm[i] / ratio
         squared = to_women * to_men / (out_women * out_men)
-        excess = max(squared - 1, 0.0)
+        excess = squared - 1 if squared > 1 else 0.0
         y = 0.0, excess / (squared + to_men / out_men), excess / (squared + to_women / out_women)
         p = to_women, to_men, out_women, out_men, leak, EXIT * coverage[i]
         for _ in range(steps):
