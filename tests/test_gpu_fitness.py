@@ -51,8 +51,8 @@ def test_only_a_real_gpu_inverts_by_a_library_as_lapack_can_deadlock(as_gpu):
     traced = jax.jit(inverse_of).trace(matrices)
     cpu, cuda = (traced.lower(lowering_platforms=(own,)).as_text() for own in ("cpu", "cuda"))
     assert "lapack" not in cpu and "getrf" in cuda
-    # The one branch is the choice of platform, which is a constant.
-    assert re.findall(r"stablehlo\.(while|case)", cuda) == ["case"]
+    # JAX lowers the choice of platform as two branches on a constant.
+    assert re.findall(r"stablehlo\.(while|case)", cuda) == ["case", "case"]
     np.testing.assert_allclose(jax.jit(inverse_of)(matrices), np.linalg.inv(matrices))
 
 
