@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from hpvjax.core.ages import AgeGrid
-from hpvjax.models.two_site.cohort import Cell, Hazards, product
+from hpvjax.models.two_site.cohort import Cell, Hazards
 from hpvjax.models.two_site.parameters import OLDEST, TwoSiteParameters
 from hpvjax.numerics.precision import Scalar
 
@@ -91,11 +91,16 @@ def hazards_from(model: TwoSiteParameters, partners: Float[Array, "3 classes"]) 
     )
     insertive, receptive, reciprocal = _acts(model)
     to_penile, to_anal = model.beta_anal_penile * anal, model.beta_penile_anal * penile
-    to_both = product(model.beta_anal_penile * model.beta_penile_anal * both, reciprocal.T)
+
+    def through(chances: Array, acts: Array) -> Array:
+        # XLA's GPU compiler finds no tiles for so small a matrix product.
+        return jnp.sum(chances[:, None] * acts, axis=-1)
+
+    to_both = through(model.beta_anal_penile * model.beta_penile_anal * both, reciprocal)
     return jnp.stack(
         [
-            product(to_penile, (insertive + reciprocal).T) - to_both,
-            product(to_anal, (receptive + reciprocal).T) - to_both,
+            through(to_penile, insertive + reciprocal) - to_both,
+            through(to_anal, receptive + reciprocal) - to_both,
             to_both,
         ]
     ).reshape(3, -1)
