@@ -47,7 +47,8 @@ def map_members(
 ) -> PyTree:
     """`program` of each member of the `Each` and `Batch` arguments, stacked on a first axis.
 
-    Under a JAX transformation this is `vmap`. Otherwise memory is bounded, and results are NumPy's.
+    Under a JAX transformation this is `vmap` or `lax.map`. Otherwise memory is bounded, and results
+    are NumPy's.
 
     Args:
         block: Members that suit one call on a core. At 1, a CPU runs `program` itself, so one
@@ -57,7 +58,11 @@ def map_members(
     marked = filter(_is_marked, arguments)
     size, frozen = max(part.size for part in marked), tuple(sorted(static.items()))
     if is_staged(arguments):
-        return _block(arguments, function=program.function, static=frozen, width=size)
+        # One that fills a core's cache by itself is quicker in turn than side by side.
+        in_turn = block * device_profile().widening == 1
+        return _block(
+            arguments, function=program.function, static=frozen, width=size, in_turn=in_turn
+        )
     devices = [None] * workers() if default_device().platform == "cpu" else peers()
     width = block
     if not whole:
@@ -128,6 +133,7 @@ def _block(
     static: Any,
     width: int,
     alone: bool = False,
+    in_turn: bool = False,
 ) -> PyTree:
     def every(arguments: PyTree) -> PyTree:
         def call(take: Callable[[Any], PyTree]) -> PyTree:
@@ -135,7 +141,11 @@ def _block(
 
         if not width:
             return call(lambda part: part.values)
-        return jax.vmap(lambda index: call(lambda part: part.member(index)))(jnp.arange(width))
+
+        def one(index: ArrayLike) -> PyTree:
+            return call(lambda part: part.member(index))
+
+        return jax.lax.map(one, jnp.arange(width)) if in_turn else jax.vmap(one)(jnp.arange(width))
 
     return on_one_device(every)(arguments) if alone else every(arguments)
 
