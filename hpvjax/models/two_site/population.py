@@ -94,7 +94,7 @@ def hazards_from(model: TwoSiteParameters, partners: Float[Array, "3 classes"]) 
 
     def through(chances: Array, acts: Array) -> Array:
         # XLA's GPU compiler finds no tiles for so small a matrix product.
-        return jnp.sum(chances[:, None] * acts, axis=-1)
+        return jnp.sum(chances[:, None] * acts[None], axis=-1)
 
     to_both = through(model.beta_anal_penile * model.beta_penile_anal * both, reciprocal)
     return jnp.stack(
