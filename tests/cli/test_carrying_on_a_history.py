@@ -11,7 +11,8 @@ GIRLS = "coverage.female = 0.6, start = 2019, stop = 2025"
 
 def study(tmp_path, *tables, model="lifecourse", format=2):
     history = ", ".join(f"{{ {table} }}" for table in tables)
-    text = f'format = {format}\nmodel = "{model}"\nhistory = [{history}]\nstrategies.Now.carry_on = true\n'
+    text = f'format = {format}\nmodel = "{model}"\nhistory = [{history}]\n'
+    text += "strategies.Now.carry_on = true\n"
     (tmp_path / "s.toml").write_text(text)
     return Study(tmp_path / "s.toml")
 
