@@ -116,7 +116,7 @@ class Stepper(NamedTuple):
 def _interpolated(exact: Callable[[Array], Array], rates: Float[Array, "strata kinds"]) -> Array:
     """`exact(rates)` for each year, from a polynomial through a few rates that serve all years.
 
-    Only usual screening changes, and its effect is so smooth that the error is about 1e-15 at a
+    Only usual screening changes, and its effect is so smooth that the error is about 1e-14 at a
     screen in ten years, and 1e-9 at one a year.
     """
     bounded, nodes = rates / (rates + 2), (1 - np.cos(np.linspace(0, np.pi, _NODES))) / 2
