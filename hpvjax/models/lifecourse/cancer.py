@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from hpvjax.models.lifecourse.grid import added, summed
 from hpvjax.models.lifecourse.parts.cancer import Tumour
 from hpvjax.models.lifecourse.state import Cancers
-from hpvjax.numerics.fusion import alone
+from hpvjax.numerics.fusion import once
 from hpvjax.numerics.linear import Square, expm1
 
 Events = Float[Array, "events types *cells"]
@@ -71,11 +71,13 @@ def diagnose(
     cancers: Cancers, share: Float[Array, "strata ages"], tumour: Tumour
 ) -> tuple[Cancers, Float[Array, "types strata ages"]]:
     """With a share of the undiagnosed found at once, and those cases."""
-    hidden, uncured, well, dead = jax.lax.split(cancers, (3, 3, 1, 1))
-    found = hidden * share
-    saved = found * (tumour.cure[:, None, None] * tumour.treated * tumour.cure_kept)
-    later = [hidden - found, uncured + found - saved, well + summed(saved), dead]
-    return alone(jnp.concatenate(later)), summed(found)
+    unit, found = np.eye(CASES)[..., None, None, None], cancers[: len(UNDIAGNOSED)] * share
+    cured = tumour.cure[:, None, None] * tumour.treated * tumour.cure_kept
+    moved = (
+        (unit[known] - unit[stage] + (unit[CURED] - unit[known]) * cured[stage]) * found[stage]
+        for stage, known in zip(UNDIAGNOSED, UNCURED, strict=True)
+    )
+    return once(cancers + added(moved)), summed(found)
 
 
 def advance(
