@@ -212,7 +212,7 @@ def _advance(
     from_immune = gain_s * loss + reinfection
     incidence_0 = force * (stay_s * host.susceptible + from_immune * immune_0)
     incidence_1 = force * (gain_s * (1 - seroconversion) + from_immune * immune_1)
-    incidence = (incidence_0 + incidence_1 * old_cleared) / (1 - incidence_1 * new_cleared)
+    incidence = once((incidence_0 + incidence_1 * old_cleared) / (1 - incidence_1 * new_cleared))
     cleared = old_cleared + new_cleared * incidence
     gained = once(step * (seroconversion * cleared - leaving * (immune_0 + immune_1 * cleared)))
 
