@@ -117,6 +117,10 @@ class Burden(Parameterised):
         """The parts of an item's `price`, with any `delivery`, and where each is set."""
         return {"price": (1.0, "the default")}
 
+    def priced_at(self, t: Any) -> Self:
+        """With the list prices of time `t`. It is the model itself if they never change."""
+        return self
+
     def review(self, origin: PyTree, outputs: Mapping[str, Array]) -> dict[str, Scalar]:
         """Each of `findings`, from the baseline's state and the outputs in the data's year."""
         return {}

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -39,9 +39,6 @@ class _OfClassOrInstance:
 
 class Assembled(Parameterised):
     """It has its parts' parameters and settings as its own. A path or a module may replace one."""
-
-    constant: ClassVar[Mapping[str, str]] = {}
-    """The parameters that cannot change, each with what to do instead."""
 
     def __init__(self, **values: Any) -> None:
         for field in dataclasses.fields(self):
@@ -100,8 +97,6 @@ class Assembled(Parameterised):
         specs, changing, whole = _declared(ready, Parameter), ready.changing(), {}
         for name in changes.keys() & specs.keys():
             if isinstance(given := changes[name], Mapping) or callable(given):
-                if advice := ready._holder(name).constant.get(name):
-                    raise InputError(f"{name} cannot change with time. {advice}")
                 whole[name] = stand_in(name, changes.pop(name), specs[name], ready._usual(name))
             elif name in changing and ready._ends_change(name, np.shape(given)):
                 whole[name] = listed_floats(name, changes.pop(name))

@@ -181,22 +181,37 @@ class PriceList(eqx.Module):
         """An account of yearly rates, with its money."""
         year = _Pieces(coverage[None], None, jnp.ones(1), jnp.arange(2))
         running = jax.tree.map(lambda rates: jnp.stack([0 * rates, rates]), account)
-        return jax.tree.map(lambda own: own[1], self._billed(model, (), running, lambda: year))
+        billed = self._billed(model, (), (0.0, 1.0), running, lambda: year)
+        return jax.tree.map(lambda own: own[1], billed)
 
     def billed(
         self, model: Model, programme: Programme, times: Sequence[float], account: Account
     ) -> Account:
         """`account`, which holds running totals at `times`, with its money."""
         return self._billed(
-            model, programme.levers, account, lambda: _Pieces.of(model, programme, times)
+            model, programme.levers, times, account, lambda: _Pieces.of(model, programme, times)
         )
 
     def _billed(
-        self, model: Model, levers: Sequence[Lever], account: Account, cut: Callable[[], "_Pieces"]
+        self,
+        model: Model,
+        levers: Sequence[Lever],
+        times: Sequence[float],
+        account: Account,
+        cut: Callable[[], "_Pieces"],
     ) -> Account:
+        def each(model: Model) -> Float[Array, " items"]:
+            found = (self.price(model, item, levers).each for item in account.items)
+            return as_floats([0.0 if own is None else own for own in found])
+
         prices = [self.price(model, item, levers) for item in account.items]
         units = account.counts * as_floats([own.units for own in prices])[None]
-        money = units * as_floats([0.0 if own.each is None else own.each for own in prices])[None]
+        if model.priced_at(0.0) is model:
+            money = units * each(model)[None]
+        else:
+            then = jax.vmap(lambda t: each(model.priced_at(t)))(np.add(times[1:], times[:-1]) / 2)
+            money = _running(jnp.diff(units, axis=0) * then)
+            money -= money[None, list(times).index(0)]
         if any(unknown := [own.each is None and own.source != COST for own in prices]):
             money = jnp.where(np.array(unknown)[None] & (units != 0), jnp.nan, money)
         places = np.array(

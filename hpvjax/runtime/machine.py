@@ -1,6 +1,7 @@
 """What this machine offers, and setting JAX up for a program that owns the process."""
 
 import contextlib
+import gc
 import os
 import platform
 from pathlib import Path
@@ -13,6 +14,7 @@ from hpvjax.runtime.resources import cores, memory, processor
 DEVICES = ("auto", "cpu", "gpu")
 PRECISIONS = ("float64", "float32")
 _FATAL = 3
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 _XLA_FLAGS = {
     # Compiles a small loop as one kernel, where XLA would schedule each of its operations.
     "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000",
@@ -43,6 +45,9 @@ def configure(
     """
     device = match_name("device", device, DEVICES)
     precision = match_name("precision", precision, PRECISIONS)
+    # Tracing makes about a million objects. Searching them for cycles took 40% of its time.
+    if 0 < gc.get_threshold()[0] < _OBJECTS_BETWEEN_COLLECTIONS:
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 20, 100)
     # The matrices are tiny, and BLAS threads would only spin beside our own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     flags = _given_flags()

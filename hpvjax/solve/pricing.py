@@ -95,7 +95,7 @@ def _problems(
             )
         for part, (value, where) in listed.items():
             idle = not used & {part, where} and value is not None and _is_set(members, where)
-            if idle and not _same(stated, _listed(model, item)):
+            if idle and (_is_path(model, where) or not _same(stated, _listed(model, item))):
                 yield (
                     f"{what} has two prices: {number(stated or 0)} with its delivery in cost, and "
                     f"another in {where}. Keep one."
@@ -171,10 +171,14 @@ def _default(model: Model, label: str) -> float:
 
 def _is_set(members: Ensemble, where: str) -> bool:
     """Whether the user gave a listed price, or let it vary."""
-    if split_element(where)[0] not in members.model.parameters():
+    if split_element(where)[0] not in members.model.parameters() or _is_path(members.model, where):
         return where != "the default"
     ends = (batch.member(end) for batch in members.batches for end in (0, -1))
     return not all(_same(float(own.value(where)), _default(own, where)) for own in ends)
+
+
+def _is_path(model: Model, where: str) -> bool:
+    return callable(getattr(model, split_element(where)[0], None))
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hpvjax.core.demography import LifeTable, Population
 from hpvjax.core.errors import InputError
+from hpvjax.core.limits import LIMITS
 from hpvjax.core.parameters import is_traced
 from hpvjax.models.lifecourse.grid import LIFE, OLDEST, SEXES, banded, by_last_axes
 from hpvjax.models.lifecourse.inputs import Inputs
@@ -45,10 +46,20 @@ def people(model: Inputs, years: ArrayLike) -> Float[Array, "*years sex ages"]:
         return past * _alive(model, born)
     past = jnp.take(past, xp.clip(-born, 0, OLDEST - 1).astype(int), axis=1, mode="clip")
     later = xp.maximum(born, 0)
-    growth = jnp.exp(jnp.minimum(model.birth_growth * later, _LARGEST_EXPONENT))[..., None, :]
+    growth = _grown(model, "birth_growth", later, 1)[..., None, :]
     if callable(model.births):
         growth *= _births(model, later) / _births(model, 0 * _AGES)
     return jnp.moveaxis(past, 0, -2) * growth * _alive(model, born)
+
+
+def _grown(model: Inputs, name: str, years: Any, way: int) -> Array:
+    """Births so many whole `years` after the epoch, or before it, against those at the epoch."""
+    if callable(rate := getattr(model, name)):
+        steps = np.arange(LIMITS["years"] if is_traced(years) else np.max(years) + 1)
+        rates = jax.vmap(rate, (0, None))(model.epoch + way * steps - (way < 0) * 1.0, 0.0)
+        totals = jnp.cumulative_sum(rates * 1.0, include_initial=True)
+        rate, years = jnp.take(totals, years.astype(int), mode="clip"), 1
+    return jnp.exp(jnp.minimum(way * rate * years, _LARGEST_EXPONENT))
 
 
 def _alive(model: Inputs, born: Float[Any, "*years ages"]) -> Float[Array, "*years sex ages"]:
@@ -88,7 +99,7 @@ def _past_births(model: Inputs, alive: ByAge) -> ByAge:
     # Ages outside the table continue its nearest band.
     last = used & (jnp.roll(high, -1) < 0)
     bands = between(low * (np.arange(len(low)) > 0)[:, None], jnp.where(last, OLDEST, high))
-    stable = _births(model, -_AGES) * jnp.exp(-model.past_birth_growth * _AGES)
+    stable = _births(model, -_AGES) * _grown(model, "past_birth_growth", _AGES, -1)
     return jnp.where(model.pyramid.given, jnp.matmul(births, bands, precision="highest"), stable)
 
 

@@ -129,7 +129,7 @@ class Inputs(Assembled, Model):
         found: dict[str, float] = {
             name: path.years[0] + YOUNGEST * (path.by == "birth")
             for name, path in self.changing().items()
-            if isinstance(path, Path) and name not in vars(self.demography)
+            if isinstance(path, Path) and name not in vars(self.demography) | vars(self.list_prices)
         }
         found |= {"past_screening": self.past_screening[0][0]} if self.past_screening else {}
         found |= {"screening_start": year} if (year := self.screening.scaled_up) else {}
@@ -151,7 +151,8 @@ class Inputs(Assembled, Model):
     def changes(self, by: str | None = None, *parts: Any) -> bool:
         """Whether these parts' rates, or by default anything's, may follow a path or a module."""
         own = any(name in vars(self) for name in self.changing()) and not parts
-        return own or any(held.changes(by) for held in parts or self._parts().values())
+        with_rates = (held for name, held in self._parts().items() if name != "list_prices")
+        return own or any(held.changes(by) for held in parts or with_rates)
 
     def unasked(self) -> list[str]:
         """The parameters of whatever this model has not been asked for."""

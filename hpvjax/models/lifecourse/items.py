@@ -65,7 +65,11 @@ def usual(model: Inputs) -> list[Item]:
 
 def listed_prices(model: Inputs, item: Item) -> dict[str, tuple[Any, str]]:
     def parameter(name: str) -> tuple[Any, str]:
-        return model.value(name), name
+        stem, _, element = name.rstrip("]").partition("[")
+        if stem not in model.list_prices.changing():
+            return model.value(name), name
+        now = model.list_prices.at(model.start_year, 0).value(name)
+        return now, f"{stem}[{model.start_year}{',' * bool(element)}{element}]"
 
     if item.heading not in ("vaccination", "tests"):
         return {"price": parameter(_PRICES[item.what])}

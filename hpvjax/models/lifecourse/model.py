@@ -171,6 +171,12 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def listed_prices(self, item: Item) -> dict[str, tuple[Any, str]]:
         return items.listed_prices(self, item)
 
+    def priced_at(self, t: ArrayLike) -> Self:
+        if not self.list_prices.changing():
+            return self
+        prices = self.list_prices.at(self.start_year + jnp.floor(t), 0)
+        return self._with_fields({"list_prices": prices})
+
     def for_counting(self) -> Self:
         return self._with_fields({"counting_only": True})
 

@@ -29,7 +29,7 @@ def outputs(model, plan=GIRLS, years=12):
 @pytest.mark.parametrize("by", [hpv.by_year, hpv.by_birth])
 def test_level_paths_for_every_parameter_change_nothing(by):
     model = RICH.replace(screening_coverage=0.2, screening_scale_up=0.3, treatment_access=0.4)
-    fixed = {name for own in model._parts().values() for name in own.constant}
+    fixed = model.list_prices.parameters().keys() if by is hpv.by_birth else set()
     names, plan = model.parameters().keys() - fixed, everything(*[0.4] * 8)
     level = model.replace(**{n: by(dict.fromkeys((2001, 2005), model.value(n))) for n in names})
     assert len(level.changing()) > 70
@@ -213,6 +213,51 @@ def test_a_path_is_no_change_at_a_date_and_other_models_take_none():
         hpv.simulate(MODEL, (GIRLS, {"treatment_access": path}), years=5)
     with pytest.raises(hpv.InputError, match="lifecourse"):
         hpv.models.TwoSex(efficacy=path)
+
+
+def test_births_grow_by_each_years_rate():
+    ahead, behind = {2025: 0.02, 2029: -0.02}, {2000: 0.03, 2020: 0.0}
+    model = MODEL.replace(birth_growth=hpv.by_year(ahead), past_birth_growth=hpv.by_birth(behind))
+    ratio = outputs(model)["population"][:, 0] / outputs(MODEL)["population"][:, 0]
+    rates = np.interp(np.arange(2025, 2037), *zip(*ahead.items(), strict=True))
+    np.testing.assert_allclose(ratio[1:, 0], np.exp(np.cumsum(rates)), rtol=1e-10)
+    rates = np.interp(np.arange(2024, 1925, -1), *zip(*behind.items(), strict=True))
+    np.testing.assert_allclose(ratio[0, 1:], np.exp(-np.cumsum(rates)), rtol=1e-10)
+    traced = jax.jit(lambda model, t: model.cohorts(t))(model, 7.5)
+    np.testing.assert_allclose(traced, model.cohorts(7.5), rtol=1e-12)
+
+
+def test_each_year_is_paid_for_at_its_own_price():
+    model = MODEL.replace(
+        delivery_cost=hpv.by_year({2020: 1.0, 2030: 6.0}),
+        cancer_cost=hpv.by_year({2027: 640, 2028: 1280}),
+    )
+    assert model.least_run_in() == 0
+    plan, years = hpv.vaccination(0.8, ages=9, start=2021), np.arange(2025, 2037)
+    found, level = outputs(model, plan), outputs(MODEL, plan)
+    dose = float(MODEL.value(f"vaccine_prices[{MODEL.vaccine}]"))
+    paid = np.diff(found["injections"]) * (dose + np.interp(years, [2020, 2030], [1, 6]))
+    np.testing.assert_allclose(found["intervention_cost"][1:, 0], np.cumsum(paid), rtol=1e-10)
+    care = np.diff(level["care_cost"]) * (1 + (years >= 2028))
+    np.testing.assert_allclose(found["care_cost"], np.append(0, np.cumsum(care)), rtol=1e-10)
+
+    plans, terms = {"None": hpv.Programme(), "Girls": GIRLS}, {"years": 12, "lifetime": False}
+    appraisal = hpv.cost_effectiveness(model, plans, discount=0, **terms)
+    assert appraisal.costs["None"] > care.sum() * 0.999
+    again = hpv.cost_effectiveness(MODEL, plans, discount=0, **terms).repriced(
+        prices=model.changing()
+    )
+    assert again.costs == pytest.approx(appraisal.costs, rel=1e-10)
+
+    stated = hpv.simulate(
+        model.replace(delivery_cost=2), plan, years=12, cost=lambda c: 1e6 * c["female"]
+    )
+    assert float(stated.outputs["intervention_cost"][-1, 0]) == pytest.approx(9.6e6, rel=1e-3)
+    dearer = MODEL.replace(vaccine_prices=hpv.by_year({2025: [4, 4, 4], 2030: [9, 9, 9]}))
+    with pytest.raises(hpv.InputError, match="two prices"):
+        hpv.simulate(dearer, plan, years=12, cost=hpv.Cost(price=4 + 2))
+    with pytest.raises(hpv.InputError, match="only with the calendar"):
+        MODEL.replace(delivery_cost=hpv.by_birth({2000: 1, 2010: 2}))
 
 
 class WithOlder(Lifecourse):

@@ -1,7 +1,5 @@
 """Births and deaths from every cause."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,10 +20,6 @@ def _is_pyramid(rows: list[np.ndarray]) -> bool:
 
 class Demography(Part):
     """A projection takes the place of all the rest."""
-
-    constant: ClassVar = dict.fromkeys(
-        ("birth_growth", "past_birth_growth"), "Give births a path, or give a projection."
-    )
 
     births: Values = parameter(
         (1_000_000, 1_050_000),

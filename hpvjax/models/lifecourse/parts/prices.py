@@ -4,12 +4,11 @@ from typing import Any
 
 from jaxtyping import Array
 
+from hpvjax.core.errors import InputError
 from hpvjax.core.parameters import parameter
 from hpvjax.core.products import TESTS, VACCINES
 from hpvjax.models.lifecourse.parts.base import Part, Values
 from hpvjax.numerics.precision import Scalar
-
-_ONE_PRICE = "The price list has one price for each item. Give each period's intervention its own."
 
 
 def money(default: object, description: str, labels: Any = ()) -> Array:
@@ -29,5 +28,10 @@ class ListPrices(Part):
     other_cost: Scalar = money(640.0, "Care of one of the other cancers")
     warts_cost: Scalar = money(30.0, "Care of one episode of warts")
 
-
-ListPrices.constant = dict.fromkeys(ListPrices.parameters(), _ONE_PRICE)
+    def __check_init__(self) -> None:
+        for name, held in self.changing().items():
+            if getattr(held, "by", None) != "year":
+                raise InputError(
+                    f"{name} can change only with the calendar, as an account has no ages. Use "
+                    "by_year, or give each age's intervention its own price."
+                )

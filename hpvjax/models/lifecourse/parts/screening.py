@@ -3,7 +3,7 @@
 Usual care is a rate, so that a steady state and a fit can have it. A plan's rounds come on top.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,8 +33,6 @@ class Screens(NamedTuple):
 
 class Screening(Part):
     """Screening for precancer and cancer."""
-
-    constant: ClassVar = {"screening_start": "It is a date. Give screening_coverage a path."}
 
     screening_coverage: Scalar = share(0.0, "Women screened in each interval, until now")
     screening_scale_up: Scalar = share(0.0, "Share of the unscreened reached from screening_start")
@@ -71,8 +69,9 @@ class Screening(Part):
         check_ages("screening_ages", self.screening_ages, OLDEST)
         if len(self.screening_ages) != 2:
             raise InputError("screening_ages must be two ages, as [30, 50] for ages 30 to 49.")
-        if not is_traced(self.screening_start):
-            year = np.asarray(self.screening_start).min().item()
+        start = getattr(self.screening_start, "values", self.screening_start)
+        if not (is_traced(start) or callable(start)):
+            year = np.asarray(start).min().item()
             vars(self)["scaled_up"] = year if FIRST_YEAR <= year < self.epoch else None
 
     def rates(self, year: Number, age: Number) -> Screens:
