@@ -73,8 +73,8 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         "Other cancers, genital warts and HIV are left out unless they are asked for. Other "
         "cancers then follow each cohort's genital infections, which overstates what vaccinating "
         "girls does for men who have sex with men.",
-        "Before vaccination, infection and cancer are at a steady state: differences between ages "
-        "are put down to age, not to changes between generations.",
+        "Unless a parameter follows a path, infection and cancer are at a steady state before "
+        "vaccination: differences between ages are put down to age, not to generations.",
         "Without a projection, death rates stay as they are, nobody migrates, and births grow at a "
         "constant rate. With one, migrants are like the cohort that they join.",
         "Beyond any missed_share, vaccination and screening reach people at random, whatever their "
