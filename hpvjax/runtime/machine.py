@@ -15,7 +15,10 @@ DEVICES = ("auto", "cpu", "gpu")
 PRECISIONS = ("float64", "float32")
 _FATAL = 3
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
+# XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _XLA_FLAGS = {
+    **WIDE_VECTORS,
     # Compiles a small loop as one kernel, where XLA would schedule each of its operations.
     "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000",
     # Otherwise XLA aborts the process when one device waits about a minute for another.

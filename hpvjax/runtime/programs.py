@@ -23,13 +23,13 @@ from hpvjax.numerics.precision import is_float64, jax_setting
 from hpvjax.runtime.cache import Cache, Executable
 from hpvjax.runtime.edits import forget_stale_traces, watched
 from hpvjax.runtime.identity import digest_of_form, fingerprint, has_user_code, release
+from hpvjax.runtime.machine import WIDE_VECTORS
 from hpvjax.runtime.progress import track
 from hpvjax.runtime.resources import cores, processor_features
 
 R = TypeVar("R")
 _REMEMBERED = 256
-# XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict[str, Any] = {**WIDE_VECTORS}
 # It would cut a program into 32 parts whatever the cores, and each part sets LLVM up anew.
 if "parallel_codegen_split_count" not in os.environ.get("XLA_FLAGS", ""):
     _OPTIONS["xla_cpu_parallel_codegen_split_count"] = min(2 * cores(), 32)

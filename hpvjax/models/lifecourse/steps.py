@@ -66,17 +66,18 @@ class Stepper(NamedTuple):
         return table, maps
 
     def by_age(
-        self, now: Conditions, table: Array | None = None, maps: Array | None = None
+        self, now: Conditions
     ) -> tuple[Float[Array, "terms lanes strata 1 ages"], cancer.Map]:
-        table = self.of_infection.spread(self._table(now) if table is None else table)
-        maps = self.of_cancer.spread(self._maps(now) if maps is None else maps)
-        return table[..., None, :], once(cancer.blended(maps, now.tumour))
+        return self._spread(self._table(now)), self._map(now, self._maps(now))
 
     def through_a_year(
         self, cohorts: Cohorts, now: Conditions, met: Mixing, held: Exposure | None, ahead: Any
     ) -> tuple[Cohorts, Year]:
-        table, map = self.by_age(now, *ahead)
-        passages, stages = self.pathway.passages(table), self.pathway.stages
+        table, maps = ahead
+        passages = self.pathway.passages(self._table(now) if table is None else table)
+        # Term by term, or XLA takes each small loop for a large one and shares it between threads.
+        passages, stages = jax.tree.map(self._spread, passages), self.pathway.stages
+        map = self._map(now, self._maps(now) if maps is None else maps)
 
         def step(cohorts: Cohorts, held: Array | None) -> tuple[Cohorts, Year]:
             def exposure(outlook: Outlook) -> Array:
@@ -97,6 +98,12 @@ class Stepper(NamedTuple):
         infections = jnp.stack([summed(summed(own, -2), -2) for own in flows.infections])
         treated = summed(summed(summed(flows.treated)))
         return Year(infections / self.per_year, treated / self.per_year, summed(events, 1))
+
+    def _spread(self, terms: Array) -> Array:
+        return self.of_infection.spread(terms)[..., None, :]
+
+    def _map(self, now: Conditions, maps: Array) -> cancer.Map:
+        return once(cancer.blended(self.of_cancer.spread(maps), now.tumour))
 
     def _table(self, now: Conditions, *, steady: bool = False) -> Array:
         rates, treating = jax.tree.map(self.of_infection.pick, (now.moves, now.usual.treating))
