@@ -17,9 +17,8 @@ import hpvjax as hpv
 from experiments.benchmarks.timing import once, timed
 from hpvjax.core.ensemble import Single
 from hpvjax.policy.constrained import Effort
-from hpvjax.policy.schedule.optimum import guesses
 from hpvjax.policy.schedule.request import Request
-from hpvjax.policy.schedule.search import Judge, Seeker, best_schedules
+from hpvjax.policy.schedule.search import Seeker, best_schedules
 from hpvjax.runtime.programs import compiled
 from hpvjax.scenario.study import Study
 
@@ -43,15 +42,14 @@ QUESTION: dict[str, Any] = {
 def run(plans: int = PLANS) -> dict[str, Any]:
     warnings.simplefilter("ignore", hpv.HpvjaxWarning)
     model = Study("one-dose").model.replace(protection_years_one_dose=100)
-    key, request = jax.random.key(0), Request.of(QUESTION).dated(model)
-    problem, caps = request.problem(Single.of(model), [YEARS], key), request.caps(Single.of(model))
-    free, judge = request.variant(problem, YEARS), Judge.of(problem, problem.members, key)
-    starts, effort = [(free, guesses(problem, free, caps, 1))], Effort(key, 1)
-    ours = timed(lambda: best_schedules(Seeker.of(problem, judge, caps, effort), starts)[0], 2)
+    request, effort = Request.of(Single.of(model), [YEARS], QUESTION), Effort(jax.random.key(0), 1)
+    _, _, problem, free, _ = first = Seeker.of(request, effort)
+    starts, caps = [(free, first.guesses(free, 1))], request.caps
+    ours = timed(lambda: best_schedules(Seeker.of(request, effort), starts)[0], 2)
     whole = timed(lambda: hpv.optimise(model, years=YEARS, **QUESTION), 1)
 
-    dalys = compiled(lambda problem, x: problem.parts(x, free, key)[0][0])
-    excess = compiled(lambda problem, x: problem.parts(x, free, key)[2])
+    dalys = compiled(lambda problem, x: problem.parts(x, free)[0][0])
+    excess = compiled(lambda problem, x: problem.parts(x, free)[2])
     brief, upper = dataclasses.replace(problem, lifetimes=()), np.tile(caps, problem.periods)
     nothing, found, seconds = float(dalys(problem, 0 * upper)), [], []
 

@@ -2,17 +2,20 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.coverage import most_coverage
+from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
 from hpvjax.core.prices import by_name
 from hpvjax.runtime.programs import compiled
+from hpvjax.solve.members import stand_ins
 
 Caps = float | Mapping[str, float]
 
@@ -26,13 +29,19 @@ def chosen_groups(model: Model, groups: str | Sequence[str] | None) -> tuple[str
     return tuple(group for group in model.groups if group in matched)
 
 
-def coverage_caps(model: Model, groups: Sequence[str], caps: Caps) -> np.ndarray:
-    """The highest coverage allowed in each of `groups`."""
+def coverage_caps(
+    subject: Model | Ensemble, groups: Sequence[str], caps: Caps, levers: Collection[Lever] = ()
+) -> np.ndarray:
+    """The highest coverage of each group and intervention, in the member that can have the most."""
     for cap in caps.values() if isinstance(caps, Mapping) else [caps]:
         check_share("max_coverage", cap)
-    given = caps if isinstance(caps, Mapping) else dict.fromkeys(groups, caps)
-    named = by_name(given, model, "max_coverage", 1.0)
-    return np.array([min(named[group], most_coverage(model, group)) for group in groups], float)
+    given, most = (caps, 1.0) if isinstance(caps, Mapping) else (dict.fromkeys(groups, caps), caps)
+    models = stand_ins(as_ensemble(subject), easiest=True)
+    named = by_name(given, models[0], "max_coverage", 1.0)
+    allowed = [*map(named.get, groups), *(min(float(own.terms["most"]), most) for own in levers)]
+    columns: list[Lever | str] = [*groups, *levers]
+    reach = [max(most_coverage(model, column) for model in models) for column in columns]
+    return np.minimum(np.array(allowed, float), reach)
 
 
 def check_share(name: str, value: Any) -> None:

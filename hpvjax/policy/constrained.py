@@ -1,5 +1,6 @@
 """Minimising under constraints: directly, or else by an augmented Lagrangian around optax."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.rows import placed, taken
 from hpvjax.policy.program import Members, Program, slack
-from hpvjax.policy.sqp import sqp, suits_projection, suits_sqp
+from hpvjax.policy.sqp import SLSQP, direct_methods, sqp
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.mapping import Each, map_members
@@ -23,6 +24,7 @@ from hpvjax.runtime.optimiser import Optimiser, or_lbfgs
 from hpvjax.runtime.programs import compiled
 from hpvjax.runtime.progress import track
 
+Move = Callable[[Members], Sequence[Any]]
 _ROUNDS = 30
 _NOISY_ROUNDS = 4
 _FIRST_RATE = 0.12
@@ -54,7 +56,7 @@ class Search:
     def __init__(self, program: Program, effort: Effort, usual: int, accuracy: float) -> None:
         self.evaluations = usual if effort.iterations is None else effort.iterations
         check_size("draws", self.evaluations, name="iterations")
-        self.program, self.key, self.optimiser = program, effort.key, effort.optimiser
+        self.program, self.optimiser = program, effort.optimiser
         self.accuracy, self.store = max(accuracy, slack()), Checkpoint(effort.folder, program)
         self._ran, self._rounds = dict[str, None](), 0
 
@@ -114,13 +116,12 @@ class Search:
 
     def _direct(self, members: Members) -> list[str]:
         """The methods that suit, of those that need no penalty and far fewer evaluations."""
-        suit = {"projected gradient": suits_projection, "SLSQP": suits_sqp}
-        return [name for name in suit if not self.optimiser and suit[name](self.program, members)]
+        return [] if self.optimiser else direct_methods(self.program, members)
 
     def _measured(self, members: Members) -> Members:
         everyone = np.ones(len(members.x), bool)
         if self._direct(members):
-            return self._sqp(members, everyone, 0)
+            return self._sqp(members, everyone, 0, SLSQP)
         return self._round(members, everyone, 0, 0.0)
 
     def _by_sqp(
@@ -131,13 +132,13 @@ class Search:
         for method in self._direct(members):
             if left.any():
                 self._ran[method] = None
-                moved = self._sqp(members, left, most, projected=method != "SLSQP")
+                moved = self._sqp(members, left, most, method)
                 left = left & ~np.isin(rivals, rivals[left & moved.converged])
                 members = placed(left, moved, taken(left, members))
-        seeks = self.program.target_rows() and suits_sqp(self.program, members)
+        seeks = self.program.target_rows() and SLSQP in self._direct(members)
         if left.any() and seeks and not members.soft.any():
             # Where the targets are out of reach, penalties would only grow for many rounds.
-            near = self._sqp(self._seeking_targets(members), left, most)
+            near = self._sqp(self._seeking_targets(members), left, most, SLSQP)
             missing = (near.constraints + members.shift).max(axis=1) > 10 * self.accuracy
             hopeful = np.isin(rivals, rivals[left & ~missing])
             left &= hopeful | ~np.isin(rivals, rivals[left & near.converged])
@@ -179,34 +180,25 @@ class Search:
         moved = np.abs(members.x - before).mean(axis=1)
         return members._replace(converged=np.isfinite(members.objective) & (moved < 0.05))
 
-    def _sqp(
-        self, members: Members, rows: np.ndarray, iterations: int, projected: bool = False
-    ) -> Members:
-        move = functools.partial(
-            sqp, self.program, self.key, self.accuracy, iterations, projected=projected
-        )
-        return self._saved(members, rows, (iterations, projected), move)
+    def _sqp(self, members: Members, rows: np.ndarray, iterations: int, method: str) -> Members:
+        move = functools.partial(sqp, self.program, method, self.accuracy, iterations)
+        return self._saved(members, rows, (iterations, method), move)
 
     def _round(self, members: Members, rows: np.ndarray, steps: int, tolerance: Any) -> Members:
         """After one descent of the members flagged in `rows`. With noise, `tolerance` is a rate."""
-        program, key, own = self.program, self.key, self.optimiser
+        program, own = self.program, self.optimiser
 
         def move(some: Members) -> Sequence[Any]:
             if program.stochastic:
-                number = self._rounds
-                return _descend_noisily(program, some, key, number, steps, tolerance, optimiser=own)
+                return _descend_noisily(
+                    program, some, self._rounds, steps, tolerance, optimiser=own
+                )
             each = Each((some, np.broadcast_to(tolerance, rows.shape)[rows].astype(some.x.dtype)))
-            return map_members(_descend, program, each, key, steps, block=1, optimiser=own)
+            return map_members(_descend, program, each, steps, block=1, optimiser=own)
 
         return self._saved(members, rows, (steps, tolerance, own and own.digest), move)
 
-    def _saved(
-        self,
-        members: Members,
-        rows: np.ndarray,
-        options: PyTree,
-        move: Callable[[Members], Sequence[Any]],
-    ) -> Members:
+    def _saved(self, members: Members, rows: np.ndarray, options: PyTree, move: Move) -> Members:
         """With the place, objective, constraints and convergence that `move` gives those `rows`."""
         if not self._rounds:
             self.store.bind(self._work(members), by_form=True)
@@ -219,14 +211,14 @@ class Search:
     def _work(self, members: Members) -> Work:
         """The program, with its slopes if they may come from a user's rules of differentiation."""
 
-        def evaluate(program: Program, member: Members, key: PRNGKeyArray) -> PyTree:
-            at = functools.partial(program.evaluate, variant=member.variant, key=key)
+        def evaluate(program: Program, member: Members) -> PyTree:
+            at = functools.partial(program.evaluate, variant=member.variant)
             if not self.store.user_code:
                 return at(member.x)
             values, pull_back = jax.vjp(at, member.x)
             return values, pull_back(values)
 
-        return Work(evaluate, (self.program, taken(0, members), self.key), (members, self.key))
+        return Work(evaluate, (self.program, taken(0, members)), (members, self.program.key))
 
 
 def _largest(values: np.ndarray) -> Any:
@@ -249,8 +241,8 @@ def _tightened(members: Members, rows: np.ndarray, growth: np.ndarray) -> Member
     )
 
 
-def _lagrangian(program: Program, member: Members, x: Vector, key: PRNGKeyArray) -> Scalar:
-    objective, constraints = program.evaluate(x, member.variant, key)
+def _lagrangian(program: Program, member: Members, x: Vector) -> Scalar:
+    objective, constraints = program.evaluate(x, member.variant)
     pushed = jnp.maximum(member.multiplier + member.penalty * (constraints + member.shift), 0)
     penalties = jnp.sum((pushed**2 - member.multiplier**2) / (2 * member.penalty))
     return member.weight * objective + penalties
@@ -258,12 +250,7 @@ def _lagrangian(program: Program, member: Members, x: Vector, key: PRNGKeyArray)
 
 @compiled
 def _descend(
-    program: Program,
-    each: tuple[Members, Scalar],
-    key: PRNGKeyArray,
-    steps: Array,
-    *,
-    optimiser: Optimiser | None,
+    program: Program, each: tuple[Members, Scalar], steps: Array, *, optimiser: Optimiser | None
 ) -> tuple[Array, ...]:
     """One minimisation of the Lagrangian, to the member's own tolerance.
 
@@ -274,7 +261,7 @@ def _descend(
     upper, inside = member.upper, jnp.minimum(tolerance, _NEAR) / 100
 
     def value(angles: Vector, _: Array) -> Scalar:
-        return _lagrangian(program, member, upper * jnp.sin(angles) ** 2, key)
+        return _lagrangian(program, member, upper * jnp.sin(angles) ** 2)
 
     def gain(at: Point) -> Scalar:
         """What the best move within the whole box could still gain, to first order."""
@@ -287,14 +274,13 @@ def _descend(
     best = descend(own, value, first, steps, gain=gain, tolerance=tolerance).best
     shares = jnp.sin(best.x) ** 2
     x = upper * jnp.where(abs(shares - shares.round()) < 2 * inside, shares.round(), shares)
-    return x, *program.evaluate(x, member.variant, key), member.converged, gain(best)
+    return x, *program.evaluate(x, member.variant), member.converged, gain(best)
 
 
 @compiled
 def _descend_noisily(
     program: Program,
     members: Members,
-    key: PRNGKeyArray,
     number: Array,
     steps: Array,
     rate: Scalar,
@@ -304,7 +290,7 @@ def _descend_noisily(
     """Members share their random numbers, so they run in one call. The `rate` decays."""
     import optax
 
-    search_key, judge_key = jax.random.split(jax.random.fold_in(key, number))
+    search_key, judge_key = jax.random.split(jax.random.fold_in(program.key, number))
     # A short memory, as a run is tens of steps and penalties change the gradient's scale.
     own = optax.chain(
         optimiser() if optimiser else optax.adam(1.0, b1=0.5, b2=0.9),
@@ -312,14 +298,12 @@ def _descend_noisily(
     )
 
     def one(member: Members) -> tuple[Array, ...]:
-        x = descend(
-            own,
-            lambda x, count: _lagrangian(program, member, x, jax.random.fold_in(search_key, count)),
-            Descent.begin(own, member.x),
-            steps + 1,
-            project=lambda x: jnp.clip(x, 0.0, member.upper),
-            noisy=True,
-        ).best.x
-        return x, *program.evaluate(x, member.variant, judge_key)
+        def value(x: Vector, count: Array) -> Scalar:
+            key = jax.random.fold_in(search_key, count)
+            return _lagrangian(dataclasses.replace(program, key=key), member, x)
+
+        first, project = Descent.begin(own, member.x), lambda x: jnp.clip(x, 0.0, member.upper)
+        x = descend(own, value, first, steps + 1, project=project, noisy=True).best.x
+        return x, *dataclasses.replace(program, key=judge_key).evaluate(x, member.variant)
 
     return jax.vmap(one)(members)

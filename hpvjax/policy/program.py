@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from hpvjax.core.ensemble import Ensemble
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar, by_precision
 
@@ -19,9 +20,12 @@ Sloped = tuple[Float[Array, " rows"], Float[Array, "rows variables"]]
 class Program(eqx.Module):
     """An objective and constraints, each scaled to be about 1. A constraint holds at 0 or below."""
 
+    members: Ensemble
+    key: PRNGKeyArray
+
     @property
-    @abc.abstractmethod
-    def stochastic(self) -> bool: ...
+    def stochastic(self) -> bool:
+        return self.members.model.stochastic
 
     @property
     def slow(self) -> bool:
@@ -33,16 +37,14 @@ class Program(eqx.Module):
         return 0
 
     @abc.abstractmethod
-    def parts(self, x: Vector, variant: PyTree, key: PRNGKeyArray) -> tuple[Array, ...]:
+    def parts(self, x: Vector, variant: PyTree) -> tuple[Array, ...]:
         """The objective, then families of constraints, each as a vector.
 
         `variant` holds whatever differs between the members of a batch.
         """
 
-    def evaluate(
-        self, x: Vector, variant: PyTree, key: PRNGKeyArray
-    ) -> tuple[Scalar, Float[Array, " constraints"]]:
-        objective, *families = self.parts(x, variant, key)
+    def evaluate(self, x: Vector, variant: PyTree) -> tuple[Scalar, Float[Array, " constraints"]]:
+        objective, *families = self.parts(x, variant)
         return objective[0], jnp.concatenate(families)
 
     @property
@@ -50,9 +52,9 @@ class Program(eqx.Module):
         """Whether `slopes` only approximates those of the last constraints, its `rough_rows`."""
         return False
 
-    def slopes(self, x: Vector, variant: PyTree, key: PRNGKeyArray) -> Sloped:
+    def slopes(self, x: Vector, variant: PyTree) -> Sloped:
         """The objective and constraints, with their slopes."""
-        return by_reverse(lambda x: self.parts(x, variant, key), x)
+        return by_reverse(lambda x: self.parts(x, variant), x)
 
 
 def by_reverse(parts: Callable[[Vector], Sequence[Array]], x: Vector) -> Sloped:

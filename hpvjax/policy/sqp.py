@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PyTree
 
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import by_precision, is_float64
@@ -21,6 +21,7 @@ from hpvjax.runtime.mapping import side_by_side
 from hpvjax.runtime.programs import compiled
 
 Measure = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+PROJECTED, SLSQP = "projected gradient", "SLSQP"
 _MOST_VARIABLES = 200
 _MOST_TARGETS = 3
 _MOST_TRIALS, _MOST_CORRECTIONS = 4, 4
@@ -31,24 +32,19 @@ def has_slopes(program: Program) -> bool:
     return not program.stochastic and program.target_rows() <= _MOST_TARGETS
 
 
-def suits_sqp(program: Program, members: Members) -> bool:
-    return has_slopes(program) and np.count_nonzero(members.upper, axis=1).max() <= _MOST_VARIABLES
-
-
-def suits_projection(program: Program, members: Members) -> bool:
-    """With one constraint and quick runs, SLSQP's own steps would take most of the time."""
-    plain = has_slopes(program) and not program.slow and not program.rough_slopes and is_float64()
-    return plain and members.soft.shape[1] == 1 and not members.soft.any()
+def direct_methods(program: Program, members: Members) -> list[str]:
+    """Those that suit, in the order in which to try them."""
+    quick = not program.slow and not program.rough_slopes and is_float64()
+    suits = {
+        # With one constraint and quick runs, SLSQP's own steps would take most of the time.
+        PROJECTED: quick and members.soft.shape[1] == 1 and not members.soft.any(),
+        SLSQP: np.count_nonzero(members.upper, axis=1).max() <= _MOST_VARIABLES,
+    }
+    return [name for name in suits if suits[name] and has_slopes(program)]
 
 
 def sqp(
-    program: Program,
-    key: PRNGKeyArray,
-    accuracy: float,
-    iterations: int,
-    members: Members,
-    *,
-    projected: bool = False,
+    program: Program, method: str, accuracy: float, iterations: int, members: Members
 ) -> list[np.ndarray]:
     """Each member's place, objective, constraints and convergence."""
 
@@ -63,74 +59,56 @@ def sqp(
 
         @functools.lru_cache(maxsize=2 * _MOST_TRIALS)
         def at(place: bytes) -> Any:
-            return jax.device_get(run(program, whole(np.frombuffer(place)), member.variant, key))
+            return jax.device_get(run(program, whole(np.frombuffer(place)), member.variant))
 
         def measure(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, slopes = at(x.tobytes())
             values, slopes = values + shift, (slopes + error)[:, free].astype(float)
-            if soft.any():
-                pushes = member.penalty[member.soft] * values[soft].clip(0)
-                values[0] = member.weight * values[0] + pushes @ values[soft] / 2
-                slopes[0] = member.weight * slopes[0] + pushes @ slopes[soft]
+            pushes = member.penalty[member.soft] * values[soft].clip(0)
+            values[0] = member.weight * values[0] + pushes @ values[soft] / 2
+            slopes[0] = member.weight * slopes[0] + pushes @ slopes[soft]
             return values[~soft], slopes[~soft]
 
         x, converged, error = member.x[free].astype(float), not free.any(), np.zeros(())
         searching = iterations and free.any() and np.isfinite(measure(x)[1]).all()
-        if searching and projected:
-            weights = np.array([[member.weight], [1.0]])
-
-            def weighted(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                values, slopes = measure(x)
-                return weights[:, 0] * values, weights * slopes
-
-            x, converged = along_constraint(weighted, x, upper, accuracy / 10, iterations)
+        if searching and method == PROJECTED:
+            x, converged = along_constraint(measure, x, upper, accuracy / 10, iterations)
         elif searching:
             # Far beyond a limit a group is used up, and more coverage may even seem to need less.
             for _ in range(_MOST_TRIALS):
                 limits = at(x.tobytes())[0][1 + program.target_rows() :]
                 x = x / (1 + over) if (over := limits.max(initial=0)) > 1 else x
             # Rough slopes lead near the optimum. Their error there then holds for the rest.
-            for attempt in range(1 + _MOST_CORRECTIONS * program.rough_slopes):
-                rough = program.rough_slopes and not attempt
-                end = _descend(
-                    measure, x, upper, accuracy * 10**rough, iterations, program.rough_slopes
-                )
-                x, converged = end
-                if converged and not rough:
+            x, converged = _descend(measure, x, upper, accuracy * 10**rough, iterations, rough)
+            for _ in range(_MOST_CORRECTIONS * rough):
+                slopes = at(x.tobytes())[1]
+                error = exact(program, whole(x), member.variant, slopes, member.upper) - slopes
+                x, converged = _descend(measure, x, upper, accuracy, iterations, rough)
+                if converged:
                     break
-                if program.rough_slopes:
-                    slopes = at(x.tobytes())[1]
-                    error = (
-                        exact(program, whole(x), member.variant, key, slopes, member.upper) - slopes
-                    )
         values = at(x.tobytes())[0]
         return whole(x), values[0], values[1:], converged
 
     rows = [taken(i, members) for i in range(len(members.x))]
-    given = (program, rows[0].x, rows[0].variant, key)
+    given, rough = (program, rows[0].x, rows[0].variant), program.rough_slopes
     slopes_of.prepare(*given)
-    if program.rough_slopes:
+    if rough:
         _rough_rows.prepare(*given)
     run = slopes_of.executable(*given)
     return list(map(np.stack, zip(*side_by_side(solve, rows), strict=True)))
 
 
 def exact(
-    program: Program,
-    x: np.ndarray,
-    variant: PyTree,
-    key: PRNGKeyArray,
-    slopes: Float[np.ndarray, "rows variables"],
-    upper: np.ndarray,
+    program: Program, x: np.ndarray, variant: PyTree, slopes: np.ndarray, upper: np.ndarray
 ) -> Float[np.ndarray, "rows variables"]:
     """`slopes` with any rough rows replaced by differences, which need only short runs."""
     if not program.rough_slopes:
         return slopes
-    run, free = _rough_rows.executable(program, x, variant, key), np.flatnonzero(upper)
+    run, free = _rough_rows.executable(program, x, variant), np.flatnonzero(upper)
     step = by_precision(1e-6, 1e-2)
     steps = np.where(x + step > upper, -step, step).astype(x.dtype)
     places = [x, *(x + np.diag(steps)[free])]
-    here, *there = side_by_side(lambda x: np.asarray(run(program, x, variant, key)), places)
+    here, *there = side_by_side(lambda x: np.asarray(run(program, x, variant)), places)
     found = np.array(slopes)
     found[-here.size :, free] = (np.reshape(there, (-1, here.size)) - here).T / steps[free]
     return found
@@ -192,10 +170,10 @@ def _descend(
 
 
 @compiled
-def slopes_of(program: Program, x: Vector, variant: PyTree, key: PRNGKeyArray) -> Sloped:
-    return program.slopes(x, variant, key)
+def slopes_of(program: Program, x: Vector, variant: PyTree) -> Sloped:
+    return program.slopes(x, variant)
 
 
 @compiled
-def _rough_rows(program: Any, x: Vector, variant: PyTree, key: PRNGKeyArray) -> Vector:
-    return program.rough_rows(x, variant, key)
+def _rough_rows(program: Any, x: Vector, variant: PyTree) -> Vector:
+    return program.rough_rows(x, variant)

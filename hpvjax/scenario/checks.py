@@ -77,10 +77,10 @@ def _optimise(
     uncertain = fit and (fit.posterior or fit.structures or fit.reuse or fit.method != "gradient")
     uncertain = uncertain or bool(scenario.uncertain)
     effort = ("years", "front", "members", "starts", "iterations", "replicates")
-    request = Request.of({name: own for name, own in options.items() if name not in effort})
-    request.check(
+    request = Request.of(
         Ensemble.from_models([model]) if uncertain and section.members != 1 else Single.of(model),
         [section.years, *(section.front or ())],
+        {name: own for name, own in options.items() if name not in effort},
     )
     if section.front and (request.hold or request.minimise not in ("doses", "cost")):
         raise InputError('front needs minimise = "doses" or "cost", and no hold.')

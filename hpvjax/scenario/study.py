@@ -166,8 +166,9 @@ class Study:
         plans = {"Programme": self.vaccination, **self.strategies}
         found = {name: self.whole(own) for name, own in plans.items()}
         if decision := self.scenario.optimise or self.scenario.allocate:
-            request = Request(groups=decision.groups, choose=self.choices or None)
-            found["Optimum"] = sum(request.offered(self.model).values(), self.anyway)
+            one, choose = Single.of(self.model), self.choices or None
+            request = Request(members=one, groups=decision.groups, choose=choose)
+            found["Optimum"] = sum(request.offered.values(), self.anyway)
         return found
 
     def fills_a_gpu(self) -> bool:

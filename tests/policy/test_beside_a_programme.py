@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hpvjax as hpv
+from hpvjax.core.ensemble import Single
 from hpvjax.policy.schedule.request import Request
 from tests.policy.test_joint import MODEL
 
@@ -139,7 +140,7 @@ def test_a_catch_up_leaves_a_routine_its_age_and_is_not_held_down_by_it():
     best = optimum(choose=choose)
     np.testing.assert_allclose([best.coverage[name][0] for name in choose], [0.9, 0.8], atol=1e-3)
     assert best.programme.levers[1].service.ages == (10, 11, 12, 13, 14)
-    rivals = Request(choose=choose, one_of=[list(choose)]).levers(MODEL)
+    rivals = Request(members=Single.of(MODEL), choose=choose, one_of=[list(choose)]).levers
     assert rivals["Older"].service.ages[0] == 9
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import hpvjax as hpv
 from hpvjax.core.ensemble import Single
+from hpvjax.policy.schedule.posed import PlanProblem
 from hpvjax.policy.schedule.request import Request
 from hpvjax.solve.members import as_key
 
@@ -140,8 +141,8 @@ def test_choices_are_rivals_only_for_the_same_people_in_the_same_year(second, op
         "A": hpv.vaccination(0.9, ages=9, start=2025, stop=2032),
         "B": hpv.vaccination(0.9, **{"ages": 9, "product": "bivalent"} | second),
     }
-    request = Request(minimise="dalys", period=3, choose=choose, **options)
-    problem = request.problem(Single.of(MODEL), [9], as_key(0))
+    options = options | {"minimise": "dalys", "period": 3, "choose": choose}
+    problem = PlanProblem.of(Request.of(Single.of(MODEL), [9], options), as_key(0))._problem
     assert problem.room.periods == tuple(periods) and np.all(problem.room.shares == 1)
 
 

@@ -31,6 +31,7 @@ from hpvjax.solve.figures import Figures
 from hpvjax.solve.pricing import check_prices
 
 Objective = str | Mapping[str, float] | Callable[[Model, Programme], Scalar]
+Groups = tuple[str, ...]
 Coverage = Float[Array, " chosen"]
 # How far ahead a programme that is a function of time is searched for its last excess.
 _CURVE_YEARS = 200
@@ -45,19 +46,14 @@ class Standing(eqx.Module):
     prices: PriceList
     weights: Float[Array, " figures"]
     figures: Figures = eqx.field(static=True)
-    groups: tuple[str, ...] = eqx.field(static=True)
+    groups: Groups = eqx.field(static=True)
     name: str = eqx.field(static=True)
     begin: float = eqx.field(static=True, default=0.0)
     """When the added coverage starts."""
 
     @classmethod
     def of(
-        cls,
-        subject: Ensemble,
-        minimise: Objective,
-        base: Programme,
-        cost: Any,
-        groups: tuple[str, ...],
+        cls, subject: Ensemble, minimise: Objective, base: Programme, cost: Any, groups: Groups
     ) -> "Standing":
         model, prices = subject.model, PriceList.of(subject.model, cost)
         check_steady(model)
@@ -102,9 +98,8 @@ class Standing(eqx.Module):
         return self.base.ending(self.groups, self.begin) + self._constant(whole)
 
     def _coverage_in(self, model: Model) -> Coverage:
-        return self.base.standing(model).coverage[
-            np.array(list(map(model.groups.index, self.groups)))
-        ]
+        places = np.array(list(map(model.groups.index, self.groups)))
+        return self.base.standing(model).coverage[places]
 
     def _constant(self, coverage: Any) -> Programme:
         shares = dict(zip(self.groups, coverage, strict=True))
@@ -141,20 +136,16 @@ class Sharing(Program):
     limits: Vector
     limited: tuple[int, ...] = eqx.field(static=True)
 
-    @property
-    def stochastic(self) -> bool:
-        return self.standing.model.stochastic
-
-    def parts(self, x: Vector, variant: PyTree, key: PRNGKeyArray) -> tuple[Array, ...]:
+    def parts(self, x: Vector, variant: PyTree) -> tuple[Array, ...]:
         coverage = x / self.scales
         if self.stochastic:
             coverage = self._scaled_to_limits(coverage)
-        objective = self.standing.subject.mean(self.standing.objectives(coverage, key)[0])
+        objective = self.members.mean(self.standing.objectives(coverage, self.key)[0])
         # A penalty's pull would drown a noisy gradient, and scaling has made it needless.
         return objective[None], self._excess(coverage) - self.stochastic
 
     def _excess(self, coverage: Vector) -> Array:
-        used = self.standing.subject.mean(self.standing.uses(coverage))
+        used = self.members.mean(self.standing.uses(coverage))
         return used[np.array(self.limited)] / self.limits - 1
 
     def _scaled_to_limits(self, coverage: Vector) -> Vector:

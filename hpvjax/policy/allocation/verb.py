@@ -39,7 +39,6 @@ from hpvjax.solve.members import (
     fresh_key,
     in_the_long_run,
     seeded,
-    stand_ins,
 )
 
 if TYPE_CHECKING:
@@ -112,11 +111,8 @@ def allocate(
     check_amounts(doses=doses, budget=budget)
     given = as_programme(programme)
     subject, base = in_the_long_run(as_ensemble(model, replicates).thinned(_MOST_MEMBERS), given)
-    example = subject.model
-    chosen = chosen_groups(example, groups)
-    caps = np.max(
-        [coverage_caps(m, chosen, max_coverage) for m in stand_ins(subject, easiest=True)], 0
-    )
+    chosen = chosen_groups(subject.model, groups)
+    caps = coverage_caps(subject, chosen, max_coverage)
     starts = min(math.factorial(len(chosen)), 12) + 2 if starts is None else starts
     check_size("starts", starts)
     effort = Effort(as_key(key), starts, iterations, checkpoint, Optimiser.of(optimiser))
@@ -177,9 +173,8 @@ def _search(
     """The coverage that each start leads to, whether its search converged, and what ran."""
     scales = step_scales(standing.model, standing.groups)
     limited = np.flatnonzero(np.isfinite(limits))
-    program = Sharing(
-        standing, as_floats(scales), as_floats(limits[limited]), tuple(limited.tolist())
-    )
+    amounts, places = as_floats(limits[limited]), tuple(limited.tolist())
+    program = Sharing(standing.subject, effort.key, standing, as_floats(scales), amounts, places)
     usual = 32 if program.stochastic else 300 if effort.optimiser else 100
     search = Search(program, effort, usual, 1e-6)
     members = search.normalised(

@@ -76,10 +76,9 @@ def _lasts_through(lever: Lever, other: Lever) -> bool:
     return lever.kind == other.kind and start <= first and last <= stop
 
 
-def available(lever: Lever, edges: Sequence[float] | np.ndarray) -> Bool[np.ndarray, " periods"]:
-    """The periods in which a choice may be used."""
-    first, last = np.asarray(lever.edges)
-    return np.diff(np.clip(edges, first, last)) > 0
+def available(span: np.ndarray, edges: np.ndarray) -> Bool[np.ndarray, " periods"]:
+    """The periods in which a column that lasts through `span` may be used."""
+    return np.diff(np.clip(edges, span[0], span[-1])) > 0
 
 
 def combinations(names: Sequence[str], one_of: Any) -> dict[str, Bool[np.ndarray, " columns"]]:

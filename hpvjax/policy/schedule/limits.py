@@ -75,8 +75,8 @@ class Limit(eqx.Module):
     amounts: Float[Array, "*years"]
 
     @classmethod
-    def of(cls, name: str, given: Any, years: range, start_year: float | None) -> "Limit":
-        """`years` are those of the schedule, counted from time 0."""
+    def of(cls, name: str, given: Any, edges: np.ndarray, start_year: float | None) -> "Limit":
+        years = range(math.floor(edges[0]), math.ceil(edges[-1]))
         given = given.to_dict() if hasattr(given, "to_dict") else given
         table = isinstance(given, Mapping)
         several = table or isinstance(given, list | tuple) or np.ndim(given) > 0
@@ -102,18 +102,19 @@ class Limit(eqx.Module):
         xp: Any = jnp if is_traced(self) else np
         amounts = xp.asarray(self.amounts)
         if amounts.ndim:
-            amounts = xp.where(self._during(spells), amounts[None], np.inf).min(axis=1)
+            amounts = xp.where(_during(spells, spells), amounts[None], np.inf).min(axis=1)
         return xp.maximum(amounts, _NOTHING)
 
-    def closed(self, spells: np.ndarray, span: Any) -> Bool[np.ndarray, " spells"]:
+    def closed(self, spells: np.ndarray, span: np.ndarray) -> Bool[np.ndarray, " spells"]:
         """Where some year within `span` has nothing."""
-        years = math.floor(spells[0]) + np.arange(self.amounts.size)
-        empty = (np.asarray(self.amounts) == 0) & (years + 1 > span[0]) & (years < span[-1])
-        return np.any(self._during(spells) & empty, axis=1)
+        empty = (np.asarray(self.amounts) == 0) & _during(span[[0, -1]], spells)
+        return np.any(_during(spells, spells) & empty, axis=1)
 
-    def _during(self, spells: np.ndarray) -> Bool[np.ndarray, "spells years"]:
-        years = math.floor(spells[0]) + np.arange(self.amounts.size)
-        return (years + 1 > spells[:-1, None]) & (years < spells[1:, None])
+
+def _during(spells: np.ndarray, edges: np.ndarray) -> Bool[np.ndarray, "spells years"]:
+    """Which of the calendar years that `edges` touch are in each spell."""
+    years = np.arange(math.floor(edges[0]), edges[-1])
+    return (years + 1 > spells[:-1, None]) & (years < spells[1:, None])
 
 
 def _by_year(name: str, table: Mapping[Any, Any], years: range, start: float | None) -> np.ndarray:

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from hpvjax.policy.schedule.problem import Problem
-from hpvjax.policy.schedule.search import Checked, variables
+from hpvjax.policy.schedule.search import Checked, Seeker, best_schedules
 from hpvjax.policy.schedule.terms import Variant
-from hpvjax.policy.sqp import exact, slopes_of
+from hpvjax.policy.sqp import exact, has_slopes, slopes_of
+from hpvjax.runtime.progress import track
 
-NEARNESS = 0.01
-"""The share of what the optimum achieves that the simplest plan may give up."""
+# The share of what the optimum achieves that the simplest plan may give up.
+_NEARNESS = 0.01
 # A limit is eased by this share, and no coverage may then move by more than the reach.
 _EASING, _REACH = 1e-4, 0.05
 # The search stops a little short of a limit that binds.
@@ -30,14 +31,12 @@ class Slopes(NamedTuple):
     slopes: Float[np.ndarray, "rows cells"]
 
     @classmethod
-    def at(
-        cls, problem: Problem, checked: Checked, free: Variant, key: PRNGKeyArray, upper: np.ndarray
-    ) -> "Slopes":
+    def at(cls, problem: Problem, checked: Checked, free: Variant, upper: np.ndarray) -> "Slopes":
         """The constraints' slopes are exact wherever `upper` is above 0."""
         coverage = problem.coverage(checked.x, checked.variant)
-        x, upper = (variables(problem, own, np.ones(1)) for own in (coverage, upper))
-        values, slopes = jax.device_get(slopes_of(problem, x, free, key))
-        slopes = exact(problem, x, free, key, slopes, upper)
+        x, upper = problem.variables(coverage), problem.variables(upper)
+        values, slopes = jax.device_get(slopes_of(problem, x, free))
+        slopes = exact(problem, x, free, slopes, upper)
         return cls(coverage.ravel(), values, slopes * np.tile(problem.scales, problem.periods))
 
     @property
@@ -46,7 +45,24 @@ class Slopes(NamedTuple):
         return self.values - self.slopes @ self.coverage
 
 
-def shadow_prices(problem: Problem, at: Slopes, upper: np.ndarray) -> dict[str, float]:
+def margins(
+    seeker: Seeker, best: Checked, nothing: Callable[[], float]
+) -> tuple[dict[str, float], Checked | None]:
+    """The shadow prices and the simplest plan, where the search had slopes to find them from."""
+    problem, free = seeker.problem, best.variant._replace(source=seeker.free.source)
+    sloped = problem.slow and has_slopes(problem)
+    if not best.feasible or not sloped or not (problem.limits or problem.levers):
+        return {}, None
+    at_best = Slopes.at(problem, best, free, upper := problem.ceilings(free))
+    prices = _shadow_prices(problem, at_best, upper)
+    if not problem.levers:
+        return prices, None
+    allowance = _NEARNESS * min(abs(best.objective - nothing()), abs(best.objective))
+    with track("Simplifying the schedule"):
+        return prices, _simplest(seeker, best, free, at_best, allowance) if allowance > 0 else best
+
+
+def _shadow_prices(problem: Problem, at: Slopes, upper: np.ndarray) -> dict[str, float]:
     """How far the objective would fall for one more unit of each limit, in every year.
 
     Where several years' limits bind together their multipliers are not unique, but the linear
@@ -76,29 +92,26 @@ def shadow_prices(problem: Problem, at: Slopes, upper: np.ndarray) -> dict[str, 
     return prices
 
 
-def simplest(
-    problem: Problem,
-    best: Checked,
-    free: Variant,
-    allowance: float,
-    upper: np.ndarray,
-    slopes_at: Callable[[Checked], Slopes],
-    solve: Callable[[Variant, np.ndarray], Checked],
+def _simplest(
+    seeker: Seeker, best: Checked, free: Variant, at: Slopes, allowance: float
 ) -> Checked:
     """The plan with the fewest changes of coverage whose objective is within `allowance`.
 
     Linear programmes over the planes met so far propose a pattern, whose levels are then optimised
     in the model. One that falls short adds its own plane, and is not proposed again.
     """
-    planes, tried = [slopes_at(best)], list[np.ndarray]()
-    for _ in range(_ATTEMPTS):
+    planes, tried, upper = [at], list[np.ndarray](), seeker.problem.ceilings(free)
+    # These slopes are compiled already, whatever found the optimum.
+    usual = seeker._replace(effort=seeker.effort._replace(optimiser=None))
+    for attempt in range(_ATTEMPTS):
         if (proposal := _propose(planes, allowance, upper, tried)) is None:
             break
         coverage, changing = (own.reshape(upper.shape) for own in proposal)
-        found = solve(_tied(free, coverage, changing, upper), coverage)
+        start = _tied(free, coverage, changing), [coverage]
+        (found,) = best_schedules(usual, [start], f"simple-{attempt}")
         if found.feasible and found.objective <= best.objective + allowance:
             return found
-        planes.append(slopes_at(found))
+        planes.append(Slopes.at(seeker.problem, found, free, 0 * upper))
         tried.append(proposal[1])
     return best
 
@@ -135,11 +148,9 @@ def _propose(
         found = coverage.clip(0), changing
 
 
-def _tied(
-    variant: Variant, coverage: np.ndarray, changing: np.ndarray, upper: np.ndarray
-) -> Variant:
+def _tied(variant: Variant, coverage: np.ndarray, changing: np.ndarray) -> Variant:
     """A search in which each period follows the last change, and what is off stays off."""
-    periods = np.arange(len(upper))[:, None]
+    periods = np.arange(len(coverage))[:, None]
     source = np.maximum.accumulate(np.where(changing, periods, 0), axis=0)
     begun = np.logical_or.accumulate(changing, axis=0) & (coverage > 1e-6)
     last = variant.source

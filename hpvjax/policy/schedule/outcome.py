@@ -1,14 +1,13 @@
 """What a schedule achieves and uses in one model."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hpvjax.core.account import PLANNED, Account
+from hpvjax.core.account import PLANNED
 from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model, Steady, Trajectory
 from hpvjax.core.parameters import as_floats
@@ -16,7 +15,7 @@ from hpvjax.core.status import Status
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.series import crossing_time, present_value, safe_log
-from hpvjax.policy.schedule.limits import Limit
+from hpvjax.policy.schedule.limits import Bill, Limit
 from hpvjax.policy.schedule.room import Room, yearly_rises
 from hpvjax.policy.schedule.terms import NET_COST, Terms, Variant
 from hpvjax.runtime.programs import compiled
@@ -40,23 +39,15 @@ class Outcome(NamedTuple):
 
 @compiled
 def outcome_in(
-    model: Model,
-    origin: Steady | None,
-    terms: Terms,
-    x: Vector,
-    variant: Variant,
-    key: PRNGKeyArray,
-    *,
-    afterwards: tuple[float, ...],
+    model: Model, start: Steady | None, terms: Terms, x: Vector, variant: Variant, key: PRNGKeyArray
 ) -> tuple[Outcome, Trajectory]:
     if terms.counting and isinstance(model, Intervenable):
         model = model.for_counting()
     added = terms.coverage(x, variant)
     coverage = added + variant.least
-    programme = terms.base + terms.chosen(coverage)
-    times = terms.times + max(afterwards, terms.lifetimes, key=len)
-    initial = origin.state if origin is not None and terms.from_zero else None
-    path = programme.run(model, times, initial, terms.solver, key, origin)
+    programme, times = terms.base + terms.chosen(coverage), terms.run_times
+    initial = start.state if start is not None and terms.from_zero else None
+    path = programme.run(model, times, initial, terms.solver, key, start)
     counts, path = path.account, path._replace(final_state=None, account=None)
 
     def through(span: tuple[float, ...]) -> Simulation:
@@ -66,7 +57,6 @@ def outcome_in(
         return Simulation.of(model, span, Trajectory(outputs, None, path.status))
 
     run = through(terms.times)
-
     bill = functools.cache(lambda: programme.billed(model, times, counts))
     gaps = [safe_log(run.series(n)) - jnp.log(terms.levels[i]) for i, n in enumerate(terms.targets)]
     due = jnp.arange(len(terms.times)) >= variant.deadline
@@ -80,8 +70,7 @@ def outcome_in(
         objective = jnp.where(jnp.min(worst) <= 0, reached, never)
         excess = [worst] if terms.reached_once else excess
     else:
-        counted = through(terms.times + terms.lifetimes) if terms.lifetimes else run
-        objective = _objective(terms, model, counted, run, bill, variant)
+        objective = _objective(terms, through(terms.times + terms.lifetimes), bill, variant)
     used = [
         _usage(terms, limit, run, bill, variant, coverage) / terms.allowed(limit)
         for limit in terms.limits
@@ -96,12 +85,7 @@ def outcome_in(
 
 
 def _usage(
-    terms: Terms,
-    limit: Limit,
-    run: Simulation,
-    bill: Callable[[], Account],
-    variant: Variant,
-    coverage: Array,
+    terms: Terms, limit: Limit, run: Simulation, bill: Bill, variant: Variant, coverage: Array
 ) -> Float[Array, " constraints"]:
     """What a schedule uses of a limit: in all, or a year in each spell."""
     if limit.kind.counted is None:
@@ -130,28 +114,20 @@ def _rises(terms: Terms, coverage: Float[Array, "periods columns"]) -> Vector:
     return jnp.append(rises[:last], rises[last:].max(axis=0) if terms.levers else rises[last])
 
 
-def _objective(
-    terms: Terms,
-    model: Model,
-    counted: Simulation,
-    run: Simulation,
-    bill: Callable[[], Account],
-    variant: Variant,
-) -> Scalar:
-    minimise = terms.minimise
+def _objective(terms: Terms, run: Simulation, bill: Bill, variant: Variant) -> Scalar:
+    """`run` goes on through any lifetimes."""
+    minimise, times = terms.minimise, run.times
     if callable(minimise):
-        return as_floats(minimise(counted))
+        return as_floats(minimise(run))
     if minimise == NET_COST:
-        spent = bill().spent()[: len(counted.times)]
-        harm = counted.total(model.harms().effect, discount=terms.discount)
-        return terms.worth * harm + present_value(counted.times, spent, terms.discount)
+        harm = run.total(run._model.harms().effect, discount=terms.discount)
+        spent = bill().spent()[: len(times)]
+        return terms.worth * harm + present_value(times, spent, terms.discount)
     if minimise in ("doses", "cost"):
         # On a front, what is spent after this variant's own end does not count.
         last = jnp.asarray(terms.period_places())[jnp.sum(variant.active > 0)]
         spent = bill().spent(PLANNED) if minimise == "cost" else run.series("doses")
-        return present_value(
-            run.times, spent[jnp.minimum(np.arange(len(run.times)), last)], terms.discount
-        )
+        return present_value(times, spent[jnp.minimum(np.arange(len(times)), last)], terms.discount)
     if run._layout.is_cumulative(minimise):
-        return counted.total(minimise, discount=terms.discount)
-    return run.series(minimise)[-1]
+        return run.total(minimise, discount=terms.discount)
+    return run.series(minimise)[len(terms.times) - 1]

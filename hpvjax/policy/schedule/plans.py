@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +21,7 @@ from hpvjax.numerics.series import quantiles
 from hpvjax.policy.schedule.problem import Problem
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.room import Anyway, yearly_rises
-from hpvjax.policy.schedule.search import Checked, Judge
+from hpvjax.policy.schedule.search import Checked, Seeker
 from hpvjax.policy.strategies import amounts_at
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import cautions_for, spread
@@ -50,21 +51,12 @@ class Plan(eqx.Module):
     """What it uses of each yearly limit: in each year, or a year in each period."""
 
 
-def plan_of(
-    judge: Judge, base: Programme, checked: Checked, caps: np.ndarray, deadline: float
-) -> Plan:
+def plan_of(seeker: Seeker, base: Programme, checked: Checked, deadline: float) -> Plan:
     """`checked` on top of the vaccination in `base`, with its doses from the schedule's start."""
-    problem = dataclasses.replace(
-        judge.problem, base=Timeline.of(judge.problem.members.model, base)
-    )
-    model = problem.members.model
-    room = np.minimum(caps, np.asarray(problem.room.most))
-    coverage = np.clip(
-        problem.coverage(checked.x, checked.variant) + checked.variant.least, 0, room
-    )
-    chosen = dict(zip(problem.columns, coverage.T, strict=True))
-    whole = problem.on_top(base, coverage)
-    times, shortfall = problem.times + judge.afterwards, None
+    problem, model = seeker.judge, seeker.judge.members.model
+    coverage = problem.coverage(checked.x, checked.variant) + checked.variant.least
+    coverage = coverage.clip(0, np.minimum(seeker.request.caps, np.asarray(problem.room.most)))
+    whole, times, shortfall = problem.on_top(base, coverage), problem.run_times, None
     if may_fall_short(whole) and base.parts:
         shortfall = _shortfall(model, whole, group_doses(model, checked.path.outputs), times=times)
     notes = tuple(cautions_for(problem.members, Timeline.of(model, whole)))
@@ -76,7 +68,7 @@ def plan_of(
     prevalence = run.central(np.asarray(run.outputs["prevalence"])[..., due, :])[0]
     return Plan(
         whole,
-        chosen,
+        dict(zip(problem.columns, coverage.T, strict=True)),
         _years_taken(problem, run, checked) if problem.minimise == "time" else checked.objective,
         float(doses[last] - doses[first]),
         dict(zip(model.strata, prevalence.tolist(), strict=True)),
@@ -94,24 +86,19 @@ def _yearly_use(problem: Problem, checked: Checked) -> dict[str, np.ndarray]:
     return {limit.name: own * problem.allowed(limit) for limit, own in each if limit.kind.yearly}
 
 
-def as_rival(
-    plan: Plan, rival: Programme, problem: Problem, caps: np.ndarray, best: Plan, request: Request
-) -> Plan:
+def as_rival(seeker: Seeker, plan: Plan, rival: Programme, best: Plan) -> Plan:
     """A user's programme, run as `plan`, with its own coverage and all of its own doses."""
-    model = problem.members.model
+    request, problem, *_ = seeker
     coverage = mean_coverage(problem, rival)
     # Before the start the optimum gives only what happens anyway, so the rest is the rival's.
     own, anyway = (p.simulation.band("doses")[0][problem.period_places()[0]] for p in (plan, best))
     begins = rival.periods_in_use()[:, 0]
     moments = np.append(problem.edges[0], begins[begins < problem.edges[-1]])
     # Padded by repeats, so that a rival with a period at 0 compiles nothing of its own.
-    asked = amounts_at(
-        model, _of_groups(problem, rival), np.resize(moments, 8 * (moments.size // 8 + 1))
-    )
-    peak = in_groups(problem, np.asarray(asked.coverage))
-    room = np.minimum(caps, np.asarray(problem.room.most)) + 1e-6
-    allowed = bool(np.all(coverage <= room) and np.all(peak <= caps + 1e-6))
-    allowed = allowed and not is_early(problem, rival)
+    moments = np.resize(moments, 8 * (moments.size // 8 + 1))
+    peak = _by_column(problem, rival, lambda model, own: amounts_at(model, own, moments).coverage)
+    allowed = np.all(coverage <= np.asarray(problem.room.most) + 1e-6)
+    allowed &= np.all(peak <= request.caps + 1e-6) and not is_early(problem, rival)
     allowed = allowed and _keeps_pace(problem, rival, coverage, request)
     return dataclasses.replace(
         plan,
@@ -148,13 +135,6 @@ def _keeps_pace(problem: Problem, rival: Programme, coverage: np.ndarray, reques
     return bool(max(rises) <= request.limits.get("max_rise", np.inf) + 1e-6)
 
 
-def in_groups(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """Values by the model's groups as values by column, with none for the choices."""
-    groups = problem.members.model.groups
-    chosen = values[:, [groups.index(group) for group in problem.groups]]
-    return np.pad(chosen, ((0, 0), (0, len(problem.choices))))
-
-
 def is_early(problem: Problem, rival: Programme) -> bool:
     """Whether `rival` vaccinates before a schedule may."""
     start, periods = problem.edges[0], rival.periods_in_use()
@@ -167,13 +147,17 @@ def is_early(problem: Problem, rival: Programme) -> bool:
 
 def mean_coverage(problem: Problem, programme: Programme) -> Float[np.ndarray, "periods groups"]:
     """A programme's mean coverage of the chosen groups in each period."""
-    model, own = problem.members.model, _of_groups(problem, programme)
-    return in_groups(problem, np.asarray(_mean_coverage(model, own, edges=problem.edges)))
+    return _by_column(problem, programme, functools.partial(_mean_coverage, edges=problem.edges))
 
 
-def _of_groups(problem: Problem, programme: Programme) -> Programme:
-    """Only what it gives the chosen groups, so that rivals share compiled programs."""
-    return Programme(tuple(own for own in programme.only(problem.groups).parts if own.groups))
+def _by_column(problem: Problem, programme: Programme, by_group: Callable[..., Any]) -> np.ndarray:
+    """What `by_group(model, programme)` gives the chosen groups, with none for the choices."""
+    # Only their parts, so that rivals share compiled programs.
+    parts = tuple(own for own in programme.only(problem.groups).parts if own.groups)
+    model = problem.members.model
+    values = np.asarray(by_group(model, Programme(parts)))
+    chosen = values[:, [model.groups.index(group) for group in problem.groups]]
+    return np.pad(chosen, ((0, 0), (0, len(problem.choices))))
 
 
 @compiled

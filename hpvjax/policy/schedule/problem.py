@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from hpvjax.core.ensemble import Ensemble
 from hpvjax.core.model import Model, Steady, Trajectory
@@ -31,12 +31,7 @@ _DEAR_BATCH = 4
 class Problem(Terms, Program):
     """Evaluates schedules in every member."""
 
-    members: Ensemble
     origins: ByBatch
-
-    @property
-    def stochastic(self) -> bool:
-        return self.members.model.stochastic
 
     def target_rows(self) -> int:
         return sum(self.families()[0])
@@ -45,21 +40,20 @@ class Problem(Terms, Program):
     def slow(self) -> bool:
         return self.members.model.batch_size() <= _DEAR_BATCH and not self.stochastic
 
-    def about(self, members: Ensemble, key: PRNGKeyArray, solver: Solver | None = None) -> Self:
+    def about(self, members: Ensemble, solver: Solver | None = None) -> Self:
         """The same question for other members, or under another solver."""
-        solver = solver or self.solver
-        start = origins(members, solver, key)
-        return dataclasses.replace(
-            self, members=members, origins=start, solver=solver, from_zero=False
-        )
+        if (solver := solver or self.solver) == self.solver and members is self.members:
+            return self
+        start = origins(members, solver, self.key)
+        return dataclasses.replace(self, members=members, origins=start, solver=solver)
 
-    def after_the_past(self, key: PRNGKeyArray) -> Self:
+    def after_the_past(self) -> Self:
         """The same question, with the years before time 0 followed once and not in every run."""
         if not self.levers or self.from_zero or not self.base.years_followed(self.members.model):
             return self
         if len(self.members.batches) > 1 or self.base.change:
             return self
-        given = (self.members, self.origins, self.base, key)
+        given = (self.members, self.origins, self.base, self.key)
         start = Each(over_members(_until_zero, *given, solver=self.solver))
         return dataclasses.replace(self, origins=ByBatch([start]), from_zero=True)
 
@@ -72,25 +66,25 @@ class Problem(Terms, Program):
             own.kind.counted and own.kind.of != "vaccination" for own in self.limits
         )
 
-    def rough_rows(self, x: Vector, variant: Variant, key: PRNGKeyArray) -> Vector:
-        return dataclasses.replace(self, lifetimes=()).parts(x, variant, key)[2]
+    def rough_rows(self, x: Vector, variant: Variant) -> Vector:
+        return dataclasses.replace(self, lifetimes=()).parts(x, variant)[2]
 
-    def slopes(self, x: Vector, variant: Variant, key: PRNGKeyArray) -> Sloped:
+    def slopes(self, x: Vector, variant: Variant) -> Sloped:
         if not self.families()[1] or not (self.levers or self.base.levers):
-            return super().slopes(x, variant, key)
+            return super().slopes(x, variant)
         counting = dataclasses.replace(self, counting=True)
         count = self.changing * len(self.columns)
 
         def used(decided: Vector) -> tuple[Array, Array]:
-            return (counting.rough_rows(jnp.append(decided, x[count:]), variant, key),) * 2
+            return (counting.rough_rows(jnp.append(decided, x[count:]), variant),) * 2
 
         rows, values = jax.jacfwd(used, has_aux=True)(x[:count])
-        first = by_reverse(lambda x: self.parts(x, variant, key)[:2], x)
+        first = by_reverse(lambda x: self.parts(x, variant)[:2], x)
         rows = jnp.pad(rows, ((0, 0), (0, x.size - count)))
         return jnp.append(first[0], values), jnp.concatenate([first[1], rows])
 
-    def parts(self, x: Vector, variant: Variant, key: PRNGKeyArray) -> tuple[Array, ...]:
-        found, mean = self.outcomes(x, variant, key)[0], self.members.mean
+    def parts(self, x: Vector, variant: Variant) -> tuple[Array, ...]:
+        found, mean = self.outcomes(x, variant)[0], self.members.mean
         if self.by_chance:
             worst = jax.nn.logsumexp(_SHARPNESS * self.binding(found.excess), axis=1) / _SHARPNESS
             excess = _smooth_quantile(worst, self.members.weights, self.probability)[None]
@@ -100,17 +94,10 @@ class Problem(Terms, Program):
             excess = self.binding(jnp.log(mean(jnp.exp(found.excess))))
         return mean(found.objective)[None], excess, mean(found.used) - 1
 
-    def outcomes(
-        self,
-        x: Float[Any, " variables"],
-        variant: Variant,
-        key: PRNGKeyArray,
-        afterwards: tuple[float, ...] = (),
-    ) -> tuple[Outcome, Trajectory]:
-        """Each member's outcome, and its trajectory, which runs on through `afterwards`."""
+    def outcomes(self, x: Any, variant: Variant) -> tuple[Outcome, Trajectory]:
+        """Each member's outcome and trajectory."""
         bare = Terms(**{name: getattr(self, name) for name in Terms.__annotations__})
-        given = (self.origins, bare, x, variant, key)
-        return over_members(outcome_in, self.members, *given, afterwards=afterwards)
+        return over_members(outcome_in, self.members, self.origins, bare, x, variant, self.key)
 
 
 @compiled

@@ -1,16 +1,10 @@
 """The result of `optimise`."""
 
-import dataclasses
-from collections.abc import Sequence
-
 import equinox as eqx
 import numpy as np
 
 from hpvjax.core.result import Result
 from hpvjax.policy.schedule.plans import Plan
-from hpvjax.policy.schedule.problem import Problem
-from hpvjax.policy.schedule.terms import NET_COST
-from hpvjax.policy.strategies import unclashed
 
 
 class Schedule(Result, Plan):
@@ -38,56 +32,18 @@ class Schedule(Result, Plan):
     converged: bool = eqx.field(static=True)
     _deadline: float = eqx.field(static=True)
     _name: str = eqx.field(static=True)
-    _shown: str = eqx.field(static=True)
     _targets: tuple[tuple[str, float], ...] = eqx.field(static=True)
     _wanted: float | None = eqx.field(static=True)
     _unseen: bool = eqx.field(static=True)
     _counted_from: float = eqx.field(static=True)
-    _constant: str = eqx.field(static=True)
     _estimate: str | None = eqx.field(static=True)
-    _notes: tuple[str, ...] = eqx.field(static=True, default=())
-    shadow_prices: dict[str, float] = eqx.field(default_factory=dict)
-    optimiser: str = eqx.field(static=True, default="")
-    _own: tuple[str, ...] = eqx.field(static=True, default=())
-    """The alternatives that the search itself found."""
-    _choices: tuple[str, ...] = eqx.field(static=True, default=())
-    _discount: float = eqx.field(static=True, default=0.0)
-
-    @classmethod
-    def of(
-        cls,
-        best: Plan,
-        constant: Plan,
-        estimate: Plan | None,
-        found: dict[str, Plan],
-        rivals: dict[str, Plan],
-        problem: Problem,
-        deadline: float,
-        converged: bool,
-        unseen: bool,
-    ) -> "Schedule":
-        outputs = problem.members.model.outputs()
-        name = problem.minimise if isinstance(problem.minimise, str) else "objective"
-        name = "net_benefit" if name == NET_COST else name
-        targets = tuple(zip(problem.targets, np.asarray(problem.levels).tolist(), strict=True))
-        own = name if name.partition(".")[0] in outputs and name != "doses" else "prevalence"
-        own = problem.members.model.harms().effect if name == "net_benefit" else own
-        wanted = float(problem.probability) if problem.by_chance else None
-        shown = targets[0][0] if targets else own
-        steady = unclashed("Best constant", rivals)
-        point = None if estimate is None else unclashed("Point estimate", rivals)
-        others = {steady: constant} | ({point: estimate} if point and estimate else {})
-        others |= {unclashed(label, rivals): plan for label, plan in found.items()}
-        return cls(
-            **vars(best), edges=np.array(problem.edges), alternatives=others | rivals,
-            converged=converged, _deadline=deadline, _name=name, _shown=shown, _targets=targets,
-            _wanted=wanted, _unseen=unseen, _counted_from=problem.counted_from, _constant=steady,
-            _estimate=point, _own=tuple(others), _choices=problem.choices,
-            _discount=float(problem.discount),
-        )  # fmt: skip
-
-    def _noting(self, cautions: Sequence[str]) -> "Schedule":
-        return dataclasses.replace(self, _notes=(*cautions, *self._notes))
+    _notes: tuple[str, ...] = eqx.field(static=True)
+    shadow_prices: dict[str, float]
+    optimiser: str = eqx.field(static=True)
+    _own: tuple[str, ...] = eqx.field(static=True)
+    """The alternatives that the search itself found, from the best constant on."""
+    _choices: tuple[str, ...] = eqx.field(static=True)
+    _discount: float = eqx.field(static=True)
 
     @property
     def rebound_year(self) -> float | None:

@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from hpvjax.core.ensemble import Ensemble
+from hpvjax.core.limits import check_size
 from hpvjax.core.model import Trajectory
-from hpvjax.core.solver import Solver
-from hpvjax.core.timeline import Timeline
 from hpvjax.numerics.precision import by_precision
 from hpvjax.numerics.rows import taken
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.constrained import Effort, Search
 from hpvjax.policy.program import Members, slack
+from hpvjax.policy.schedule.posed import PlanProblem
 from hpvjax.policy.schedule.problem import Problem
+from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.terms import Variant
 from hpvjax.runtime.checkpoint import within
 from hpvjax.runtime.progress import track
@@ -25,7 +24,6 @@ from hpvjax.solve.members import check_members, for_checking, fresh_key
 
 # The most members that gradients run through. All of them set the final level of the target.
 _SEARCHED_MEMBERS = 128
-_MANY_MEMBERS = 1000
 _CORRECTIONS = 6
 _SCALINGS = 4
 _PENALTY = 3.0
@@ -53,91 +51,65 @@ class Checked(NamedTuple):
         return bool(np.isfinite(self.objective) and np.all(self.constraints <= 0))
 
 
-class Judge(NamedTuple):
-    """Evaluates schedules in every member, with a shorter step or more replicates."""
-
-    problem: Problem
-    key: PRNGKeyArray
-    afterwards: tuple[float, ...]
-    """Times beyond the schedule, to see a target slip away again."""
-
-    @classmethod
-    def of(
-        cls, problem: Problem, members: Ensemble, key: PRNGKeyArray, *, look_ahead: bool = True
-    ) -> "Judge":
-        end = problem.times[-1]
-        if problem.stochastic:
-            key = fresh_key(key)
-        extra = int(min(2 * end, 150)) if problem.targets and look_ahead else 0
-        afterwards = max(
-            tuple((end + np.arange(1, extra + 1)).tolist()), problem.lifetimes, key=len
-        )
-        solver = tighter(problem, members)
-        return cls(problem.about(for_checking(members), key, solver), key, afterwards)
-
-    def under(self, base: Timeline) -> "Judge":
-        return self._replace(problem=dataclasses.replace(self.problem, base=base))
-
-    def __call__(self, x: np.ndarray, variant: Variant) -> Checked:
-        problem, members = self.problem, self.problem.members
-        with track("Checking the schedule"):
-            outcome, path = jax.device_get(problem.outcomes(x, variant, self.key, self.afterwards))
-        check_members(path.status, members.member_weights)
-        objective, excess, used = (
-            np.asarray(part[None] if members.single else part, dtype=float) for part in outcome
-        )
-        weights = np.asarray(members.weights, dtype=float)
-        worst = problem.binding(excess).max(axis=-1, initial=-np.inf)
-        if problem.by_chance:
-            excess = quantiles(worst, weights, [float(problem.probability)])
-        else:
-            excess = excess[0] if members.single else np.log(weights @ np.exp(excess))
-        constraints = np.concatenate([problem.binding(excess), weights @ used - 1])
-        chance = min(float(weights @ (worst <= 0)), 1.0)
-        return Checked(x, variant, float(weights @ objective), constraints, False, chance, path)
-
-
-def tighter(problem: Problem, members: Ensemble) -> Solver:
-    """The solver whose figures are reported."""
-    # A quantile of many members has far more error from sampling than half a step leaves.
-    step, many = problem.solver.step, problem.by_chance and len(members) >= _MANY_MEMBERS
-    return Solver(step=step and step / (2 if many else 4))
-
-
-def variables(problem: Problem, coverage: np.ndarray, caps: np.ndarray) -> np.ndarray:
-    """The search's variables for coverage by period and column, within the caps."""
-    scales = np.asarray(problem.scales)
-    return (np.minimum(coverage, caps) * scales).ravel().astype(scales.dtype)
-
-
-def ceilings(problem: Problem, variant: Variant, caps: np.ndarray) -> np.ndarray:
-    """The most coverage in each period and column that has a decision of its own, and else 0."""
-    followed = np.zeros(variant.used.shape)
-    columns = np.broadcast_to(np.arange(len(caps)), followed.shape)
-    most = (np.minimum(caps, np.asarray(problem.room.most)) - variant.least).clip(0)
-    most = most * variant.used * variant.active[:, None]
-    np.maximum.at(followed, (variant.source, columns), most)
-    return followed
+def judged(judge: Problem, x: np.ndarray, variant: Variant) -> Checked:
+    """With the real maxima and quantiles, where a search has smooth ones."""
+    members = judge.members
+    with track("Checking the schedule"):
+        outcome, path = jax.device_get(judge.outcomes(x, variant))
+    check_members(path.status, members.member_weights)
+    objective, excess, used = (
+        np.asarray(part[None] if members.single else part, dtype=float) for part in outcome
+    )
+    weights = np.asarray(members.weights, dtype=float)
+    worst = judge.binding(excess).max(axis=-1, initial=-np.inf)
+    if judge.by_chance:
+        excess = quantiles(worst, weights, [float(judge.probability)])
+    else:
+        excess = excess[0] if members.single else np.log(weights @ np.exp(excess))
+    constraints = np.concatenate([judge.binding(excess), weights @ used - 1])
+    chance = min(float(weights @ (worst <= 0)), 1.0)
+    return Checked(x, variant, float(weights @ objective), constraints, False, chance, path)
 
 
 class Seeker(NamedTuple):
-    """What every search for one request shares."""
+    """A request's `PlanProblem`, as every search for it sees it."""
 
+    request: Request
     problem: Problem
-    """As gradients see it."""
-    judge: Judge
-    caps: np.ndarray
+    """For gradients: with a coarser step and fewer members."""
+    judge: Problem
+    """For the figures that are reported. If it is stochastic, with more and unused replicates."""
+    free: Variant
     effort: Effort
 
     @classmethod
-    def of(cls, problem: Problem, judge: Judge, caps: np.ndarray, effort: Effort) -> "Seeker":
-        most = min(_SEARCHED_MEMBERS, 4 * problem.members.model.batch_size())
-        if len(problem.members) > most:
-            problem = problem.about(problem.members.thinned(most), effort.key)
-        return cls(problem.after_the_past(effort.key), judge, caps, effort)
+    def of(cls, request: Request, effort: Effort, *, look_ahead: bool = True) -> "Seeker":
+        posed = PlanProblem.of(request, effort.key)
+        judge, end = posed._problem, request.edges[-1]
+        few = judge.members.thinned(min(_SEARCHED_MEMBERS, 4 * request.model.batch_size()))
+        problem = judge.about(few, request.solver).after_the_past()
+        if judge.stochastic:
+            judge = dataclasses.replace(judge, key=fresh_key(judge.key))
+            judge = judge.about(for_checking(judge.members))
+        if judge.targets and look_ahead:
+            afterwards = end + np.arange(1, int(min(2 * end, 150)) + 1)
+            judge = dataclasses.replace(judge, afterwards=tuple(afterwards.tolist()))
+        return cls(request, problem, judge, posed._variant, effort)
 
     def check(self, coverage: np.ndarray, variant: Variant) -> Checked:
-        return self.judge(variables(self.problem, coverage, self.caps), variant)
+        return judged(self.judge, self.problem.variables(coverage), variant)
+
+    def guesses(self, variant: Variant, count: int) -> list[np.ndarray]:
+        """Where to start: everyone a little, then each group alone and early, then late."""
+        check_size("starts", count)
+        caps, (periods, groups) = self.request.caps, variant.used.shape
+        progress = np.arange(periods) / max(float(variant.active.sum()), 1)
+        guesses = [np.broadcast_to(0.3 * caps, (periods, groups))]
+        for index in range(count - 1):
+            first = 0.15 * (index // groups % 5)
+            window = (progress >= first) & (progress < 0.4 + first)
+            guesses.append(np.outer(window, caps * (np.arange(groups) == index % groups)))
+        return guesses
 
 
 def best_schedules(
@@ -147,8 +119,8 @@ def best_schedules(
 
     Where no schedule meets the targets, it is the one that comes nearest within the limits.
     """
-    problem, judge, caps, effort = seeker
-    sampled = problem.by_chance or len(problem.members) < len(judge.problem.members)
+    _, problem, judge, _, effort = seeker
+    sampled = problem.by_chance or len(problem.members) < len(judge.members)
     targets, limits = problem.families()
     sizes = np.array(targets + limits, dtype=int)
     soft = np.arange(sizes.sum()) < sum(targets)
@@ -160,8 +132,8 @@ def best_schedules(
 
     owner = np.repeat(np.arange(len(starts)), [len(own) for _, own in starts])
     variants = jax.tree.map(lambda *parts: np.stack(parts)[owner], *(v for v, _ in starts))
-    x = np.stack([variables(problem, coverage, caps) for _, own in starts for coverage in own])
-    upper = np.stack([variables(problem, ceilings(problem, v, caps), caps) for v, _ in starts])
+    x = np.stack([problem.variables(coverage) for _, own in starts for coverage in own])
+    upper = np.stack([problem.variables(problem.ceilings(v)) for v, _ in starts])
     # A family of constraints shares one penalty, or it would swamp the objective.
     first = Members.starting(x, upper[owner], variants, _PENALTY / np.repeat(sizes, sizes))
     first = first._replace(shift=(first.shift + margin).astype(x.dtype))
@@ -172,7 +144,7 @@ def best_schedules(
 
     def check(members: Members, row: int) -> Checked:
         variant = taken(row, members.variant)
-        checked = _within_limits(judge, judge(members.x[row], variant), soft)
+        checked = _within_limits(judge, judged(judge, members.x[row], variant), soft)
         return checked._replace(converged=bool(members.converged[row]))
 
     members = search.solve(first, rivals=owner)
@@ -239,13 +211,13 @@ def corrected(
     return found
 
 
-def _within_limits(judge: Judge, checked: Checked, soft: np.ndarray) -> Checked:
+def _within_limits(judge: Problem, checked: Checked, soft: np.ndarray) -> Checked:
     """A little less everywhere usually keeps to the limits exactly."""
     for attempt in range(_SCALINGS):
         if not (over := checked.constraints[~soft].max(initial=0)) > 0:
             break
         less = checked.x * (1 - 4 * slack()) / (1 + over * 1.5**attempt)
-        scaled = judge(less.astype(checked.x.dtype), checked.variant)
+        scaled = judged(judge, less.astype(checked.x.dtype), checked.variant)
         if scaled.constraints[~soft].max() > over / 2:
             break
         checked = scaled

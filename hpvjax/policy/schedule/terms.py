@@ -42,6 +42,10 @@ class Variant(NamedTuple):
     least: Float[Any, "periods columns"]
     """What is given whatever the search decides, which adds to it."""
 
+    @property
+    def idle(self) -> "Variant":
+        return self._replace(least=0 * self.least)
+
 
 class Terms(eqx.Module):
     """What is the same in every member. The search's variables are coverage times `scales`."""
@@ -73,6 +77,8 @@ class Terms(eqx.Module):
     holding: bool = eqx.field(static=True)
     by_chance: bool = eqx.field(static=True)
     solver: Solver = eqx.field(static=True)
+    afterwards: tuple[float, ...] = eqx.field(static=True, default=(), kw_only=True)
+    """Times beyond the schedule, to see a target slip away again."""
     from_zero: bool = eqx.field(static=True, default=False, kw_only=True)
     """Whether `origins` hold the state at time 0, with the past already in it."""
     counting: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -85,6 +91,10 @@ class Terms(eqx.Module):
     @property
     def periods(self) -> int:
         return len(self.edges) - 1
+
+    @property
+    def run_times(self) -> tuple[float, ...]:
+        return self.times + max(self.afterwards, self.lifetimes, key=len)
 
     @property
     def reached_once(self) -> bool:
@@ -128,6 +138,19 @@ class Terms(eqx.Module):
         kinds = (limit.kind for limit in self.limits)
         limits = [spells if own.yearly else 1 if own.counted else paces for own in kinds]
         return targets, limits + [len(self.room.periods)] * bool(self.room.periods)
+
+    def variables(self, coverage: Any) -> Any:
+        """The search's variables for coverage by period and column. Works on the host too."""
+        scales = self.scales if isinstance(coverage, jax.Array) else np.asarray(self.scales)
+        return (coverage * scales[None]).ravel().astype(scales.dtype)
+
+    def ceilings(self, variant: Variant) -> Float[np.ndarray, "periods columns"]:
+        """The most coverage wherever there is a decision of its own, and else 0."""
+        followed = np.zeros(variant.used.shape)
+        most = (np.asarray(self.room.most) - variant.least).clip(0) * variant.used
+        places = variant.source, np.arange(len(self.columns))
+        np.maximum.at(followed, places, most * variant.active[:, None])
+        return followed
 
     def coverage(self, x: Any, variant: Variant) -> Any:
         """What the search adds, by period and column. Works on the host too."""

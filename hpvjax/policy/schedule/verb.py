@@ -1,5 +1,6 @@
 """The best schedule over time: of vaccination, and of any other interventions."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,21 +8,19 @@ import numpy as np
 
 from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.errors import InputError
-from hpvjax.core.horizon import ended
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
-from hpvjax.core.programme import Programme, as_programme
+from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.solver import Solver
 from hpvjax.core.tracing import untraced
 from hpvjax.policy.constrained import Effort
-from hpvjax.policy.schedule.optimum import guesses, held_down, optimum
+from hpvjax.policy.schedule.optimum import optimum
 from hpvjax.policy.schedule.plans import plan_of
-from hpvjax.policy.schedule.posed import PlanProblem
+from hpvjax.policy.schedule.posed import PlanProblem, variant_of
 from hpvjax.policy.schedule.request import JOINT, Request
 from hpvjax.policy.schedule.result import Front, Schedule
-from hpvjax.policy.schedule.search import Judge, Seeker, best_schedules
-from hpvjax.policy.strategies import check_one_past, own_plans
+from hpvjax.policy.schedule.search import Seeker, best_schedules
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.solve.members import Key, as_key, for_comparing, seeded
@@ -123,16 +122,14 @@ def optimise(
         (True, 4.68)
     """
     effort = Effort(as_key(key), starts, iterations, checkpoint, Optimiser.of(optimiser))
-    subject = for_comparing(as_ensemble(model, replicates))
-    request = Request.of(options).settled(subject.model, years)
-    rivals = own_plans(
-        subject.model, compare or {}, Programme(as_programme(request.programme).parts)
-    )
-    check_one_past({"the schedule": Programme(), **rivals})
-    if request.lifetime:
-        # Or a rival would go on protecting the counted cohorts, free of every limit.
-        rivals = {name: ended(rival, years + request.hold) for name, rival in rivals.items()}
-    result = optimum(request, years, rivals, effort, *_split(subject, request.probability, key))
+    request = _request(model, replicates, [years], options | {"compare": compare})
+    members, unseen = request.members, None
+    whole = request.probability is None or len(members) < _FEWEST_TO_SPLIT
+    if not whole and len(members.batches) == 1:
+        # Half are kept from the optimiser, to test its schedule on.
+        order = seeded(key).permutation(len(members))[: 2 * min(len(members) // 2, _MOST_MEMBERS)]
+        members, unseen = map(members.take, np.split(order, 2))
+    result = optimum(dataclasses.replace(request, members=members), effort, unseen)
     warn_about(result)
     return result
 
@@ -169,16 +166,13 @@ def plan_problem(
         >>> jax.grad(problem.objective)(problem.start).shape, problem.limits(problem.start).shape
         ((116,), (1,))
     """
-    request = Request.of(options)
-    if request.one_of:
+    if options.get("one_of"):
         raise InputError(
             "one_of is a choice between problems, and has no gradient. Make a problem for each "
             "rival, with the others left out of choose."
         )
-    subject = for_comparing(as_ensemble(model, replicates))
-    return PlanProblem.of(
-        request.settled(subject.model, years), subject, years, as_key(key), solver
-    )
+    request = _request(model, replicates, [years], options, "compare")
+    return PlanProblem.of(request, as_key(key), solver)._prepared()
 
 
 @untraced
@@ -222,39 +216,29 @@ def front(
         >>> [plan.feasible for plan in found.plans]
         [False, True]
     """
-    refused = (*JOINT, "hold", "lifetime", "one_of", "willingness_to_pay")
-    request = Request.of(options | {"minimise": minimise}, without=refused)
-    subject = for_comparing(as_ensemble(model, replicates))
-    request = request.dated(subject.model)
-    deadlines, key = sorted({float(year) for year in np.ravel(years)}), as_key(key)
+    deadlines = sorted({float(year) for year in np.ravel(years)})
     check_size("periods", len(deadlines), name="The number of deadlines")
     if minimise not in ("doses", "cost"):
         raise InputError('A front trades years against "doses" or "cost": minimise one of those.')
-
-    problem, caps = request.problem(subject, deadlines, key), request.caps(subject)
-    judge = Judge.of(problem, problem.members, key, look_ahead=False)
-    variants = [request.variant(problem, deadline) for deadline in deadlines]
-    each = [(variant, guesses(problem, variant, caps, starts)) for variant in variants]
-    seeker = Seeker.of(problem, judge, caps, Effort(key, starts, iterations, checkpoint))
-    if len(subject) > 1:
+    refused = (*JOINT, "compare", "hold", "lifetime", "one_of", "willingness_to_pay")
+    request = _request(model, replicates, deadlines, options | {"minimise": minimise}, *refused)
+    effort = Effort(as_key(key), starts, iterations, checkpoint)
+    seeker = Seeker.of(request, effort, look_ahead=False)
+    variants = [variant_of(request, seeker.problem, deadline) for deadline in deadlines]
+    each = [(variant, seeker.guesses(variant, starts)) for variant in variants]
+    if len(request.members) > 1:
         seeker.check(each[0][1][0], variants[0])
     found = best_schedules(seeker, each)
-    plans = [
-        plan_of(judge, problem.base, c, caps, y) for c, y in zip(found, deadlines, strict=True)
-    ]
+    plans = [plan_of(seeker, request.programme, *own) for own in zip(found, deadlines, strict=True)]
     added = np.max([np.column_stack([*plan.coverage.values()]) for plan in plans], axis=0)
-    notes, converged = held_down(request, problem, caps, added), all(c.converged for c in found)
+    notes, converged = request.held_down(added), all(own.converged for own in found)
     result = Front(tuple(deadlines), tuple(plans), converged, minimise, tuple(notes))
     warn_about(result)
     return result
 
 
-def _split(subject: Ensemble, probability: float | None, key: Key) -> list[Ensemble]:
-    """The members that the optimiser may see, and any that are kept to test it on."""
-    if probability is None or len(subject) < _FEWEST_TO_SPLIT or len(subject.batches) > 1:
-        return [subject]
-    order = seeded(key).permutation(len(subject))[: 2 * min(len(subject) // 2, _MOST_MEMBERS)]
-    return [subject.take(half) for half in np.split(order, 2)]
+def _request(model: Any, replicates: Any, years: Any, options: Any, *without: str) -> Request:
+    return Request.of(for_comparing(as_ensemble(model, replicates)), years, options, without)
 
 
 optimize = optimise

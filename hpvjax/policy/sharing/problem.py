@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from hpvjax.numerics.precision import Scalar
 from hpvjax.policy.schedule.problem import Problem
@@ -24,24 +24,21 @@ class Limits(NamedTuple):
     most: Coverage
 
 
-def _parts(problem: Problem, coverage: Own, variant: Variant, key: PRNGKeyArray) -> Any:
-    return problem.parts((coverage * problem.scales[None]).ravel(), variant, key)
+@compiled
+def _harm(problem: Problem, coverage: Own, variant: Variant) -> tuple[Scalar, Own]:
+    def harm(own: Own) -> Scalar:
+        return problem.evaluate(problem.variables(own), variant)[0]
+
+    return jax.value_and_grad(harm)(coverage)
 
 
 @compiled
-def _harm(
-    problem: Problem, coverage: Own, variant: Variant, key: PRNGKeyArray
-) -> tuple[Scalar, Own]:
-    return jax.value_and_grad(lambda own: _parts(problem, own, variant, key)[0][0])(coverage)
-
-
-@compiled
-def _use(problem: Problem, coverage: Own, variant: Variant, key: PRNGKeyArray) -> tuple[Array, ...]:
+def _use(problem: Problem, coverage: Own, variant: Variant) -> tuple[Array, ...]:
     """Doses need no epidemic, so this is far quicker than `_harm`."""
 
     def use(own: Own) -> tuple[Array, Array]:
         # The problem's allowance is 1, and it gives the excess over that.
-        return (_parts(problem, own, variant, key)[2] + 1,) * 2
+        return (problem.parts(problem.variables(own), variant)[2] + 1,) * 2
 
     return jax.jacrev(use, has_aux=True)(coverage)[::-1]
 
@@ -49,8 +46,8 @@ def _use(problem: Problem, coverage: Own, variant: Variant, key: PRNGKeyArray) -
 class Countries:
     """Runs each country on its own. One whose coverage has not changed is not run again."""
 
-    def __init__(self, problems: Sequence[Problem], variant: Variant, key: PRNGKeyArray) -> None:
-        self._problems, self._given = problems, (variant, key)
+    def __init__(self, problems: Sequence[Problem], variant: Variant) -> None:
+        self._problems, self._variant = problems, variant
         self.spells = np.equal.outer(range(problems[0].periods), problems[0].spell_periods())
         """Which of the spells, over which the supply holds, are in each period."""
         self._last: dict[tuple[Any, int], tuple[np.ndarray, Any]] = {}
@@ -73,7 +70,7 @@ class Countries:
             problem, last = self._problems[index], self._last.get((program, index))
             own = coverage[index].astype(problem.scales.dtype)
             if last is None or not np.array_equal(last[0], own):
-                last = own, jax.device_get(program(problem, own, *self._given))
+                last = own, jax.device_get(program(problem, own, self._variant))
                 self._last[program, index] = last
             return last[1]
 

@@ -14,13 +14,12 @@ from hpvjax.core.model import Model
 from hpvjax.core.prices import AnyCost
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
-from hpvjax.core.timeline import calendar_year
+from hpvjax.core.timeline import Timeline, calendar_year
 from hpvjax.core.tracing import untraced
 from hpvjax.core.wording import listed, number, percent
 from hpvjax.policy.choices import Caps, check_amounts, check_share, cohorts_of
 from hpvjax.policy.economics.problem import countable
-from hpvjax.policy.schedule.optimum import held_down
-from hpvjax.policy.schedule.problem import Problem
+from hpvjax.policy.schedule.posed import PlanProblem
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.sharing import rules
 from hpvjax.policy.sharing.problem import Countries, Limits
@@ -94,8 +93,7 @@ def share(
     if (yearly_doses is None) == (yearly_budget is None):
         raise InputError("Give yearly_doses (people a year) or yearly_budget (money), not both.")
     check_size("draws", iterations, name="iterations")
-    names, key = tuple(models), as_key(0)
-    chosen = [as_ensemble(model).typical() for model in models.values()]
+    names, chosen = tuple(models), [as_ensemble(model).typical() for model in models.values()]
     if any(model.stochastic for model in chosen):
         raise NotSupportedError(
             "Sharing needs exact gradients, and a stochastic model's are noisy."
@@ -104,36 +102,31 @@ def share(
     _check_alike("start in the same year", "Give them one start_year.", names, years_at_0)
     limit = "yearly_budget" if yearly_doses is None else "yearly_doses"
     effect = match_name("objective", minimise or chosen[0].harms().effect, countable(chosen[0]))
-    request = Request(
-        minimise=effect, period=period, groups=groups, discount=discount,
-        max_coverage=max_coverage, lifetime=lifetime, limits={limit: 1.0},
-    ).dated(chosen[0])  # fmt: skip
-    request.check(Single.of(chosen[0]), [years])
-    supply = _supply(limit, yearly_doses, yearly_budget, len(request.edges([years])) - 1)
+    options = {"minimise": effect, "period": period, "groups": groups, "discount": discount}
+    options |= {"max_coverage": max_coverage, "lifetime": lifetime, limit: 1.0}
+    own = _each("cost", cost, names), _each("programme", programme, names, Programme())
+    requests = [
+        Request.of(Single.of(model), [years], options | {"cost": price, "programme": anyway})
+        for model, price, anyway in zip(chosen, *own, strict=True)
+    ]
+    edges, offered = requests[0].edges, [request.vaccinated for request in requests]
+    _check_alike("have the same groups", "Name those to share in `groups`.", names, offered)
+    supply = _supply(limit, yearly_doses, yearly_budget, len(edges) - 1)
     sizes = population or {
         n: sum(cohorts_of(m).tolist()) for n, m in zip(names, chosen, strict=True)
     }
     simple = {"By population": rules.in_proportion(_positive("population", sizes, names))}
     if incidence is not None:
         simple["By incidence"] = rules.by_rank(_positive("incidence", incidence, names))
-    own = _each("cost", cost, names), _each("programme", programme, names, Programme())
-    requests = [
-        dataclasses.replace(request, cost=c, programme=p) for c, p in zip(*own, strict=True)
-    ]
-    problems = [
-        r.problem(Single.of(m), [years], key) for r, m in zip(requests, chosen, strict=True)
-    ]
-    each_year = any(own.each_year for own in problems)
-    problems = [dataclasses.replace(own, each_year=each_year) for own in problems]
-    offered = [own.groups for own in problems]
-    _check_alike("have the same groups", "Name those to share in `groups`.", names, offered)
-    caps = np.array([request.caps(own.members) for own in problems], float)
+    posed = [PlanProblem.of(request, as_key(0), request.solver) for request in requests]
+    each_year = any(own._problem.each_year for own in posed)
+    problems = [dataclasses.replace(own._problem, each_year=each_year) for own in posed]
+    caps = np.array([request.caps for request in requests])
     most = np.minimum(caps[:, None], [np.asarray(own.room.most) for own in problems])
     floors = _least(_each("floor", floor, names, 0.0), caps)
-    anyway = [r.anyway(p.members, p.edges) for r, p in zip(requests, problems, strict=True)]
-    least = np.maximum(floors[:, None] - [own.by_period(np.min) for own in anyway], 0)
+    least = np.maximum(floors[:, None] - [own.anyway.by_period(np.min) for own in requests], 0)
     limits = Limits(supply, np.minimum(least, most), most)
-    countries = Countries(problems, request.variant(problems[0], years), key)
+    countries = Countries(problems, posed[0]._variant)
 
     worst = countries.harm(0 * most)[0]
     for name in np.array(names)[~np.isfinite(worst)]:
@@ -150,11 +143,10 @@ def share(
     plans = {name: replayed(rules.follow(rule, countries, limits)) for name, rule in simple.items()}
     start = max(plans.values(), key=benefit)
     found = search(countries, start.coverage, limits, worst.sum(), iterations)
-    best, edges = max(replayed(found.coverage), start, key=benefit), np.array(problems[0].edges)
+    best = max(replayed(found.coverage), start, key=benefit)
     notes = defaultdict[str, list[str]](list)
     for i, name in enumerate(names):
-        below_floor = least[i] - most[i]
-        for caution in _cautions(requests[i], problems[i], best.coverage[i], caps[i], below_floor):
+        for caution in _cautions(requests[i], best.coverage[i], least[i] - most[i]):
             notes[caution].append(name)
     result = Sharing(
         names, problems[0].groups, edges, found.prices / np.diff(edges),
@@ -165,19 +157,17 @@ def share(
     return result
 
 
-def _cautions(
-    request: Request, problem: Problem, added: np.ndarray, caps: np.ndarray, below_floor: np.ndarray
-) -> list[str]:
+def _cautions(request: Request, added: np.ndarray, below_floor: np.ndarray) -> list[str]:
     """About one country's share."""
-    model, edges = problem.members.model, np.array(problem.edges)
-    given = dict(zip(problem.groups, added.T, strict=True))
-    found = (problem.base + Programme.piecewise(edges, coverage=given)).cautions(model)
+    model, groups = request.model, request.vaccinated
+    given = Programme.piecewise(request.edges, coverage=dict(zip(groups, added.T, strict=True)))
+    found = (Timeline.of(model, request.programme) + given).cautions(model)
     if below_floor.max() > 1e-4:
         found.append(
-            f"The coverage of {problem.groups[0]} stays up to {percent(below_floor.max())} short "
+            f"The coverage of {groups[0]} stays up to {percent(below_floor.max())} short "
             "of the floor, as no more can be reached."
         )
-    return found + held_down(request, problem, caps, added)
+    return found + request.held_down(added)
 
 
 def _check_alike(what: str, fix: str, names: Sequence[str], values: Sequence[Any]) -> None:

@@ -256,7 +256,7 @@ def charts(result: Schedule) -> list[Chart]:
     edges = {name: np.asarray(own.edges) for name, own in _levers(result, result).items()}
     used = {group: shares for group, shares in result.coverage.items() if shares.max() > 1e-4}
     steps = _steps(result, used or result.coverage, edges)
-    constant = result.alternatives[result._constant]
+    constant = result.alternatives[result._own[0]]
     if constant.feasible and len(result.coverage) <= 3:
         steps += [
             Series(
@@ -271,11 +271,18 @@ def charts(result: Schedule) -> list[Chart]:
         ]
     title = "The schedule" if result.feasible else "The nearest schedule, which is infeasible"
     levels = [(level, "Target") for _, level in result._targets[:1]]
+    shown, name = "prevalence", result._name
+    if result._targets:
+        shown = result._targets[0][0]
+    elif name == "net_benefit":
+        shown = terms.model.harms().effect
+    elif name != "doses" and name.partition(".")[0] in terms.model.outputs():
+        shown = name
     found = [
         Chart("schedule", title, "Years", "Coverage", steps, percent=True),
-        _under_each_plan(result, "outcome", result._shown, levels, log_y=bool(levels)),
+        _under_each_plan(result, "outcome", shown, levels, log_y=bool(levels)),
     ]
-    if (goal := terms.elimination) and goal.output != result._shown:
+    if (goal := terms.elimination) and goal.output != shown:
         found.append(_under_each_plan(result, "elimination", goal.output, [goal[1:]], log_y=False))
     return list(map(terms.dated, found))
 
