@@ -65,12 +65,12 @@ class Search:
         """The optimisers that `solve` has used, in order."""
         return ", then ".join(self._ran)
 
-    def normalised(self, members: Members) -> Members:
+    def begin(self, x: np.ndarray, upper: np.ndarray, variant: PyTree, penalty: Any) -> Members:
         """Measured, and weighted so that the part of the objective that a plan moves is about 1.
 
         Against the whole objective, a penalty would make too narrow a valley. SLSQP has none.
         """
-        members = self._measured(members)
+        members = self._measured(Members.starting(x, upper, variant, penalty))
         size = _largest(members.objective)
         if not self.program.stochastic and not self._direct(members):
             idle = self._measured(members._replace(x=0 * members.x))

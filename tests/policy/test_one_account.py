@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpvjax as hpv
-from hpvjax.policy.economics import problem
+from hpvjax.policy.economics import verb
 from hpvjax.policy.strategies import alike
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -132,7 +132,7 @@ def test_new_terms_need_no_new_simulation(everything, monkeypatch):
     members = hpv.Ensemble.from_values(CARED_FOR, {"cancer_cost": [500, 900]}, [1, 3])
     terms = {"cost": hpv.Cost(9, convexity=1), "discount": 0.05, "willingness_to_pay": 70}
     again = appraised({"All": EVERYTHING}, members.replace(precancer_cost=55), **terms)
-    monkeypatch.setattr(problem, "_count", None)
+    monkeypatch.setattr(verb, "count", None)
     found = everything.repriced(prices={"precancer_cost": 55}, **terms)
     assert found.costs == pytest.approx(again.costs) and found.costs != everything.costs
     assert found.net_benefit() == pytest.approx(again.net_benefit())

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import hpvjax as hpv
-from tests.policy.test_joint import MODEL
+from tests.policy.test_joint import MODEL, PAST
 
 pytestmark = pytest.mark.usefixtures("quiet")
 ANYWAY = hpv.screening(0.2, ages=35, start=2022)
@@ -27,6 +27,39 @@ def test_scipy_reaches_the_optimum_of_optimise(guangxi):
     run = hpv.simulate(guangxi, problem.programme(found.x), years=30)
     assert run.doses == pytest.approx(float(jax.jit(problem.objective)(found.x)), rel=1e-6)
     assert run.final_prevalence["total"] == pytest.approx(0.002, rel=1e-4)
+
+
+def chosen(problem, best):
+    """The verb's answer, as the problem's `x`."""
+    periods = best.edges.tolist()
+    return np.array([best.coverage[name][periods.index(at)] for name, at in problem.decisions])
+
+
+def test_the_verb_reports_its_problem_s_objective_target_and_budget(guangxi):
+    members, past = (
+        guangxi.replace(beta_mf=[2.5, 3.0]),
+        hpv.Programme.constant(female=0.2, start=-3),
+    )
+    question = {"years": 20, "period": 5, "minimise": "cost", "prevalence_below": 0.004}
+    question |= {"programme": past, "cost": hpv.Cost(price={"female": 10, "male": 15})}
+    question |= {"yearly_budget": 4e6, "discount": 0.03}
+    problem, best = hpv.plan_problem(members, **question), hpv.optimise(members, **question)
+    x, reached = chosen(problem, best), best.final_prevalence["total"]
+    assert best.feasible and problem.objective(x) == pytest.approx(best.objective, rel=1e-10)
+    reported = [np.log(reached / 0.004), *best.yearly_use["yearly_budget"] / 4e6 - 1]
+    np.testing.assert_allclose(problem.limits(x), reported, atol=1e-10)
+
+
+def test_the_verb_reports_its_problem_s_net_benefit_over_whole_lives():
+    members = hpv.Ensemble.from_values(MODEL, {"cancer_cost": [500, 900]}, [1, 3])
+    question = {"years": 2, "choose": {"Girls": hpv.vaccination(0.9, ages=9, price=5)}}
+    question |= {"programme": PAST, "maximise": "net_benefit", "willingness_to_pay": 900}
+    question |= {"yearly_budget": 1e6, "discount": 0.03}
+    problem, best = hpv.plan_problem(members, **question), hpv.optimise(members, **question)
+    x = chosen(problem, best)
+    assert x.min() > 0 and -problem.objective(x) == pytest.approx(best.objective, rel=1e-7)
+    reported = best.yearly_use["yearly_budget"] / 1e6 - 1
+    np.testing.assert_allclose(problem.limits(x), reported, atol=1e-9)
 
 
 def test_it_transforms_for_an_ensemble_with_a_past_and_a_cost_function(guangxi):

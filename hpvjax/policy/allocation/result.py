@@ -1,5 +1,6 @@
 """The result of `allocate`."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hpvjax.core.account import PLANNED
 from hpvjax.core.model import Model
@@ -18,9 +19,12 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.supply import Rationed
 from hpvjax.core.timeline import Timeline
 from hpvjax.policy.allocation.problem import Standing
+from hpvjax.policy.program import slack
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.thresholds import undefined_reason
 
+_SAME_COVERAGE = 0.02
+_RUNNERS_UP = 5
 _YEARS_AHEAD = np.arange(0.0, 101.0, 5.0)
 _BEYOND_ANY_RUN = 1e5
 
@@ -63,7 +67,7 @@ class Allocation(Result, Option):
     _name: str = eqx.field(static=True)
     _cautions: tuple[str, ...] = eqx.field(static=True)
     _begin: float = eqx.field(static=True)
-    optimiser: str = eqx.field(static=True, default="")
+    optimiser: str = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -73,11 +77,17 @@ class Allocation(Result, Option):
         added: np.ndarray,
         room: np.ndarray,
         limits: np.ndarray,
-        *,
-        feasible: bool,
-        converged: bool,
+        ended: Bool[np.ndarray, " searches"],
+        optimiser: str,
     ) -> "Allocation":
-        best, *others = options
+        """The best of `options`, each with a row of `added`. The searches' own come first."""
+        used = np.array([[option.doses, option.cost] for option in options])
+        within = np.all(used <= limits * (1 + 10 * slack()), axis=1)
+        first, *rest = _distinct(options, within, standing.model.stochastic)
+        best, added, others = options[first], added[first], [options[i] for i in rest[:_RUNNERS_UP]]
+        as_good = best.objective + 4 * best.error + 1e-4 * abs(best.objective) + 1e-12
+        converged = any(own.objective <= as_good for own in itertools.compress(options, ended))
+        feasible = bool(within[first]) and math.isfinite(best.objective)
         cautions = []
         if not math.isfinite(best.objective):
             reason = undefined_reason(standing.model, standing.name)
@@ -93,7 +103,7 @@ class Allocation(Result, Option):
             )
         elif np.all(added < 1e-9):
             cautions.append("The supply or budget buys no vaccination that helps.")
-        elif np.all(added >= room) and np.all(np.array([best.doses, best.cost]) < 0.999 * limits):
+        elif np.all(added >= room) and np.all(used[first] < 0.999 * limits):
             cautions.append("There is more than enough for everyone, so some is left over.")
         elif best.objective == 0:
             cautions.append(
@@ -115,7 +125,24 @@ class Allocation(Result, Option):
         return cls(
             **vars(best), programme=programme, runners_up=tuple(others), feasible=feasible,
             converged=converged, _name=standing.name, _cautions=(*cautions,), _begin=standing.begin,
+            optimiser=optimiser,
         )  # fmt: skip
+
+
+def _distinct(options: Sequence[Option], within: np.ndarray, noisy: bool) -> list[int]:
+    """The options in order of merit, leaving out repeats and those that are undefined."""
+    values = np.array([option.objective for option in options])
+    # Of those that tie, the cheapest.
+    rounded = [float(f"{value:.9g}") if np.isfinite(value) else np.inf for value in values]
+    order = sorted(range(len(options)), key=lambda i: (not within[i], rounded[i], options[i].cost))
+    kept = order[:1]
+    coverage = np.array([list(option.coverage.values()) for option in options])
+    apart = _SAME_COVERAGE * (2 if noisy else 1) * max(coverage.max(), 1e-9)
+    for i in order[1:]:
+        distance = np.abs(coverage[kept] - coverage[i]).max(1).min()
+        if within[i] and np.isfinite(values[i]) and distance > apart:
+            kept.append(i)
+    return kept
 
 
 def _may_exceed(standing: Standing, programme: Programme, limits: np.ndarray) -> bool:
@@ -123,7 +150,7 @@ def _may_exceed(standing: Standing, programme: Programme, limits: np.ndarray) ->
     model = standing.subject.typical()
     if not isinstance(model, Rationed):
         return False
-    steady, *peaks = np.asarray(_use_over_time(model, programme, standing.prices))
+    steady, *peaks = np.asarray(_use_over_time(model, programme, standing.prices)[1])
     return bool(np.any(np.max(peaks, axis=0) > (1 + 1e-6) * np.maximum(limits, steady)))
 
 
@@ -132,8 +159,10 @@ def _as_supply(
 ) -> tuple[Programme, np.ndarray]:
     """With the added coverage as the people whom it reaches in the long run, cut in any year in
     which what happens anyway leaves less. Also the years in which that alone is too much."""
-    model, base, whole = standing.subject.typical(), standing.base, standing.programme(added)
-    more, extra = jax.device_get(_added_use(model, whole, base, standing.prices))
+    model, base = standing.subject.typical(), standing.base
+    plans = map(standing.programme, (added, 0 * added))
+    both = [_use_over_time(model, own, standing.prices) for own in plans]
+    more, (extra, *_) = map(np.subtract, *jax.device_get(both))
     people = dict(zip(model.groups, more.clip(0).tolist(), strict=True))
     doses = {group: people[group] for group, own in zip(standing.groups, added, strict=True) if own}
     years, left = np.arange(np.floor(standing.begin), _YEARS_AHEAD[-1]), limits[None]
@@ -150,17 +179,6 @@ def _as_supply(
 
 
 @compiled
-def _added_use(
-    model: Model, whole: Programme, base: Programme, prices: PriceList
-) -> tuple[Float[Array, " groups"], Float[Array, " 2"]]:
-    """At equilibrium: the people in each group, and then people and money in all."""
-    uptakes = [own.standing(model) for own in (whole, base)]
-    people = [model.standing_doses(own) for own in uptakes]
-    money = [prices.yearly(model, own.coverage, n) for own, n in zip(uptakes, people, strict=True)]
-    return (more := jnp.subtract(*people)), jnp.stack([more.sum(), jnp.subtract(*money)])
-
-
-@compiled
 def _yearly_use(model: Model, timeline: Timeline, prices: PriceList) -> Float[Array, "years 2"]:
     times = tuple(np.arange(_YEARS_AHEAD[-1] + 1).tolist())
     path = timeline.counted(model, times, None, Solver(), jax.random.key(0))
@@ -169,12 +187,13 @@ def _yearly_use(model: Model, timeline: Timeline, prices: PriceList) -> Float[Ar
 
 
 @compiled
-def _use_over_time(model: Model, programme: Programme, prices: PriceList) -> Float[Array, "rows 2"]:
-    """People and money a year: at equilibrium, while few are vaccinated, and with growth."""
+def _use_over_time(model: Model, programme: Programme, prices: PriceList) -> tuple[Array, Array]:
+    """The people in each group at equilibrium. Then rows of people and money a year: at
+    equilibrium, while few are vaccinated, and with growth."""
     uptake = programme.standing(model)
     steady = model.standing_doses(uptake)
     first = jnp.maximum(steady, uptake.coverage * model.cohorts())
     grown = (steady / model.cohorts())[None] * jax.vmap(model.cohorts)(_YEARS_AHEAD)
-    return jax.vmap(lambda own: jnp.stack([own.sum(), prices.yearly(model, uptake.coverage, own)]))(
-        jnp.vstack([steady, first, grown])
-    )
+    people = jnp.vstack([steady, first, grown])
+    money = jax.vmap(lambda own: prices.yearly(model, uptake.coverage, own))(people)
+    return steady, jnp.column_stack([people.sum(axis=1), money])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.errors import InputError
@@ -27,7 +27,7 @@ from hpvjax.policy.allocation.problem import Objective, Sharing, Standing
 from hpvjax.policy.allocation.result import Allocation, Option
 from hpvjax.policy.choices import Caps, check_amounts, chosen_groups, coverage_caps, step_scales
 from hpvjax.policy.constrained import Effort, Search
-from hpvjax.policy.program import Members, slack
+from hpvjax.policy.program import slack
 from hpvjax.runtime.checkpoint import Folder
 from hpvjax.runtime.optimiser import Optimiser
 from hpvjax.runtime.programs import compiled
@@ -44,8 +44,7 @@ from hpvjax.solve.members import (
 if TYPE_CHECKING:
     import optax
 
-_SAME_COVERAGE = 0.02
-_RUNNERS_UP = 5
+Shares = Float[np.ndarray, "*starts groups"]
 # Heavy from the start, or every search would slide into the same corner.
 _PENALTY = 20.0
 _MOST_MEMBERS = 500
@@ -119,23 +118,17 @@ def allocate(
     limits = np.array([np.inf if limit is None else float(limit) for limit in (doses, budget)])
 
     standing = Standing.of(subject, minimise, base, cost, chosen).within_limits()
-    result = _best(standing, caps, limits, effort, seeded(key))
+    result = _best(standing, caps, limits, effort)
     result = dataclasses.replace(result, programme=result.programme + Programme((), given.change))
     warn_about(result)
     return result
 
 
-def _best(
-    standing: Standing,
-    caps: np.ndarray,
-    limits: np.ndarray,
-    effort: Effort,
-    rng: np.random.Generator,
-) -> Allocation:
+def _best(standing: Standing, caps: np.ndarray, limits: np.ndarray, effort: Effort) -> Allocation:
     """The search is over the coverage added to what is in place, up to `caps` in all."""
     in_place = standing.in_place()
     room = np.maximum(caps - in_place, 0)
-    first = _corners(standing, room, limits, effort.starts, rng)
+    first = _corners(standing, room, limits, effort)
     if len(standing.subject) > 1:
         # Only to find failed members now, and not after a search that they have spoilt.
         _judged(standing, np.concatenate([first, first]), in_place, effort.key)
@@ -147,24 +140,7 @@ def _best(
     corners = np.sum((first > 1e-6) & (first < room), axis=1, keepdims=True) <= 1
     added = np.concatenate([found, np.where(corners, first, found)])
     options = _judged(standing, added, in_place, effort.key)
-    within = np.array([[option.doses, option.cost] for option in options]) <= limits * (
-        1 + 10 * slack()
-    )
-    ranked = _distinct(options, within.all(axis=1), standing.model.stochastic)
-    best = options[ranked[0]]
-    as_good = best.objective + 4 * best.error + 1e-4 * abs(best.objective) + 1e-12
-    result = Allocation.of(
-        standing,
-        [options[i] for i in ranked[: _RUNNERS_UP + 1]],
-        added[ranked[0]],
-        room,
-        limits,
-        feasible=bool(within[ranked[0]].all()) and math.isfinite(best.objective),
-        converged=any(
-            ended and o.objective <= as_good for ended, o in zip(converged, options, strict=False)
-        ),
-    )
-    return dataclasses.replace(result, optimiser=ran)
+    return Allocation.of(standing, options, added, room, limits, converged, ran)
 
 
 def _search(
@@ -177,22 +153,15 @@ def _search(
     program = Sharing(standing.subject, effort.key, standing, as_floats(scales), amounts, places)
     usual = 32 if program.stochastic else 300 if effort.optimiser else 100
     search = Search(program, effort, usual, 1e-6)
-    members = search.normalised(
-        Members.starting(first * scales, caps * scales, None, np.full(limited.size, _PENALTY))
-    )
-    members = search.solve(members)
-    reached = members.x / scales
+    penalty = np.full(limited.size, _PENALTY)
+    members = search.solve(search.begin(first * scales, caps * scales, None, penalty))
+    reached = ends = members.x / scales
     if program.stochastic:
-        reached = _furthest(
-            standing, lambda share: members.x / scales * share[:, None], len(first), limits
-        )
-    found = _affordable(standing, _snapped(reached, caps), caps, limits)
-    return found, members.converged, search.ran
+        reached = _furthest(standing, lambda share: ends * share[:, None], len(first), limits)
+    return _affordable(standing, reached, caps, limits), members.converged, search.ran
 
 
-def _judged(
-    standing: Standing, added: np.ndarray, in_place: np.ndarray, key: PRNGKeyArray
-) -> list[Option]:
+def _judged(standing: Standing, added: Shares, in_place: Shares, key: PRNGKeyArray) -> list[Option]:
     judge = dataclasses.replace(standing, subject=for_checking(standing.subject))
     worked, *figures = jax.device_get(_judge(judge, added, fresh_key(key)))
     # A figure that is undefined at some coverage is an answer about that coverage, not a failure.
@@ -237,11 +206,9 @@ def _furthest(
     return path(low)
 
 
-def _corners(
-    standing: Standing, caps: np.ndarray, limits: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
+def _corners(standing: Standing, caps: Shares, limits: np.ndarray, effort: Effort) -> Shares:
     """Starts that spend all there is: groups filled in some order of priority, or all at once."""
-    size = caps.size
+    size, count, rng = caps.size, effort.starts, seeded(effort.key)
     if math.factorial(size) <= count:
         ranks = np.array(list(itertools.permutations(range(size))))
     else:
@@ -260,17 +227,11 @@ def _corners(
     return _furthest(standing, path, count, limits)
 
 
-def _snapped(coverage: np.ndarray, caps: np.ndarray) -> np.ndarray:
+def _affordable(standing: Standing, coverage: Shares, caps: Shares, limits: np.ndarray) -> Shares:
+    """`coverage` moved onto its bounds and the limits: partly covered groups give way first."""
     near = 100 * slack()
-    return np.where(
-        coverage > caps - near, caps, np.where(coverage < near * coverage.max(), 0, coverage)
-    )
-
-
-def _affordable(
-    standing: Standing, coverage: np.ndarray, caps: np.ndarray, limits: np.ndarray
-) -> np.ndarray:
-    """`coverage` moved onto the limits exactly: partly covered groups give way first."""
+    slight = coverage < near * coverage.max()
+    coverage = np.select([coverage > caps - near, slight], [caps, 0], coverage)
     partial = coverage < caps
 
     def path(along: np.ndarray) -> np.ndarray:
@@ -280,19 +241,3 @@ def _affordable(
 
     spent = np.max(np.asarray(_uses(standing, as_floats(coverage))) / limits, axis=1) > 0.97
     return np.where(spent[:, None], _furthest(standing, path, len(coverage), limits), coverage)
-
-
-def _distinct(options: Sequence[Option], within: np.ndarray, noisy: bool) -> list[int]:
-    """The options in order of merit, leaving out repeats and those that are undefined."""
-    values = np.array([option.objective for option in options])
-    # Of those that tie, the cheapest.
-    rounded = [float(f"{value:.9g}") if np.isfinite(value) else np.inf for value in values]
-    order = sorted(range(len(options)), key=lambda i: (not within[i], rounded[i], options[i].cost))
-    kept = order[:1]
-    coverage = np.array([list(option.coverage.values()) for option in options])
-    apart = _SAME_COVERAGE * (2 if noisy else 1) * max(coverage.max(), 1e-9)
-    for i in order[1:]:
-        distance = np.abs(coverage[kept] - coverage[i]).max(1).min()
-        if within[i] and np.isfinite(values[i]) and distance > apart:
-            kept.append(i)
-    return kept

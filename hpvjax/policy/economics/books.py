@@ -29,6 +29,17 @@ class Totals(NamedTuple):
     status: Any
     services: dict[str, Any]
 
+    def among(self, kept: np.ndarray) -> "Totals":
+        """Only the `kept` members, or else one row of NaN. Every member's status stays."""
+
+        # Not `jax.tree.map`, which would sort the keys.
+        def usable(values: Any) -> Any:
+            if isinstance(values, dict):
+                return {name: usable(own) for name, own in values.items()}
+            return np.asarray(values, dtype=float)[kept] if kept.any() else values[:1] * np.nan
+
+        return Totals(*map(usable, self))._replace(status=np.max(self.status, axis=1))
+
 
 class Entry(NamedTuple):
     timeline: Timeline
@@ -85,8 +96,8 @@ class Books:
         entries = {}
         for name, prices in price_lists(members, cost, timelines).items():
             timeline, times, _, counted = self.entries[name]
-            account = rebilled(members, timeline, prices, times, counted.account)
-            entries[name] = Entry(timeline, times, prices, counted._replace(account=account))
+            counted = rebilled(members, timeline, prices, times, counted)
+            entries[name] = Entry(timeline, times, prices, counted)
         return Books(members, entries, cost)
 
 

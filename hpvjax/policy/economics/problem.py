@@ -1,7 +1,7 @@
 """What one strategy gives and averts in one model, and what that costs."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +19,9 @@ from hpvjax.core.shortfall import Shortfall, shortfall_in_run
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status, flag
 from hpvjax.core.timeline import Timeline, Times
+from hpvjax.numerics.rows import taken
 from hpvjax.runtime.mapping import Each
-from hpvjax.runtime.programs import compiled
+from hpvjax.runtime.programs import Compiled, compiled
 from hpvjax.solve.members import ByBatch, check_same_outputs, over_members
 from hpvjax.solve.simulation import Simulation
 
@@ -40,41 +41,17 @@ class Counted(NamedTuple):
     shortfall: Shortfall | None
 
 
-def count(
-    members: Ensemble,
-    origins: ByBatch | None,
-    timeline: Timeline,
-    prices: Prices,
-    key: PRNGKeyArray,
-    times: Times,
-    effect: str,
-) -> Counted:
-    """With an axis of members, even for a single model."""
-    parts = []
-    for place, own in enumerate(_batches(members)):
-        origin = origins and ByBatch([origins[place]])
-        found = over_members(_count, own, origin, timeline, prices, key, times=times, effect=effect)
-        parts.append(_with_members(found, members))
-    rest = [own._replace(account=None) for own in parts]
-    if len(set(map(jax.tree.structure, rest))) > 1:
-        check_same_outputs(members)
-    whole = jax.tree.map(lambda *rows: np.concatenate(rows), *rest)
-    return whole._replace(account=_stacked([own.account for own in parts]))
-
-
 def rebilled(
-    members: Ensemble, timeline: Timeline, prices: Prices, times: Times, account: Account
-) -> Account:
+    members: Ensemble, timeline: Timeline, prices: Prices, times: Times, counted: Counted
+) -> Counted:
     """At other prices, with no run of the model."""
     # A cost function adds items of its own, in which nobody is counted.
-    kept = [place for place, item in enumerate(account.items) if item.doses]
-    items, parts = tuple(account.items[place] for place in kept), []
-    ends = np.cumsum([batch.size for batch in members.batches])
-    for own, counts in zip(_batches(members), np.split(account.counts, ends[:-1]), strict=True):
-        given = Account(items, counts[0][:, kept] if members.single else counts[..., kept])
-        found = over_members(_bill, own, Each(given), timeline, prices, times=times)
-        parts.append(_with_members(found, members))
-    return _stacked(parts)
+    items, counts = counted.account.items, counted.account.counts
+    kept = [place for place, item in enumerate(items) if item.doses]
+    counted = counted._replace(account=Account(tuple(items[i] for i in kept), counts[..., kept]))
+    ends = itertools.pairwise(np.cumsum([0, *(batch.size for batch in members.batches)]))
+    each = ByBatch(Each(taken(0 if members.single else slice(*own), counted)) for own in ends)
+    return by_batch(_bill, members, each, timeline, prices, times=times)
 
 
 def countable(model: Model) -> list[str]:
@@ -85,7 +62,7 @@ def countable(model: Model) -> list[str]:
 
 
 @compiled
-def _count(
+def count(
     model: Model,
     origin: Steady | None,
     timeline: Timeline,
@@ -114,25 +91,25 @@ def _count(
 
 @compiled
 def _bill(
-    model: Model, account: Account, timeline: Timeline, prices: Prices, *, times: Times
-) -> Account:
-    return timeline.billed(model, times, account, *prices)
+    model: Model, counted: Counted, timeline: Timeline, prices: Prices, *, times: Times
+) -> Counted:
+    return counted._replace(account=timeline.billed(model, times, counted.account, *prices))
 
 
-def _batches(members: Ensemble) -> list[Ensemble]:
-    """Apart, as members of another structure may count other items."""
-    return [
-        dataclasses.replace(members, batches=(batch,), weights=as_floats(np.ones(batch.size)))
-        for batch in members.batches
-    ]
+def by_batch(
+    program: Compiled[Counted], members: Ensemble, each: ByBatch | None, *given: Any, **static: Any
+) -> Counted:
+    """`over_members`, with an axis of members even for a single model.
 
-
-def _with_members(found: Any, members: Ensemble) -> Any:
-    found = jax.device_get(found)
-    return jax.tree.map(lambda leaf: leaf[None], found) if members.single else found
-
-
-def _stacked(accounts: Sequence[Account]) -> Account:
-    items = tuple(dict.fromkeys(item for own in accounts for item in own.items))
-    listed = (own.listing(items) for own in accounts)
-    return jax.tree.map(lambda *rows: np.concatenate(rows), *listed)
+    Batches run apart, as members of another structure may count other items.
+    """
+    parts = []
+    for place, batch in enumerate(members.batches):
+        own = dataclasses.replace(members, batches=(batch,), weights=as_floats(np.ones(batch.size)))
+        found = over_members(program, own, each and ByBatch([each[place]]), *given, **static)
+        parts.append(taken(None if members.single else ..., jax.device_get(found)))
+    items = tuple(dict.fromkeys(item for part in parts for item in part.account.items))
+    parts = [part._replace(account=part.account.listing(items)) for part in parts]
+    if len(set(map(jax.tree.structure, parts))) > 1:
+        check_same_outputs(members)
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)

@@ -1,13 +1,11 @@
 """The result of `cost_effectiveness`."""
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -16,13 +14,12 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.result import Result
 from hpvjax.core.status import Status, explain
+from hpvjax.policy.choices import check_amounts
 from hpvjax.policy.economics.books import Books, Totals
 from hpvjax.policy.economics.frontier import Frontier, frontier
 from hpvjax.policy.economics.information import partial_values, unknowns_of
 from hpvjax.solve.members import check_members
 
-# JAX would sort their keys.
-_IN_ORDER = ("costs", "harms", "services")
 _AS_BEFORE: Any = object()
 
 
@@ -54,52 +51,27 @@ class Appraisal(Result):
     _unknowns: dict[str, np.ndarray]
     _model: Model
     _cautions: tuple[str, ...] = eqx.field(static=True)
-    _starts: tuple[tuple[str, float], ...] = eqx.field(static=True)
-    _mixed: tuple[str, ...] = eqx.field(static=True)
+    _starts: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())
+    _mixed: tuple[str, ...] = eqx.field(static=True, default=())
     """The strategies whose effect is not that of vaccination alone."""
     _books: Books | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
-        cls,
-        strategies: tuple[str, ...],
-        totals: Totals,
-        members: Ensemble,
-        *,
-        cautions: Sequence[str] = (),
-        starts: Mapping[str, float] = {},
-        mixed: Sequence[str] = (),
-        **terms: Any,
+        cls, names: Sequence[str], totals: Totals, members: Ensemble, *cautions: str, **terms: Any
     ) -> "Appraisal":
         status = np.max(totals.status, axis=1)
         check_members(status, members.weights)
-        cautions = [*explain(status[0] if members.single else status), *cautions]
         weights = np.asarray(members.weights, dtype=float)
         kept = (status == Status.OK) & (weights > 0)
-        if members.model.stochastic:
-            cautions.append(
-                "The model is stochastic, so small differences between strategies may be noise. "
-                "Check them with another seed or more replicates."
-            )
-
-        def usable(values: np.ndarray) -> np.ndarray:
-            return np.asarray(values, dtype=float)[kept] if kept.any() else values[:1] * np.nan
-
-        totals = jax.tree.map(usable, totals)._replace(
-            status=status,
-            **{n: {k: usable(v) for k, v in getattr(totals, n).items()} for n in _IN_ORDER},
-        )
-        weights = weights[kept] / weights[kept].sum() if kept.any() else np.ones(1)
         return cls(
-            strategies,
-            totals,
-            weights,
+            tuple(names),
+            totals.among(kept),
+            weights[kept] / weights[kept].sum() if kept.any() else np.ones(1),
             **terms,
             _unknowns={name: column[kept] for name, column in unknowns_of(members).items()},
             _model=members.model,
-            _cautions=tuple(cautions),
-            _starts=tuple(starts.items()),
-            _mixed=tuple(mixed),
+            _cautions=(*explain(status[0] if members.single else status), *cautions),
         )
 
     def repriced(
@@ -121,16 +93,12 @@ class Appraisal(Result):
         books, discount = self._books, self.discount if discount is None else discount
         worth = self.willingness_to_pay if willingness_to_pay is None else willingness_to_pay
         assert books is not None
-        check_terms(discount, worth)
+        terms = checked_terms(discount, worth)
         if cost is not _AS_BEFORE or prices:
             books = books.repriced(books.cost if cost is _AS_BEFORE else cost, prices)
-        found = Appraisal.of(
-            self.strategies, books.totals(discount), books.members, effect=self.effect,
-            years=self.years, lifetime=self.lifetime, discount=float(discount),
-            willingness_to_pay=None if worth is None else float(worth),
-            starts=dict(self._starts), mixed=self._mixed, _books=books,
-        )  # fmt: skip
-        return dataclasses.replace(found, _cautions=self._cautions)
+        kept = (self._totals.status == Status.OK) & (np.asarray(books.members.weights) > 0)
+        totals = books.totals(discount).among(kept)
+        return dataclasses.replace(self, _totals=totals, _books=books, **terms)
 
     @property
     def ok(self) -> bool:
@@ -254,10 +222,10 @@ class Appraisal(Result):
         return dict(zip(self.strategies, plain, strict=True))
 
 
-def check_terms(discount: Any, willingness_to_pay: Any) -> None:
+def checked_terms(discount: Any, worth: Any) -> dict[str, Any]:
+    """As an appraisal holds them."""
     if not isinstance(discount, numbers.Real) or not 0 <= float(discount) < 1:
         raise InputError(f"discount is {discount!r}, but must be from 0 to 1. For 3%, write 0.03.")
-    if willingness_to_pay is not None and not (
-        isinstance(willingness_to_pay, numbers.Real) and 0 <= float(willingness_to_pay) < math.inf
-    ):
-        raise InputError(f"willingness_to_pay is {willingness_to_pay!r}, but must be at least 0.")
+    check_amounts(willingness_to_pay=worth)
+    worth = None if worth is None else float(worth)
+    return {"discount": float(discount), "willingness_to_pay": worth}

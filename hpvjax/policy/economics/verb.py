@@ -19,8 +19,8 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline, Times, dated
 from hpvjax.core.tracing import untraced
 from hpvjax.policy.economics.books import Books, Entry, price_lists
-from hpvjax.policy.economics.problem import count, countable
-from hpvjax.policy.economics.result import Appraisal, check_terms
+from hpvjax.policy.economics.problem import by_batch, count, countable
+from hpvjax.policy.economics.result import Appraisal, checked_terms
 from hpvjax.policy.strategies import alike, check_one_past, own_plans
 from hpvjax.runtime.progress import track
 from hpvjax.solve.members import Key, as_key, cautions_for, for_comparing, for_life, origins
@@ -81,7 +81,13 @@ def cost_effectiveness(
     """
     subject = for_comparing(as_ensemble(model, replicates))
     first, key = subject.model, as_key(key)
-    _check(strategies, discount, willingness_to_pay)
+    if not isinstance(strategies, Mapping) or len(strategies) < 2:
+        raise InputError(
+            "strategies needs two or more programmes by name, the comparator first, as "
+            "{'No vaccination': Programme(), 'Girls': Programme.constant(female=0.8)}."
+        )
+    check_size("strategies", len(strategies))
+    terms = checked_terms(discount, willingness_to_pay)
     times, effect = report_times(first, years), _effect(first, effect)
     if lifetime := first.follows_lives if lifetime is None else lifetime:
         subject, end = for_life(subject, years)
@@ -103,25 +109,30 @@ def cost_effectiveness(
     start, entries = None if changing else origins(subject, Solver(), key), {}
     with track("Comparing strategies", len(plans)) as advance:
         for name, timeline in timelines.items():
-            found = count(subject, start, timeline, prices[name], key, grids[name], effect)
-            entries[name] = Entry(timeline, grids[name], prices[name], found)
+            grid, own = grids[name], prices[name]
+            found = by_batch(count, subject, start, timeline, own, key, times=grid, effect=effect)
+            entries[name] = Entry(timeline, grid, own, found)
             if found.shortfall is not None:
                 groups = timeline.in_force(first, times).groups
-                cautions += [f"{name}: {own}" for own in found.shortfall.cautions(groups)]
+                cautions += [f"{name}: {note}" for note in found.shortfall.cautions(groups)]
             advance(1)
+    if first.stochastic:
+        cautions.append(
+            "The model is stochastic, so small differences between strategies may be noise. "
+            "Check them with another seed or more replicates."
+        )
     books, usual = Books(subject, entries, cost), _services(next(iter(plans.values())))
     result = Appraisal.of(
         tuple(plans),
         books.totals(discount),
         subject,
+        *dict.fromkeys(cautions),
+        **terms,
         effect=effect,
         years=float(years),
         lifetime=lifetime,
-        discount=float(discount),
-        willingness_to_pay=None if willingness_to_pay is None else float(willingness_to_pay),
-        cautions=list(dict.fromkeys(cautions)),
-        starts={n: own.change.start for n, own in plans.items() if own.change and own.change.start},
-        mixed=[name for name, own in plans.items() if _services(own) != usual],
+        _starts=tuple((n, p.change.start) for n, p in plans.items() if p.change and p.change.start),
+        _mixed=tuple(name for name, own in plans.items() if _services(own) != usual),
         _books=books,
     )
     warn_about(result)
@@ -147,16 +158,6 @@ def _services(plan: Programme) -> list[Any]:
         for lever in plan.levers
         if lever.kind != "vaccination" and lever.periods_in_use().size
     ]
-
-
-def _check(strategies: Any, discount: Any, willingness_to_pay: Any) -> None:
-    if not isinstance(strategies, Mapping) or len(strategies) < 2:
-        raise InputError(
-            "strategies needs two or more programmes by name, the comparator first, as "
-            "{'No vaccination': Programme(), 'Girls': Programme.constant(female=0.8)}."
-        )
-    check_size("strategies", len(strategies))
-    check_terms(discount, willingness_to_pay)
 
 
 def _effect(model: Model, effect: str | None) -> str:

@@ -134,13 +134,12 @@ def best_schedules(
     variants = jax.tree.map(lambda *parts: np.stack(parts)[owner], *(v for v, _ in starts))
     x = np.stack([problem.variables(coverage) for _, own in starts for coverage in own])
     upper = np.stack([problem.variables(problem.ceilings(v)) for v, _ in starts])
-    # A family of constraints shares one penalty, or it would swamp the objective.
-    first = Members.starting(x, upper[owner], variants, _PENALTY / np.repeat(sizes, sizes))
-    first = first._replace(shift=(first.shift + margin).astype(x.dtype))
     # A quantile's optimum is flat, and a short search leaves a ragged schedule.
     usual = 48 if problem.stochastic else 300 if problem.by_chance or effort.optimiser else 60
     search = Search(problem, effort._replace(folder=within(effort.folder, name)), usual, accuracy)
-    first = search.normalised(first)
+    # A family of constraints shares one penalty, or it would swamp the objective.
+    first = search.begin(x, upper[owner], variants, _PENALTY / np.repeat(sizes, sizes))
+    first = first._replace(shift=(first.shift + margin).astype(x.dtype))
 
     def check(members: Members, row: int) -> Checked:
         variant = taken(row, members.variant)

@@ -4,7 +4,7 @@ Each round takes every country's slopes, and solves the linear problem near the 
 multipliers are the prices: a country raises any coverage that averts more than it is charged.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -38,7 +38,7 @@ def search(
             spare = supply - use.sum(axis=0)
             down, up = limits.least - coverage, limits.most - coverage
             bounds = np.maximum(down, -reach), np.minimum(up, reach)
-            move, prices = _best_move(gradient, slope, spare, supply, *bounds)
+            move, prices = _best_move(gradient, slope, spare, supply, bounds)
             net = gradient + np.einsum("s,cstg->ctg", prices, slope)
             gap = float(prices @ np.abs(spare) - np.minimum(net * down, net * up).sum())
             if gap <= _SETTLED * (worst - harm.sum()) or done == iterations:
@@ -54,14 +54,9 @@ def search(
 
 
 def _best_move(
-    gradient: Coverage,
-    slope: np.ndarray,
-    spare: Supply,
-    supply: Supply,
-    down: Coverage,
-    up: Coverage,
+    gradient: Coverage, slope: np.ndarray, spare: Supply, supply: Supply, bounds: tuple[Any, Any]
 ) -> tuple[Coverage, Supply]:
-    periods, sizes = len(supply), np.abs(gradient[gradient != 0])
+    (down, up), periods, sizes = bounds, len(supply), np.abs(gradient[gradient != 0])
     # An island's slopes are a millionth of India's, and must stay above the solver's tolerance.
     unit = float(np.median(sizes)) if sizes.size else 1.0
     rows = np.moveaxis(slope, 1, 0).reshape(periods, -1)

@@ -76,9 +76,8 @@ def beyond(appraisal: Any, name: str, other: str, terms: Terms) -> str:
 def scheduled(schedule: Any, comparator: str | None, terms: Terms) -> list[Fact]:
     """What a schedule takes and does, where no appraisal says."""
     figures, run = schedule.summary(), schedule.simulation
-    constant = (own for n, own in schedule.alternatives.items() if n.startswith("Best constant"))
-    steady: Any = next((plan for plan in constant if plan.feasible), None)
-    saving = steady is not None and rough(steady.doses) != rough(schedule.doses)
+    steady = schedule.alternatives[schedule._own[0]]
+    saving = steady.feasible and rough(steady.doses) != rough(schedule.doses)
     note = saving and f"{rough(steady.doses)} with the best constant coverage"
     found = [Fact("People vaccinated", rough(schedule.doses), note or "")]
     goal, without = figures["minimise"], schedule.alternatives.get(comparator)

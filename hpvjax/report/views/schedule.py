@@ -76,12 +76,9 @@ def describe(result: Schedule) -> list[str]:
 
 
 def _in_words(result: Schedule, plan: Plan) -> list[str]:
-    terms, lines = _terms(result), []
-    levers = _levers(result, plan)
-    for name, shares in plan.coverage.items():
-        edges, unit = result.edges, ""
-        if name in levers:
-            edges = np.asarray(levers[name].edges)
+    terms, levers, lines = _terms(result), _levers(result, plan), []
+    for name, edges in _edges(result, plan).items():
+        shares, unit = plan.coverage[name], ""
         if name in levers and levers[name].kind == "treatment":
             goal = float(levers[name].terms["most"])
             shares, unit = shares / (goal or 1), f", as a share of the way to {goal:.0%}"
@@ -93,6 +90,12 @@ def _in_words(result: Schedule, plan: Plan) -> list[str]:
 def _levers(result: Schedule, plan: Plan) -> dict[str, Lever]:
     """Each choice as the plan gives it. They follow any that happen anyway."""
     return dict(zip(result._choices[::-1], plan.programme.levers[::-1], strict=False))
+
+
+def _edges(result: Schedule, plan: Plan) -> dict[str, np.ndarray]:
+    """Those of each column's periods, which for a choice are cut to its own years."""
+    levers = _levers(result, plan)
+    return {n: np.asarray(levers[n].edges if n in levers else result.edges) for n in plan.coverage}
 
 
 def _title(result: Schedule, column: str) -> str:
@@ -206,8 +209,7 @@ def tables(result: Schedule) -> dict[str, Table]:
     given = np.diff(run.central(group_doses(run._model, run.outputs))[0][places], axis=0).T
     by_group = dict(zip(run._model.groups, given, strict=True))
     doses = [by_group.get(group, np.full(edges.size - 1, np.nan)) for group in groups]
-    levers = _levers(result, result)
-    spans = np.array([levers[name].edges if name in levers else edges for name in groups], float)
+    spans = np.array([*_edges(result, result).values()], float)
     columns: Table = {
         "from_year": spans[:, :-1],
         "to_year": spans[:, 1:],
@@ -224,8 +226,7 @@ def tables(result: Schedule) -> dict[str, Table]:
     found: dict[str, Table] = {"schedule": schedule, "comparison": comparison}
     if result._choices:
         found["use"] = _use(result)
-    if result.shadow_prices:
-        prices = result.shadow_prices
+    if prices := result.shadow_prices:
         found["shadow_prices"] = {"limit": list(prices), "gain_for_one_more": list(prices.values())}
     return found
 
@@ -253,9 +254,8 @@ def labelled(result: Schedule) -> Labelled:
 
 def charts(result: Schedule) -> list[Chart]:
     terms = _terms(result)
-    edges = {name: np.asarray(own.edges) for name, own in _levers(result, result).items()}
     used = {group: shares for group, shares in result.coverage.items() if shares.max() > 1e-4}
-    steps = _steps(result, used or result.coverage, edges)
+    steps = _steps(result, used or result.coverage)
     constant = result.alternatives[result._own[0]]
     if constant.feasible and len(result.coverage) <= 3:
         steps += [
@@ -287,12 +287,10 @@ def charts(result: Schedule) -> list[Chart]:
     return list(map(terms.dated, found))
 
 
-def _steps(
-    result: Schedule, coverage: Mapping[str, np.ndarray], edges: Mapping[str, np.ndarray]
-) -> list[Series]:
+def _steps(result: Schedule, coverage: Mapping[str, np.ndarray]) -> list[Series]:
     """One line for groups that coincide, and short lines last, so that none is hidden."""
     alike: dict[tuple[bytes, bytes], list[str]] = {}
-    spans = {group: edges.get(group, result.edges) for group in coverage}
+    spans = _edges(result, result)
     for group in sorted(coverage, key=lambda group: -np.ptp(spans[group])):
         line = spans[group].astype(float).tobytes(), np.round(np.abs(coverage[group]), 3).tobytes()
         alike.setdefault(line, []).append(group)
