@@ -27,6 +27,7 @@ from hpvjax.runtime.progress import track
 Move = Callable[[Members], Sequence[Any]]
 _ROUNDS = 30
 _NOISY_ROUNDS = 4
+_REFEREE_STEPS = 300
 _FIRST_RATE = 0.12
 # An optimiser may be too slow to get anywhere, so only small slopes prove an optimum. They
 # overstate what is left to gain, and somewhat larger ones will do once the objective stands still.
@@ -43,7 +44,7 @@ class Effort(NamedTuple):
     iterations: int | None = None
     folder: Folder | None = None
     optimiser: Optimiser | None = None
-    """With one, no other method is used."""
+    """With one, no other method moves the answer."""
 
 
 class Search:
@@ -102,7 +103,8 @@ class Search:
             self._ran[self.optimiser.name if self.optimiser else own] = None
             if self.program.stochastic:
                 return self._with_noise(members, wanted, warm)
-            return self._by_penalties(members, wanted, warm, advance)
+            members = self._by_penalties(members, wanted, warm, advance)
+            return self._refereed(members, wanted) if self.optimiser else members
 
     def nearest(self, members: Members, only: np.ndarray, rivals: np.ndarray) -> Members:
         """How near the targets can be approached within the limits."""
@@ -169,6 +171,18 @@ class Search:
             slow &= still | (members.gain <= np.maximum(tolerance, gap * 3))
             members, previous = _tightened(members, wanted, np.where(slow, 5.0, 1.0)), gap
         return members._replace(converged=converged)
+
+    def _refereed(self, members: Members, wanted: np.ndarray) -> Members:
+        """Where slopes leave doubt, `converged` says whether a direct method can do no better."""
+        proven = members.converged & (members.gain <= 3 * self.accuracy)
+        doubtful = wanted & ~proven & np.isfinite(members.objective) & ~members.soft.any(axis=1)
+        if not (doubtful.any() and (methods := direct_methods(self.program, members))):
+            return members
+        best = self._sqp(members, doubtful, _REFEREE_STEPS, methods[0])
+        size = np.minimum(abs(members.weight * members.objective), 1)
+        close = members.weight * abs(members.objective - best.objective) <= _NEAR * size + slack()
+        decided = doubtful & best.converged
+        return members._replace(converged=np.where(decided, close, members.converged))
 
     def _with_noise(self, members: Members, wanted: np.ndarray, warm: bool) -> Members:
         steps, everyone = max(self.evaluations // _NOISY_ROUNDS, 1), np.ones(len(members.x), bool)

@@ -24,6 +24,15 @@ def test_a_target_is_met_with_as_few_doses(guangxi, optimiser, name):
     assert usual.optimiser.startswith("projected gradient")
 
 
+def test_a_short_search_has_converged_only_within_a_thousandth_of_the_optimum(guangxi):
+    question = {"years": 30, "period": 5, "prevalence_below": 0.002}
+    usual, adam = hpv.optimise(guangxi, **question), optax.adam(0.05)
+    for steps, enough in ((10, False), (40, True)):
+        own = hpv.optimise(guangxi, **question, optimiser=adam, starts=1, iterations=steps)
+        assert own.converged == (own.doses == pytest.approx(usual.doses, rel=1e-3)) == enough
+        assert own.optimiser == "optax (Adam)"
+
+
 def test_a_budget_is_shared_between_choices_as_well():
     choose = {"Girls": GIRLS, "Boys": hpv.vaccination(0.9, ages=14, sex="male", price=1)}
     question = {"choose": choose, "yearly_budget": 1.2 * COHORT, "compare": {"No": hpv.Programme()}}

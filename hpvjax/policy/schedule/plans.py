@@ -97,14 +97,14 @@ def as_rival(seeker: Seeker, plan: Plan, rival: Programme, best: Plan) -> Plan:
     # Padded by repeats, so that a rival with a period at 0 compiles nothing of its own.
     moments = np.resize(moments, 8 * (moments.size // 8 + 1))
     peak = _by_column(problem, rival, lambda model, own: amounts_at(model, own, moments).coverage)
-    allowed = np.all(coverage <= np.asarray(problem.room.most) + 1e-6)
-    allowed &= np.all(peak <= request.caps + 1e-6) and not is_early(problem, rival)
+    allowed = bool(np.all(coverage <= np.asarray(problem.room.most) + 1e-6))
+    allowed = allowed and bool(np.all(peak <= request.caps + 1e-6)) and not is_early(problem, rival)
     allowed = allowed and _keeps_pace(problem, rival, coverage, request)
     return dataclasses.replace(
         plan,
         coverage=dict(zip(problem.columns, coverage.T, strict=True)),
         doses=plan.doses + float(own - anyway),
-        feasible=plan.feasible and bool(allowed),
+        feasible=plan.feasible and allowed,
     )
 
 
