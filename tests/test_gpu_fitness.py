@@ -14,6 +14,8 @@ import pytest
 import hpvjax as hpv
 from experiments.benchmarks.launches_work import in_sequence
 from hpvjax.cli.main import app
+from hpvjax.inference.fit.search import Effort, Search
+from hpvjax.inference.fit.verb import fit_each
 from hpvjax.numerics.linear import inverse_of
 from hpvjax.numerics.march import march
 from tests.cases import CASES
@@ -43,6 +45,28 @@ def test_the_gpu_s_shapes_give_the_cpu_s_results(as_gpu, liuzhou, survey, quiet)
     as_gpu()
     for found, own in zip(results(), expected, strict=True):
         np.testing.assert_allclose(found, own, rtol=1e-7)
+
+
+def test_a_batch_of_other_data_and_priors_steps_on_the_device(as_gpu, liuzhou, monkeypatch):
+    data = [
+        hpv.Observations.counts(group=["female", "female", "male"], positive=k, tested=2000)
+        for k in ([100, 110, 30], [160, 150, 50], [60, 260, 40])
+    ]
+    options = [
+        {"fit": ["beta_mf", "beta_fm"], "priors": {"beta_mf": hpv.priors.LogNormal(median, 0.5)}}
+        for median in (3.0, 2.5, 2.0)
+    ]
+    pairs = list(zip(data, options, strict=True))
+    alone = [hpv.calibrate_each(liuzhou, own, starts=2, **given)[0] for own, given in pairs]
+    problems = [hpv.fit_problem(liuzhou, own, **given)._problem for own, given in pairs]
+    as_gpu()
+    asked, real = [], Search._at
+    monkeypatch.setattr(Search, "_at", lambda *given: asked.append(1) or real(*given))
+    together = fit_each(problems, data, Effort(jax.random.key(0), starts=2))
+    # The host asks only for the first points of the fit, and of the poor one's check.
+    assert len(asked) == 2 and [fit.fits_poorly for fit in together] == [False, False, True]
+    for fit, own in zip(together, alone, strict=True):
+        assert fit.converged and fit.estimates == pytest.approx(own.estimates, rel=1e-6)
 
 
 def test_only_a_real_gpu_inverts_by_a_library_as_lapack_can_deadlock(as_gpu):

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,6 +25,15 @@ Number = Float[Any, ""]
 
 class Prior(eqx.Module):
     """What is believed about one parameter before the data."""
+
+    _positive: ClassVar[tuple[str, ...]] = ()
+
+    def __check_init__(self) -> None:
+        for name in self._positive:
+            if not is_traced(value := getattr(self, name)) and not 0 < float(value) < math.inf:
+                raise InputError(
+                    f"A {type(self).__name__} prior's {name} must be above 0, not {value}."
+                )
 
     @abc.abstractmethod
     def log_density(self, value: Scalar) -> Scalar:
@@ -51,27 +60,16 @@ class Prior(eqx.Module):
     @abc.abstractmethod
     def _from_tails(cls, low: float, high: float, tail: float) -> Self: ...
 
-    def _require_positive(self, *names: str) -> None:
-        for name in names:
-            if not is_traced(value := getattr(self, name)) and not 0 < float(value) < math.inf:
-                raise InputError(
-                    f"A {type(self).__name__} prior's {name} must be above 0, not {value}."
-                )
-
 
 class Normal(Prior):
     """A normal distribution."""
 
     mean: Number = eqx.field(converter=as_floats)
     sd: Number = eqx.field(converter=as_floats)
-
-    def __check_init__(self) -> None:
-        self._require_positive("sd")
+    _positive: ClassVar = ("sd",)
 
     def log_density(self, value: Scalar) -> Scalar:
-        from jax.scipy.stats import norm
-
-        return norm.logpdf(value, self.mean, self.sd)
+        return _log_density("norm", value, self.mean, self.sd)
 
     def to_scipy(self) -> Any:
         return scipy.stats.norm(float(self.mean), float(self.sd))
@@ -86,15 +84,11 @@ class LogNormal(Prior):
 
     median: Number = eqx.field(converter=as_floats)
     sigma: Number = eqx.field(converter=as_floats)
-
-    def __check_init__(self) -> None:
-        self._require_positive("median", "sigma")
+    _positive: ClassVar = ("median", "sigma")
 
     def log_density(self, value: Scalar) -> Scalar:
         logarithm = jnp.log(value)
-        from jax.scipy.stats import norm
-
-        return norm.logpdf(logarithm, jnp.log(self.median), self.sigma) - logarithm
+        return _log_density("norm", logarithm, jnp.log(self.median), self.sigma) - logarithm
 
     def to_scipy(self) -> Any:
         return scipy.stats.lognorm(float(self.sigma), scale=float(self.median))
@@ -133,14 +127,10 @@ class Beta(Prior):
 
     a: Number = eqx.field(converter=as_floats)
     b: Number = eqx.field(converter=as_floats)
-
-    def __check_init__(self) -> None:
-        self._require_positive("a", "b")
+    _positive: ClassVar = ("a", "b")
 
     def log_density(self, value: Scalar) -> Scalar:
-        from jax.scipy.stats import beta
-
-        return beta.logpdf(value, self.a, self.b)
+        return _log_density("beta", value, self.a, self.b)
 
     def to_scipy(self) -> Any:
         return scipy.stats.beta(float(self.a), float(self.b))
@@ -161,14 +151,10 @@ class Gamma(Prior):
 
     shape: Number = eqx.field(converter=as_floats)
     rate: Number = eqx.field(converter=as_floats)
-
-    def __check_init__(self) -> None:
-        self._require_positive("shape", "rate")
+    _positive: ClassVar = ("shape", "rate")
 
     def log_density(self, value: Scalar) -> Scalar:
-        from jax.scipy.stats import gamma
-
-        return gamma.logpdf(value, self.shape, scale=1 / self.rate)
+        return _log_density("gamma", value, self.shape, 0, 1 / self.rate)
 
     def to_scipy(self) -> Any:
         return scipy.stats.gamma(float(self.shape), scale=1 / float(self.rate))
@@ -176,12 +162,9 @@ class Gamma(Prior):
     @classmethod
     def _from_tails(cls, low: float, high: float, tail: float) -> Self:
         _check_inside(cls, low, high, math.inf)
-        shape = _solve(
-            lambda k: special.gammaincinv(k, tail) / special.gammainccinv(k, tail) - low / high,
-            2e-2,
-            1e12,
-        )
-        return cls(shape, special.gammaincinv(shape, tail) / low)
+        lower, upper = special.gammaincinv, special.gammainccinv
+        shape = _solve(lambda k: lower(k, tail) / upper(k, tail) - low / high, 2e-2, 1e12)
+        return cls(shape, lower(shape, tail) / low)
 
 
 def written_prior(model: Model, name: str, table: Mapping[str, Any]) -> Prior:
@@ -202,6 +185,12 @@ def written_prior(model: Model, name: str, table: Mapping[str, Any]) -> Prior:
     return kind.from_interval(*interval, given.get("probability", 0.95))
 
 
+def _log_density(family: str, value: Scalar, *terms: Any) -> Scalar:
+    from jax.scipy import stats
+
+    return getattr(stats, family).logpdf(value, *terms)
+
+
 def _check_inside(kind: type, low: float, high: float, limit: float) -> None:
     if not 0 < low < high < limit:
         where = "above 0" if math.isinf(limit) else f"strictly between 0 and {limit:g}"
@@ -213,19 +202,20 @@ def _check_inside(kind: type, low: float, high: float, limit: float) -> None:
 def _solve(function: Callable[[float], float], low: float, high: float) -> float:
     """The root of `function`, searched on a logarithmic scale."""
     try:
-        return math.exp(
-            scipy.optimize.brentq(lambda x: function(math.exp(x)), *np.log([low, high]))
-        )
+        root = scipy.optimize.brentq(lambda x: function(math.exp(x)), *np.log([low, high]))
     except ValueError:
         raise InputError("No such distribution has that interval: choose another.") from None
+    return math.exp(root)
 
 
 def support_of(prior: Prior) -> tuple[float, float]:
     """SciPy is asked only about the unusual, as it takes a millisecond to freeze a distribution."""
-    usual = {
-        Normal: (-math.inf, math.inf),
-        LogNormal: (0, math.inf),
-        Gamma: (0, math.inf),
-        Beta: (0, 1),
-    }
+    above_zero: dict[type, Any] = dict.fromkeys((LogNormal, Gamma), (0, math.inf))
+    usual: dict[type, Any] = {Normal: (-math.inf, math.inf), Beta: (0, 1), **above_zero}
     return usual.get(type(prior)) or prior.to_scipy().support()
+
+
+def quantiles_within(prior: Prior, limits: Any, shares: np.ndarray) -> np.ndarray:
+    """Of the prior cut off at two `limits`. NaN if it gives them no weight."""
+    low, high = (spread := prior.to_scipy()).cdf(limits)
+    return spread.ppf(low + (high - low) * shares) if low < high else np.nan * shares

@@ -1,8 +1,9 @@
 """A calibration as a function of unbounded numbers, so that every step respects the bounds."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,18 +19,23 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior, support_of
+from hpvjax.inference.priors import Prior, quantiles_within, support_of
 from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.numerics.rows import taken
+from hpvjax.numerics.series import latin_hypercube
 from hpvjax.runtime.mapping import Each, map_members, workers
 from hpvjax.runtime.programs import compiled
+from hpvjax.solve.members import seeded
 
 # Beyond this, on the fitted scale, a parameter is on its bound for every purpose.
 EDGE = 25.0
 # Up to this many, a call for each costs less than compiling a batch.
 _TAKEN_SINGLY = 200
+# In standard errors: a shorter step must move the predictions by less, or it is taken instead.
+_SOLVER_SHIFT = 0.003
+_REFINEMENTS = 3
 
 
 class Scale(eqx.Module):
@@ -39,55 +45,40 @@ class Scale(eqx.Module):
     high: Vector
     unit: Vector
 
-    def natural(self, z: Vector) -> Vector:
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
-        z_safe = jnp.clip(z, -2 * EDGE, 2 * EDGE)
-        one_sided = jnp.where(has_low, low + jnp.exp(z_safe), high - jnp.exp(-z_safe))
-        bounded = jnp.where(has_low & has_high, low + (high - low) * jax.nn.sigmoid(z), one_sided)
-        return jnp.where(has_low | has_high, bounded, self.unit * z)
+    def natural(self, z: Any) -> Any:
+        """For any leading axes on the host. In JAX it stops short of overflow, to keep a slope."""
+        xp, traced = z.__array_namespace__(), isinstance(z, jax.Array)
+        low, high, unit = (xp.asarray(part, float) for part in (self.low, self.high, self.unit))
+        has_low, has_high = xp.isfinite(low), xp.isfinite(high)
+        low, high = xp.where(has_low, low, 0.0), xp.where(has_high, high, 0.0)
+        share = jax.nn.sigmoid(z) if traced else special.expit(z)
+        far = z.clip(-2 * EDGE, 2 * EDGE) if traced else z
+        with np.errstate(all="ignore"):
+            one_sided = xp.where(has_low, low + xp.exp(far), high - xp.exp(-far))
+        bounded = xp.where(has_low & has_high, low + (high - low) * share, one_sided)
+        return xp.where(has_low | has_high, bounded, unit * z)
 
     def log_slope(self, z: Vector) -> Vector:
         """The logarithm of d natural / dz, less a constant."""
         has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
         both = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
-        return jnp.where(
-            has_low & has_high, both, jnp.where(has_low, z, jnp.where(has_high, -z, 0))
-        )
+        return jnp.select([has_low & has_high, has_low, has_high], [both, z, -z])
 
     def log_widths(self) -> np.ndarray:
         """The constant that `log_slope` leaves out, on the host."""
         low, high, unit, kind = self._host()
         return np.log(np.choose(kind, [unit, 1, 1, high - low]))
 
-    def to_natural(self, z: np.ndarray) -> np.ndarray:
-        """`natural` on the host, for any leading axes."""
-        low, high, unit, kind = self._host()
-        with np.errstate(all="ignore"):
-            return np.choose(
-                kind,
-                [
-                    unit * z,
-                    low + np.exp(z),
-                    high - np.exp(-z),
-                    low + (high - low) * special.expit(z),
-                ],
-            )
-
     def from_natural(self, x: np.ndarray) -> np.ndarray:
         """The inverse, on the host. A value on a bound is moved just inside."""
         low, high, unit, kind = self._host()
         with np.errstate(all="ignore"):
             share = np.clip((x - low) / (high - low), 0, 1)
-            z = np.choose(
-                kind, [x / unit, np.log(x - low), -np.log(high - x), special.logit(share)]
-            )
-        return np.nan_to_num(z, nan=0.0, posinf=7.0, neginf=-7.0)
+            by_kind = [x / unit, np.log(x - low), -np.log(high - x), special.logit(share)]
+        return np.nan_to_num(np.choose(kind, by_kind), nan=0.0, posinf=7.0, neginf=-7.0)
 
     def _host(self) -> tuple[np.ndarray, ...]:
-        low, high, unit = (
-            np.asarray(part, dtype=float) for part in (self.low, self.high, self.unit)
-        )
+        low, high, unit = np.array([self.low, self.high, self.unit], float)
         return low, high, unit, np.isfinite(low) + 2 * np.isfinite(high)
 
 
@@ -189,30 +180,68 @@ class Problem(eqx.Module):
         return Linearised._make(scaled + rest)
 
     def linearise_each(
-        self,
-        z: Float[np.ndarray, "points fitted"],
-        key: PRNGKeyArray,
-        values: Mapping[str, np.ndarray] = {},
-        *,
-        of: int = 0,
+        self, z: np.ndarray, key: PRNGKeyArray, own: Any = None, *, of: int = 0
     ) -> Linearised:
-        """At each of `z`, by the one program that fits, profiles and posteriors share.
+        """At each row of `z`, by the one program that fits, profiles and posteriors share.
 
-        `of` is the most points that the caller will ask for, so that later calls compile nothing.
+        `own` holds the leaves in which each row's problem differs from this one. `of` is the most
+        points that the caller will ask for, so that later calls compile nothing.
         """
         count, most = len(z), max(of, len(z))
         block = 1 if most <= _TAKEN_SINGLY else self.model.batch_size()
         width = block * device_profile().widening
         width = min(width * workers(), most) if width > 1 else 1
         rows = np.minimum(np.arange(-(-count // width) * width), count - 1)
+        problems: Any = self, Each(taken(rows, own))
+        if own is not None and width == 1:
+            # In turn, each is a whole problem, so the program is that of a single fit.
+            shared = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), self
+            )
+            problems = Each(eqx.combine(own, shared)), None
         z = z.astype(jax.dtypes.canonicalize_dtype(float))
-        members = Each({name: column[rows] for name, column in values.items()}), Each(z[rows])
-        found = map_members(_linearise, self, *members, key, block=block)
+        found = map_members(_linearise, *problems, Each(z[rows]), key, block=block)
         return taken(slice(count), found)
 
-    def for_member(self, values: Mapping[str, Any]) -> "Problem":
-        """The same fit for a model with other fixed values."""
-        return eqx.tree_at(lambda p: p.model, self, self.model.replace(**values))
+    @property
+    def held(self) -> Bool[np.ndarray, " fitted"]:
+        """What no search moves."""
+        return np.zeros(len(self.names), bool)
+
+    def starts(self, count: int, key: PRNGKeyArray) -> Float[np.ndarray, "starts fitted"]:
+        """The model's own values, then a Latin hypercube over priors, ranges or the vicinity."""
+        own = np.array([float(self.model.value(name)) for name in self.names])
+        shares = latin_hypercube(count, own.size, seeded(key))
+        spread, limits = np.full(shares.shape, np.nan), np.array([self.scale.low, self.scale.high])
+        for i, (name, prior) in enumerate(zip(self.names, self.priors, strict=True)):
+            (low, high), span = limits[:, i], self.model.spec(name).range
+            if prior is not None and not low <= own[i] <= high:
+                raise InputError(
+                    f"The prior for {name} allows only {low:g} to {high:g}, which excludes its "
+                    f"starting value {own[i]:g}. Widen the prior, or set {name} inside it."
+                )
+            if prior is not None and count > 1:
+                spread[:, i] = quantiles_within(prior, (low, high), 0.1 + 0.8 * shares[:, i])
+            elif span and low <= span[0] and span[1] <= high:
+                spread[:, i] = np.interp(0.1 + 0.8 * shares[:, i], (0, 1), span)
+        first = self.scale.from_natural(own)
+        near = first + 0.7 * special.ndtri(shares)
+        z = np.vstack(
+            [first, np.where(np.isnan(spread), near, self.scale.from_natural(spread))[1:]]
+        )
+        return z.astype(jax.dtypes.canonicalize_dtype(float))
+
+    def accurate_at(self, z: np.ndarray, key: PRNGKeyArray) -> Self:
+        """With a step short enough that the data could not tell it from a shorter one."""
+        for _ in range(_REFINEMENTS if self.solver.step else 0):
+            finer = dataclasses.replace(self, solver=Solver(step=(self.solver.step or 0) / 4))
+            rough, fine = (jax.device_get(evaluated(own, z, key)) for own in (self, finer))
+            if np.isinf(fine.loss):
+                break
+            if np.sum(fine.weight * (rough.predicted - fine.predicted) ** 2) < _SOLVER_SHIFT**2:
+                break
+            self = finer
+        return self
 
     def as_posterior(self) -> "Problem":
         """The loss as the posterior's density on the fitted scale, flat where there is no prior."""
@@ -255,11 +284,8 @@ def scale_of(
     """The scale for `names`, within their own bounds, the user's, and their priors' support."""
     limits = []
     for name in names:
-        spec, prior, own = (
-            model.spec(name),
-            entry_for(name, priors, model),
-            entry_for(name, bounds, model),
-        )
+        spec = model.spec(name)
+        prior, own = entry_for(name, priors, model), entry_for(name, bounds, model)
         spans = [spec.bounds]
         if own is not None:
             if np.shape(own) != (2,) or not np.asarray(own)[0] < np.asarray(own)[1]:
@@ -279,14 +305,10 @@ def scale_of(
 
 
 @compiled
-def _linearise(
-    problem: Problem, values: dict[str, Array], z: Vector, key: PRNGKeyArray
-) -> Linearised:
-    return problem.for_member(values).linearise(z, key)
+def _linearise(problem: Problem, own: Any, z: Vector, key: PRNGKeyArray) -> Linearised:
+    return eqx.combine(own, problem).linearise(z, key)
 
 
 @compiled
-def evaluated(
-    problem: Problem, values: dict[str, Array], z: Vector, key: PRNGKeyArray
-) -> Evaluated:
-    return problem.for_member(values).evaluate(z, key)
+def evaluated(problem: Problem, z: Vector, key: PRNGKeyArray) -> Evaluated:
+    return problem.evaluate(z, key)

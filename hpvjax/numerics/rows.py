@@ -1,5 +1,7 @@
-"""Batches on the host: trees whose arrays all have a row for each search."""
+"""Batches: trees whose arrays all have a row for each search or member."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -21,3 +23,15 @@ def placed(rows: Any, batch: Tree, part: Tree) -> Tree:
         return whole
 
     return jax.tree.map(one, batch, part)
+
+
+def stacked(members: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+
+
+def by_form(members: Sequence[Any]) -> list[list[int]]:
+    """Their positions, in groups that can be stacked."""
+    groups = defaultdict(list)
+    for place, (leaves, form) in enumerate(map(jax.tree.flatten, members)):
+        groups[form, *map(np.shape, leaves)].append(place)
+    return list(groups.values())

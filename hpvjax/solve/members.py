@@ -147,13 +147,13 @@ def origins(members: Ensemble, solver: Solver, key: PRNGKeyArray) -> ByBatch:
         if type(batch.model).origin is Dated.origin if isinstance(batch.model, Dated) else True:
             return None
         own = members if members.single else Ensemble((batch,), as_floats(np.ones(batch.size)))
-        return Each(over_members(_origin, own, key, solver=needed))
+        return Each(over_members(origin_of, own, key, solver=needed))
 
     return ByBatch(map(of, members.batches))
 
 
 @compiled
-def _origin(model: Any, key: PRNGKeyArray, *, solver: Solver) -> Steady:
+def origin_of(model: Any, key: PRNGKeyArray, *, solver: Solver) -> Steady:
     return model.origin(solver, key)
 
 

@@ -123,9 +123,24 @@ def test_a_further_country_compiles_nothing_and_keeps_its_own_past(compilations)
     np.testing.assert_allclose(ours, alone.outputs["standardised_incidence"], rtol=1e-8)
 
 
+def test_a_batch_values_each_country_as_its_own_fit_and_appraisal_do():
+    scenarios = [country.Country(code).files for code in ("KEN", "MWI", "GBR")]
+    records = brief.briefs(scenarios)
+    for record, study in zip(records, map(brief.study_of, scenarios), strict=True):
+        options = {"fit": study.fitted, "priors": study.priors, "starts": 1, "iterations": 100}
+        fit = hpv.calibrate(study.surveyed, study.data, **options)
+        np.testing.assert_allclose(record["estimates"], list(fit.estimates.values()), rtol=1e-7)
+        assert (record["converged"], record["fits_poorly"]) == (fit.converged, fit.fits_poorly)
+    model, plans = study.model.replace(**fit.estimates), {"": hpv.Programme(), **study.strategies}
+    own = hpv.cost_effectiveness(model, plans, years=20, cost=study.cost, programme=study.history)
+    costs = np.array(list(own.costs.values()))
+    np.testing.assert_allclose(record["extra_cost"], costs - costs[0], rtol=1e-6)
+    np.testing.assert_allclose(record["dalys_averted"], list(own.averted.values()), rtol=1e-6)
+
+
 def test_an_interrupted_world_resumes_and_a_cluster_agrees(command, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    real, fitted = brief._brief, []
+    real, fitted = brief.study_of, []
 
     def failing(files):
         fitted.append(files["scenario.toml"].split(",")[0])
@@ -133,10 +148,14 @@ def test_an_interrupted_world_resumes_and_a_cluster_agrees(command, monkeypatch)
             raise OSError("The power failed")
         return real(files)
 
-    monkeypatch.setattr(brief, "_brief", failing)
     words = ["world", "KEN", "UGA", "--out", "out"]
-    assert command(*words)[0] == 2 and "--resume" in command(*words)[2]
-    assert command(*words, "--resume")[0] == 0 and fitted == ["# Kenya", "# Uganda", "# Uganda"]
+    with monkeypatch.context() as patch:
+        patch.setattr(brief, "study_of", failing)
+        patch.setattr(f"{hpv.world.__module__}._PER_CORE", 1)
+        patch.setattr(f"{hpv.world.__module__}.workers", lambda: 1)
+        assert command(*words)[0] == 2 and "--resume" in command(*words)[2]
+        assert command(*words, "--resume")[0] == 0
+    assert fitted == ["# Kenya", "# Uganda", "# Uganda"]
     options = {"processes": False, "n_workers": 1, "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         there = hpv.world(["KEN", "UGA"], client=client).to_dataframe()

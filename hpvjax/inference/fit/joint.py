@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hpvjax.core.ensemble import Batch, one_model
 from hpvjax.core.errors import InputError, NotSupportedError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.status import first_failure
-from hpvjax.inference.fit.search import Starts
-from hpvjax.inference.fit.setup import Request, accurate_at, listed_names, problem_of, spread_starts
+from hpvjax.inference.fit.setup import listed_names
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.priors import Normal
@@ -25,7 +23,6 @@ from hpvjax.inference.problem import Linearised, Problem, Scale, evaluated
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import Key, seeded
 
 
 class Joint(Problem):
@@ -50,7 +47,7 @@ class Joint(Problem):
         return dict(zip(self.populations, models, strict=True))
 
     def predict(self, z: Vector, key: PRNGKeyArray) -> tuple[Float[Array, " rows"], Array]:
-        found = [evaluated(part, {}, own, key) for part, own in self.own(z)]
+        found = [evaluated(part, own, key) for part, own in self.own(z)]
         status = first_failure(*(own.status for own in found))
         return jnp.concatenate([own.predicted for own in found]), status
 
@@ -89,31 +86,32 @@ class Joint(Problem):
         return np.isin(np.arange(len(self.names)), [i for pool in self.pools for i in pool[2:]])
 
     @property
-    def spreads(self) -> np.ndarray:
+    def held(self) -> np.ndarray:
+        """The spreads, whose joint mode would be 0."""
         return np.isin(np.arange(len(self.names)), [pool[1] for pool in self.pools])
 
     def accurate_at(self, z: np.ndarray, key: PRNGKeyArray) -> "Joint":
-        parts = tuple(accurate_at(part, own, key) for part, own in self.own(z))
+        parts = tuple(part.accurate_at(own, key) for part, own in self.own(z))
         return dataclasses.replace(self, parts=parts)
 
-    def starts(self, count: int, key: Key) -> Starts:
-        """A shared parameter begins as in the first population. The spreads are held."""
+    def starts(self, count: int, key: PRNGKeyArray) -> np.ndarray:
+        """A shared parameter begins as in the first population."""
         z = np.zeros((count, len(self.names)), jax.dtypes.canonicalize_dtype(float))
         for part, at in zip(self.parts[::-1], self.places[::-1], strict=True):
-            z[:, at] = spread_starts(part, Batch(part.model, {}), count, seeded(key)).z
+            z[:, at] = part.starts(count, key)
         for centre, spread, *own in self.pools:
             z[:, centre], z[:, spread] = z[:, own].mean(axis=1), math.log(self.expected(spread) / 2)
-        return Starts(z, np.tile(~self.spreads, (count, 1)), {})
+        return z
 
     def expected(self, spread: int) -> float:
         """The scale of a spread's half-normal prior."""
         return float(jax.tree.leaves(self.priors[spread])[1])
 
     def linearise_each(
-        self, z: np.ndarray, key: PRNGKeyArray, values: Any = None, *, of: int = 0
+        self, z: np.ndarray, key: PRNGKeyArray, own: Any = None, *, of: int = 0
     ) -> Linearised:
         """Each population is linearised alone, so those of one structure share one program."""
-        found = [part.linearise_each(own, key, of=of) for part, own in self.own(z)]
+        found = [part.linearise_each(rows, key, of=of) for part, rows in self.own(z)]
         penalty, gradient, bend = (
             np.array(part, float) for part in zip(*(_penalty(self, row) for row in z), strict=True)
         )
@@ -142,15 +140,10 @@ def _penalty(joint: Joint, z: Vector) -> tuple[Scalar, Vector, Vector]:
     return value / joint.prior_weight, slope / joint.prior_weight, bend / joint.prior_weight
 
 
-def problem_for(
-    models: Any, data: Any, request: Request, separate: Any, pooled: Any, replicates: int | None
-) -> tuple[Problem, Observations]:
-    """The problem of one population or of several, and every row in order."""
-    programme = request.programme
-    if not (any(isinstance(x, Mapping) for x in (models, data, programme)) or separate or pooled):
-        refusal = "A fit takes one model. For an ensemble, use calibrate_each."
-        model, whole = one_model(models, replicates, refusal), as_observations(data)
-        return problem_of(model, whole, request), whole
+def joint_of(
+    pose: Callable[..., Problem], models: Any, data: Any, programme: Any, separate: Any, pooled: Any
+) -> Joint:
+    """`pose(model, data, programme)` gives one population's problem."""
     if not isinstance(data, Mapping) or len(data) < 2:
         raise InputError(
             "To fit populations together, give data as a dictionary of two or more, such as "
@@ -162,16 +155,14 @@ def problem_for(
                 f"{what} names {list(given)}, but data names {list(data)}. Give the same "
                 "populations in both."
             )
-    parts, rows = [], []
+    parts = []
     for name in data:
         model, own = (x[name] if isinstance(x, Mapping) else x for x in (models, programme))
         try:
-            model = one_model(model, replicates, "give one model, not an ensemble.")
-            rows.append(as_observations(data[name]))
-            parts.append(problem_of(model, rows[-1], request._replace(programme=own)))
+            parts.append(pose(model, data[name], own))
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
-        if model.stochastic:
+        if (model := parts[-1].model).stochastic:
             raise NotSupportedError(
                 f"The {model.name} model is stochastic, so fit each population on its own."
             )
@@ -180,16 +171,17 @@ def problem_for(
                 f"The fitted parameters have other shapes, bounds or ranges in {name} than in "
                 f"{next(iter(data))}. Give models that declare them alike."
             )
-    whole = as_observations(rows)
-    return _joined(parts, tuple(map(str, data)), whole, separate, pooled), whole
+    return _joined(parts, tuple(map(str, data)), every_row(data), separate, pooled)
+
+
+def every_row(data: Any) -> Observations:
+    """Of one population, or of several in order."""
+    sets = data.values() if isinstance(data, Mapping) else [data]
+    return as_observations(list(map(as_observations, sets)))
 
 
 def _joined(
-    parts: list[Problem],
-    populations: tuple[str, ...],
-    data: Observations,
-    separate: Any,
-    pooled: Any,
+    parts: list[Problem], populations: Any, data: Observations, separate: Any, pooled: Any
 ) -> Joint:
     first, scales = parts[0], pooled if isinstance(pooled, Mapping) else {}
     apart, drawn = _chosen(first, "separate", separate), _chosen(first, "pooled", pooled)

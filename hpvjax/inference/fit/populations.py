@@ -12,9 +12,10 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.inference.fit.joint import Joint
 from hpvjax.inference.fit.result import Calibration, standard_deviations
-from hpvjax.inference.fit.search import Effort, Starts
+from hpvjax.inference.fit.search import Effort, Found, Search
 from hpvjax.inference.observations import Observations
 from hpvjax.inference.problem import Linearised
+from hpvjax.numerics.rows import placed
 
 _ROUNDS = 40
 # A round that changes no spread by more than this share is the last.
@@ -71,28 +72,24 @@ class JointCalibration(Calibration):
         return super()._prior_precision() * ~pooled
 
 
-def fit_jointly(joint: Any, data: Observations, first: Starts, effort: Effort) -> JointCalibration:
+def fit_jointly(joint: Any, data: Observations, found: Found, effort: Effort) -> JointCalibration:
     """Alternates between the mode with the spreads held, and the spreads with the rest integrated.
 
     At the mode of everything at once the spreads would be 0.
     """
+    agreeing = found.agreeing, len(found.ends)
     for round in range(_ROUNDS):
-        found = effort.search(joint, first, rivals := len(first.z), f"round-{round}")
-        result = JointCalibration.of(joint, data, found, found.winners(rivals).item(), rivals)
-        z, errors, settled = result._z, result._deviations, False
-        if round == 0:
-            agreeing = result._starts
-        if not result.converged:
+        result = JointCalibration.of(joint, data, found)
+        errors, settled = result._deviations, False
+        if not found.converged:
             break
-        best, errors = _integrated(joint, z, result._at)
-        settled = bool(np.all(np.abs(best - z)[joint.spreads] < _SETTLED))
-        if round == 0:
-            joint, settled = joint.accurate_at(z, effort.key), False
-        elif settled and joint.prior_weight == 1 and result.fits_poorly:
+        best, errors = _integrated(joint, found.z, found.at)
+        settled = bool(np.all(np.abs(best - found.z) < _SETTLED))
+        if settled and joint.prior_weight == 1 and result.fits_poorly:
             joint, settled = joint.widened(result.dispersion), False
         if settled:
             break
-        first = Starts(np.where(joint.spreads, best, z)[None].astype(z.dtype), first.free[:1], {})
+        (found,) = Search([joint], [best[None]], effort.within(f"round-{round + 1}")).run()
     # The search itself was widened, so its curvature is already.
     return dataclasses.replace(
         result, dispersion=float(joint.prior_weight), _curvature=result._at.curvature,
@@ -102,7 +99,7 @@ def fit_jointly(joint: Any, data: Observations, first: Starts, effort: Effort) -
 
 def _integrated(joint: Joint, z: np.ndarray, at: Linearised) -> tuple[np.ndarray, np.ndarray]:
     """`z` with the likeliest spreads by Laplace's method, and every standard error there."""
-    held, rest = joint.spreads, np.ix_(~joint.spreads, ~joint.spreads)
+    held, rest = joint.held, np.ix_(~joint.held, ~joint.held)
     errors, x, now = np.zeros(z.size), z[~held].astype(float), joint.precision(z)[rest]
     curvature = np.asarray(at.curvature)[rest]
     errors[~held] = standard_deviations(curvature.astype(z.dtype))
@@ -112,14 +109,9 @@ def _integrated(joint: Joint, z: np.ndarray, at: Linearised) -> tuple[np.ndarray
     bend, slope = curvature - now + 1e-8 * np.eye(x.size), np.asarray(at.gradient)[~held] - now @ x
     expected = np.array([joint.expected(pool[1]) for pool in joint.pools])
 
-    def placed(logs: np.ndarray) -> np.ndarray:
-        whole = z.astype(float)
-        whole[held] = logs
-        return whole
-
     def given(logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Minus the log density of some log spreads, the mode's move, and its precision."""
-        pooling = joint.precision(placed(logs))[rest]
+        pooling = joint.precision(placed(held, z.astype(float), logs))[rest]
         move = -np.linalg.solve(bend + pooling, slope + pooling @ x)
         least = slope @ move + (move @ bend @ move + (x + move) @ pooling @ (x + move)) / 2
         prior = np.sum((len(joint.parts) - 1) * logs + (np.exp(logs) / expected) ** 2 / 2)
@@ -140,4 +132,4 @@ def _integrated(joint: Joint, z: np.ndarray, at: Linearised) -> tuple[np.ndarray
             _, other, precision = given(logs + sign * math.sqrt(3) * errors[place] * axis)
             total += (np.diag(np.linalg.inv(precision)) - variance + (other - move) ** 2) / 6
     errors[~held] = np.where(np.isinf(errors[~held]), np.inf, np.sqrt(np.fmax(total, variance)))
-    return placed(logs), errors
+    return placed(held, z.astype(float), logs), errors

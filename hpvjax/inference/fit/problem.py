@@ -7,22 +7,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from hpvjax.core.ensemble import Batch
+from hpvjax.core.ensemble import one_model
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, listed_floats
 from hpvjax.core.programme import Programme
 from hpvjax.core.status import Status
 from hpvjax.core.tracing import untraced
-from hpvjax.inference.fit.joint import Joint, problem_for
-from hpvjax.inference.fit.setup import Request, accurate_at, spread_starts
+from hpvjax.inference.fit.joint import every_row, joint_of
+from hpvjax.inference.fit.setup import problem_of
 from hpvjax.inference.likelihood import perfect_log_likelihood
-from hpvjax.inference.observations import Observations
+from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.priors import Prior
 from hpvjax.inference.problem import Evaluated, Problem, evaluated
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
-from hpvjax.solve.members import Key, as_key, seeded
+from hpvjax.solve.members import Key, as_key
 
 
 class FitProblem(eqx.Module):
@@ -89,7 +89,7 @@ class FitProblem(eqx.Module):
         return self._problem.model_at(self._vector(z))
 
     def _at(self, problem: Problem, z: ArrayLike, key: Key | None) -> Evaluated:
-        return evaluated(problem, {}, self._vector(z), self._key if key is None else as_key(key))
+        return evaluated(problem, self._vector(z), self._key if key is None else as_key(key))
 
     def _vector(self, z: ArrayLike) -> Vector:
         if (vector := listed_floats("z", z)).shape != (len(self.names),):
@@ -137,10 +137,17 @@ def fit_problem(
         >>> jax.grad(problem.log_density)(problem.start).shape
         (1,)
     """
-    request = Request(fit, priors, bounds, programme, start_year, initial)
-    problem, rows = problem_for(model, data, request, separate, pooled, replicates)
-    if isinstance(problem, Joint):
-        z = problem.starts(1, key).z[0]
-        return FitProblem.of(problem.accurate_at(z, as_key(key)), rows, z, key)
-    z = spread_starts(problem, Batch(problem.model, {}), 1, seeded(key)).z[0]
-    return FitProblem.of(accurate_at(problem, z, as_key(key)), rows, z, key)
+    several = separate or pooled or any(isinstance(x, Mapping) for x in (model, data, programme))
+    refusal = "A fit takes one model. For an ensemble, use calibrate_each."
+
+    def pose(model: Any, data: Any, programme: Any) -> Problem:
+        one = one_model(
+            model, replicates, "give one model, not an ensemble." if several else refusal
+        )
+        seen = as_observations(data), programme, start_year, initial
+        return problem_of(one, *seen, fit=fit, priors=priors, bounds=bounds)
+
+    given, key = (model, data, programme), as_key(key)
+    problem = joint_of(pose, *given, separate, pooled) if several else pose(*given)
+    (z,) = problem.starts(1, key)
+    return FitProblem.of(problem.accurate_at(z, key), every_row(data), z, key)

@@ -11,7 +11,7 @@ from hpvjax.core.model import Model
 from hpvjax.core.result import Result, warn_about
 from hpvjax.core.tracing import untraced
 from hpvjax.inference.fit.result import Calibration
-from hpvjax.inference.fit.search import Effort, Starts
+from hpvjax.inference.fit.search import Effort, Search
 from hpvjax.solve.members import Key, as_key
 
 DEVIANCE_LIMIT = float(special.chdtri(1, 0.05))
@@ -96,18 +96,15 @@ def profile(
     covariance = np.linalg.inv(np.asarray(curvature, dtype=float) + 1e-4 * np.eye(centre.size))
     offsets = np.linspace(-4, 4, points | 1)
     # Each refit starts on the ridge that the curvature predicts.
-    z = np.stack(
-        [
-            centre + np.outer(offsets * spread[i], np.clip(covariance[i] / covariance[i, i], -3, 3))
-            for i in columns
-        ]
-    ).astype(centre.dtype)
+    ridges = [spread[i] * np.clip(covariance[i] / covariance[i, i], -3, 3) for i in columns]
+    z = (centre + offsets[:, None] * np.array(ridges)[:, None]).astype(centre.dtype)
     free = np.repeat(~np.eye(centre.size, dtype=bool)[columns], offsets.size, axis=0)
-    found = Effort(as_key(key)).search(problem, Starts(z.reshape(-1, centre.size), free, {}))
-    loss, natural = np.asarray(found.at.loss).reshape(len(columns), -1), problem.scale.to_natural(z)
-    values = [natural[row, :, i] for row, i in enumerate(columns)]
-    rises, sound = 2 * (loss - loss.min(axis=1, keepdims=True)), found.converged.reshape(loss.shape)
-    named = [dict(zip(names, own, strict=True)) for own in (values, rises, sound)]
+    found = Search([problem] * len(free), z.reshape(len(free), 1, -1), Effort(as_key(key)), free)
+    refits = np.array([(own.at.loss, own.converged) for own in found.run()])
+    loss, sound = refits.T.reshape(2, len(columns), -1)
+    values = problem.scale.natural(z)[range(len(columns)), :, columns]
+    rises = 2 * (loss - loss.min(axis=1, keepdims=True))
+    named = [dict(zip(names, own, strict=True)) for own in (values, rises, sound > 0)]
     result = Profile(named[0], named[1], named[2], fit.model)
     warn_about(result)
     return result

@@ -18,7 +18,6 @@ from hpvjax.inference.likelihood import perfect_log_likelihood
 from hpvjax.inference.observations import Z95, Kind, Observations
 from hpvjax.inference.posterior.result import Posterior
 from hpvjax.inference.problem import Linearised, Problem
-from hpvjax.numerics.rows import taken
 
 _POOR_FIT = 1e-3
 # A standard error this large on the fitted scale means a 95% interval 400 times wide.
@@ -65,38 +64,31 @@ class Calibration(Result):
     _review_year: float = 0.0
 
     @classmethod
-    def of(cls, problem: Problem, data: Observations, found: Found, row: int, rivals: int) -> Self:
-        z, at, converged = taken(row, found[:3])
-        losses = found.at.loss[row - row % rivals :][:rivals]
-        agreeing = int(np.sum(losses < at.loss + (2 if problem.model.stochastic else 0.01)))
-        model = problem.model_of(problem.scale.to_natural(z))
+    def of(cls, problem: Problem, data: Observations, found: Found) -> Self:
+        z, at, converged, optimiser, ends, agreeing = found
         dispersion, curvature = dispersion_of(data, at), at.curvature
         if dispersion > 1:
             curvature = at.information / dispersion + (curvature - at.information)
         return cls(
-            model, data, dispersion, found.optimiser, problem, z, at, curvature,
-            standard_deviations(curvature), bool(converged), (agreeing, rivals),
+            problem.model_of(problem.scale.natural(z)), data, dispersion, optimiser, problem, z, at,
+            curvature, standard_deviations(curvature), converged, (agreeing, len(ends)),
         )  # fmt: skip
 
-    def checked_against(self, free: Problem, found: Found, row: int) -> "Calibration":
+    def checked_against(self, free: Problem, found: Found) -> "Calibration":
         """With the priors named that keep the fit from the data, given a fit without them."""
-        improvement = self.deviance - 2 * float(np.sum(found.at.misfit[row]))
+        improvement = self.deviance - 2 * float(np.sum(found.at.misfit))
         if not self.fits_poorly or not improvement > special.chdtri(self._z.size, _POOR_FIT):
             return self
-        values = zip(free.names, free.priors, free.scale.to_natural(found.z[row]), strict=True)
+        values = zip(free.names, free.priors, free.scale.natural(found.z), strict=True)
         tails = {n: min(p.to_scipy().cdf(x), p.to_scipy().sf(x)) for n, p, x in values if p}
-        return dataclasses.replace(
-            self, _conflict=tuple(n for n, tail in tails.items() if tail < _POOR_FIT / 10)
-        )
+        blamed = tuple(name for name, tail in tails.items() if tail < _POOR_FIT / 10)
+        return dataclasses.replace(self, _conflict=blamed)
 
     @property
     def converged(self) -> bool:
         """Whether the search found a minimum, the priors allow the data, and any chains mixed."""
-        return (
-            self._converged
-            and (self.posterior is None or self.posterior.reliable)
-            and not self._conflict
-        )
+        drawn = self.posterior is None or self.posterior.reliable
+        return self._converged and drawn and not self._conflict
 
     @property
     def ensemble(self) -> Ensemble | None:
@@ -115,7 +107,7 @@ class Calibration(Result):
     @property
     def estimates(self) -> dict[str, float]:
         """The best-fitting value of each fitted parameter."""
-        return self._named(self._problem.scale.to_natural(self._z))
+        return self._named(self._problem.scale.natural(self._z))
 
     @property
     def standard_errors(self) -> dict[str, float]:
@@ -136,11 +128,8 @@ class Calibration(Result):
             return dict.fromkeys(self._problem.names, (math.nan, math.nan))
         if self.posterior is not None:
             return self.posterior.intervals()
-        half = Z95 * self._deviations
-        low, high = (
-            self._problem.scale.to_natural(self._z + sign * half).tolist() for sign in (-1, 1)
-        )
-        return dict(zip(self._problem.names, zip(low, high, strict=True), strict=True))
+        ends = self._problem.scale.natural(self._z + np.outer((-Z95, Z95), self._deviations))
+        return {name: (low, high) for name, (low, high) in self._named(ends.T).items()}
 
     @property
     def predicted(self) -> np.ndarray:
@@ -170,19 +159,17 @@ class Calibration(Result):
         return np.diag(self._at.curvature - self._at.information)
 
     def _errors(self) -> np.ndarray:
-        natural, z = self._problem.scale.to_natural, self._z.astype(float)
+        natural, z = self._problem.scale.natural, self._z.astype(float)
         slope = (natural(z + 1e-5) - natural(z - 1e-5)) / 2e-5
-        spread = self._deviations
-        return np.where(np.isinf(spread), np.inf, slope * np.nan_to_num(spread, posinf=0))
+        return np.where(np.isinf(self._deviations), 1, slope) * self._deviations
 
     def _on_bound(self) -> np.ndarray:
         has_low, has_high = np.isfinite([self._problem.scale.low, self._problem.scale.high])
-        near = (has_low & (self._z < math.log(_ON_BOUND))) | (
-            has_high & (self._z > -math.log(_ON_BOUND))
-        )
+        edge = -math.log(_ON_BOUND)
+        near = (has_low & (self._z < -edge)) | (has_high & (self._z > edge))
         return near & ~self._problem.with_slope & (self._deviations > UNIDENTIFIED)
 
-    def _named(self, values: np.ndarray) -> dict[str, float]:
+    def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self._problem.names, values.tolist(), strict=True))
 
 

@@ -2,50 +2,63 @@
 
 import dataclasses
 
-import jax
+import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hpvjax.core.dated import Dated
-from hpvjax.core.ensemble import Single
 from hpvjax.core.model import Model, Steady
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline, calendar_year
 from hpvjax.inference.fit.result import Calibration
 from hpvjax.numerics.precision import Scalar
+from hpvjax.runtime.alike import map_alike
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import origins
+from hpvjax.solve.members import origin_of
 
 
-def reviewed(fit: Calibration, key: PRNGKeyArray) -> Calibration:
-    """With the model's `findings`, in the year of its latest data on disease."""
-    model = fit.model
-    if not model.findings or not np.isfinite(fit.deviance):
-        return fit
-    predictor, members = fit._problem.predictor, Single.of(model)
-    (origin,) = origins(members, Solver(), key)
-    steady = origin.values if origin else model.baseline(key)
+class _Moment(eqx.Module):
+    """When a model is judged. With no timeline, that is at its baseline."""
+
+    timeline: Timeline | None
+    time: float = eqx.field(static=True)
+
+
+def reviewed(fits: list[Calibration], key: PRNGKeyArray) -> list[Calibration]:
+    """Fits of one kind of model with its `findings`, in the year of the latest data on disease."""
+    if not isinstance(kind := fits[0].model, Model) or not kind.findings:
+        return fits
+    usable = {i: (fit.model,) for i, fit in enumerate(fits) if np.isfinite(fit.deviance)}
+    origins = [None] * len(usable)
+    if isinstance(kind, Dated):
+        origins = map_alike(origin_of, list(usable.values()), key, solver=Solver())
+    cases = [(*usable[i], own, _moment(fits[i])) for i, own in zip(usable, origins, strict=True)]
+    fits = list(fits)
+    for i, (model, _, moment), found in zip(
+        usable, cases, map_alike(_review, cases, key), strict=True
+    ):
+        figures = {name: float(found[name]) for name in kind.findings}
+        year = moment.time + (calendar_year(model) or 0)
+        fits[i] = dataclasses.replace(fits[i], findings=figures, _review_year=year)
+    return fits
+
+
+def _moment(fit: Calibration) -> _Moment:
+    model, predictor = fit.model, fit._problem.predictor
     dated = [occasion for occasion in predictor.occasions if occasion.time is not None]
     counted = [o for o in dated if any(s.quantity.startswith("cancer") for s in o.selections)]
-    latest = max(counted, key=lambda occasion: occasion.time or 0, default=None)
-    timeline: Timeline | None
-    if latest is None and isinstance(model, Dated) and model.changes_before_zero():
-        timeline, time = Timeline.of(model, Programme()), 0.0
-    else:
-        timeline = None if latest is None else predictor.programmes[latest.programme or 0]
-        time = 0.0 if latest is None else latest.time or 0.0
-    found = jax.device_get(_review(model, steady, timeline, key, time=time))
-    figures = {name: float(found[name]) for name in model.findings}
-    return dataclasses.replace(
-        fit, findings=figures, _review_year=time + (calendar_year(model) or 0)
-    )
+    if latest := max(counted, key=lambda occasion: occasion.time or 0, default=None):
+        return _Moment(predictor.programmes[latest.programme or 0], latest.time or 0.0)
+    moving = isinstance(model, Dated) and model.changes_before_zero()
+    return _Moment(Timeline.of(model, Programme()) if moving else None, 0.0)
 
 
 @compiled
 def _review(
-    model: Model, steady: Steady, timeline: Timeline | None, key: PRNGKeyArray, *, time: float
+    model: Model, origin: Steady | None, at: _Moment, key: PRNGKeyArray
 ) -> dict[str, Scalar]:
+    steady, timeline, time = origin or model.baseline(key), at.timeline, at.time
     if timeline is None:
         return model.review(steady.state, steady.outputs)
     times = tuple(sorted({time, 0.0, max(time, 0) + 1}))

@@ -1,56 +1,29 @@
-"""Setting a calibration up: its loss, its solver and its starts."""
+"""One population's problem, from what a user asked for."""
 
-import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
-from scipy import special
 
-from hpvjax.core.ensemble import Batch, Single
+from hpvjax.core.ensemble import Single
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, split_element
 from hpvjax.core.solver import Solver
-from hpvjax.inference.fit.search import Starts
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations
 from hpvjax.inference.predictor import Predictor
 from hpvjax.inference.priors import Prior, Uniform
-from hpvjax.inference.problem import Problem, entry_for, evaluated, scale_of
-from hpvjax.numerics.series import latin_hypercube
+from hpvjax.inference.problem import Problem, entry_for, scale_of
 from hpvjax.solve.members import fixed_step_solver
 
-REFINEMENTS = 3
-# In standard errors: a shorter step must move the predictions by less, or it is taken instead.
-_SOLVER_SHIFT = 0.003
 
-
-class Request(NamedTuple):
-    """The options that define a fit. `calibrate` documents them."""
-
-    fit: str | Sequence[str]
-    priors: Mapping[str, Prior] | None
-    bounds: Mapping[str, tuple[float, float]] | None
-    programme: Any
-    start_year: float | None
-    initial: PyTree
-
-
-def problem_of(model: Model, data: Observations, request: Request) -> Problem:
-    priors, bounds = request.priors or {}, request.bounds or {}
-    for kind, entries in (("priors", priors), ("bounds", bounds)):
-        if not isinstance(entries, Mapping):
-            raise InputError(f"{kind} must be a dictionary by parameter, not {entries!r}.")
-    for name, prior in priors.items():
-        if not isinstance(prior, Prior):
-            raise InputError(
-                f"The prior for {name} must come from hpvjax.priors, not be {prior!r}."
-            )
-    predictor = Predictor.of(model, data, request.programme, request.start_year, request.initial)
-    names = fitted_names(model, request.fit, priors, bounds)
+def problem_of(
+    model: Model, data: Observations, *when: Any, fit: Any, priors: Any, bounds: Any
+) -> Problem:
+    """`when` is the programme, start year and initial state that the data were seen under."""
+    names = checked_names(model, fit, priors := priors or {}, bounds := bounds or {})
+    predictor = Predictor.of(model, data, *when)
     own_priors = tuple(entry_for(name, priors, model) for name in names)
     return Problem(
         model,
@@ -66,19 +39,15 @@ def problem_of(model: Model, data: Observations, request: Request) -> Problem:
     )
 
 
-def with_shorter_step(problem: Problem) -> Problem:
-    return dataclasses.replace(problem, solver=Solver(step=(problem.solver.step or 0) / 4))
-
-
-def accurate_at(problem: Problem, z: np.ndarray, key: PRNGKeyArray) -> Problem:
-    """With a step short enough that the data could not tell it from a shorter one."""
-    for _ in range(REFINEMENTS if problem.solver.step else 0):
-        finer = with_shorter_step(problem)
-        rough, fine = (jax.device_get(evaluated(own, {}, z, key)) for own in (problem, finer))
-        if np.sum(fine.weight * (rough.predicted - fine.predicted) ** 2) < _SOLVER_SHIFT**2:
-            break
-        problem = finer
-    return problem
+def checked_names(model: Model, fit: Any, priors: Any, bounds: Any) -> tuple[str, ...]:
+    """`fitted_names`, where `priors` and `bounds` are as a user typed them."""
+    for kind, entries in (("priors", priors), ("bounds", bounds)):
+        if not isinstance(entries, Mapping):
+            raise InputError(f"{kind} must be a dictionary by parameter, not {entries!r}.")
+    for name, own in priors.items():
+        if not isinstance(own, Prior):
+            raise InputError(f"The prior for {name} must come from hpvjax.priors, not be {own!r}.")
+    return fitted_names(model, fit, priors, bounds)
 
 
 def listed_names(argument: str, names: Any) -> list[str]:
@@ -100,38 +69,3 @@ def fitted_names(
             model.spec(name)
             raise InputError(f"{name} has {kind} but is not fitted. Add it to fit, or remove that.")
     return names
-
-
-def spread_starts(problem: Problem, batch: Batch, count: int, rng: np.random.Generator) -> Starts:
-    """Each member's own values, then a Latin hypercube over priors, ranges or the neighbourhood."""
-    scale, names = problem.scale, problem.names
-    low, high = np.asarray(scale.low), np.asarray(scale.high)
-    members = [batch.member(i) for i in range(batch.size)] if batch.values else [batch.model]
-    own = np.array([[float(member.value(name)) for name in names] for member in members])
-    for column, (name, prior) in enumerate(zip(names, problem.priors, strict=True)):
-        outside = own[:, column][(own[:, column] < low[column]) | (own[:, column] > high[column])]
-        if outside.size and prior is not None:
-            raise InputError(
-                f"The prior for {name} allows only {low[column]:g} to {high[column]:g}, which"
-                f" excludes its starting value {outside[0]:g}. Widen the prior, or set {name}"
-                " inside it."
-            )
-    shares = latin_hypercube(count, len(names), rng)
-    z = scale.from_natural(own)[:, None, :] + 0.7 * special.ndtri(shares)[None]
-    for column, (name, prior) in enumerate(
-        zip(names, problem.priors, strict=True) if count > 1 else ()
-    ):
-        span = batch.model.spec(name).range
-        if prior is None and (span is None or span[0] < low[column] or span[1] > high[column]):
-            continue
-        drawn, middle = np.tile(own[0], (count, 1)), 0.1 + 0.8 * shares[:, column]
-        if prior is None:
-            drawn[:, column] = np.interp(middle, (0, 1), span or ())
-        else:
-            inside = (spread := prior.to_scipy()).cdf([low[column], high[column]])
-            drawn[:, column] = spread.ppf(inside[0] + middle * np.diff(inside))
-        z[:, :, column] = scale.from_natural(drawn)[:, column]
-    z[:, 0] = scale.from_natural(own)
-    z = z.reshape(-1, len(names)).astype(jax.dtypes.canonicalize_dtype(float))
-    values = {name: np.repeat(column, count, axis=0) for name, column in batch.values.items()}
-    return Starts(z, np.ones(z.shape, bool), values)

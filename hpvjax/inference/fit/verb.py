@@ -7,38 +7,29 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from hpvjax.core.ensemble import Batch, Ensemble, as_ensemble
-from hpvjax.core.errors import NotSupportedError, match_name
+from hpvjax.core.ensemble import Ensemble, as_ensemble
+from hpvjax.core.errors import match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import warn_about
 from hpvjax.core.tracing import untraced
-from hpvjax.inference.fit.joint import Joint, problem_for
+from hpvjax.inference.fit.joint import Joint, every_row
 from hpvjax.inference.fit.populations import fit_jointly
+from hpvjax.inference.fit.problem import fit_problem
 from hpvjax.inference.fit.result import Calibration
 from hpvjax.inference.fit.review import reviewed
-from hpvjax.inference.fit.search import Effort, Starts, search
-from hpvjax.inference.fit.setup import (
-    REFINEMENTS,
-    Request,
-    problem_of,
-    spread_starts,
-    with_shorter_step,
-)
+from hpvjax.inference.fit.search import Effort, Search
 from hpvjax.inference.observations import Observations, as_observations
-from hpvjax.inference.posterior.sampling import check_sampling, sample
+from hpvjax.inference.posterior.sampling import Sampling, check_sampling, sample
 from hpvjax.inference.priors import Prior
-from hpvjax.inference.problem import Problem, evaluated
-from hpvjax.numerics.rows import taken
-from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
-from hpvjax.runtime.mapping import Each, map_members
+from hpvjax.inference.problem import Problem
+from hpvjax.numerics.rows import by_form
+from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.optimiser import Optimiser
-from hpvjax.solve.members import Key, as_key, fresh_key, seeded
+from hpvjax.solve.members import Key, as_key
 
 POSTERIORS = ("laplace", "nuts", "rto")
-# A shorter step must change the log-likelihood by less than this, or the fit is repeated with it.
-_SOLVER_MISFIT = 1e-3
 
 
 @untraced
@@ -115,31 +106,17 @@ def calibrate(
     """
     method = posterior and match_name("posterior", posterior, POSTERIORS)
     effort = _effort(starts, key, optimiser, iterations, within(checkpoint, "fit"))
-    request = Request(fit, priors, bounds, programme, start_year, initial)
-    problem, rows = problem_for(model, data, request, separate, pooled, replicates)
-    if method:
-        check_sampling(problem.model, method, draws, chains, warmup)
-    if isinstance(problem, Joint):
-        if method == "rto" or (method == "laplace" and problem.pools):
-            raise NotSupportedError(
-                'For several populations use posterior="nuts", or "laplace" if nothing is pooled.'
-            )
-        result: Calibration = fit_jointly(problem, rows, problem.starts(starts, key), effort)
-    else:
-        (result,) = _fit(problem, Batch(problem.model, {}), rows, starts, key, effort, 0)
-        result = reviewed(result, effort.key)
-    if method and np.isfinite(result.log_likelihood):
-        fresh, start = fresh_key(effort.key, 1), result._z[None]
-        problem = result._problem.as_posterior().widened(result.dispersion)
-        # A spread's joint mode would be 0.
-        free = ~problem.spreads[None] if isinstance(problem, Joint) else np.ones(start.shape, bool)
-        store = within(checkpoint, "widened-posterior" if result.fits_poorly else "posterior")
-        saved = Checkpoint(store, problem)
-        mode, at = taken(0, search(problem, Starts(start, free, {}), Effort(fresh), saved)[:2])
-        drawn = sample(problem, rows, mode, at, method, draws, chains, warmup, fresh, saved)
-        centre = problem.model if isinstance(problem, Joint) else result.model
-        drawn = dataclasses.replace(drawn, _centre=centre, _estimates=result.estimates)
-        result = dataclasses.replace(result, posterior=drawn)
+    problem = fit_problem(
+        model, data, fit=fit, separate=separate, pooled=pooled, priors=priors, bounds=bounds,
+        programme=programme, start_year=start_year, initial=initial, replicates=replicates, key=key,
+    )._problem  # fmt: skip
+    if asked := method and Sampling(method, draws, chains, warmup):
+        check_sampling(problem, asked)
+    (result,) = reviewed(fit_each([problem], [every_row(data)], effort), effort.key)
+    if asked and np.isfinite(result.log_likelihood):
+        result = dataclasses.replace(
+            result, posterior=sample(result, asked, effort.key, checkpoint)
+        )
     warn_about(result)
     return result
 
@@ -149,18 +126,13 @@ def calibrate_each(
     models: Model | Ensemble,
     data: Observations | Sequence[Observations],
     *,
-    fit: str | Sequence[str],
-    priors: Mapping[str, Prior] | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
-    programme: Programme | None = None,
-    start_year: float | None = None,
-    initial: PyTree = None,
     starts: int = 8,
     optimiser: Any = None,
     iterations: int | None = None,
     replicates: int | None = None,
     key: Key = 0,
     checkpoint: Folder | None = None,
+    **options: Any,
 ) -> list[Calibration]:
     """`calibrate` for every member of an ensemble: those of one structure in a single batch.
 
@@ -168,6 +140,7 @@ def calibrate_each(
 
     Args:
         models: The members to fit, each on its own. The other arguments are those of `calibrate`.
+        **options: `fit`, and any of `priors`, `bounds`, `programme`, `start_year` and `initial`.
 
     Returns:
         A `Calibration` for each member, in order.
@@ -181,11 +154,11 @@ def calibrate_each(
         2
     """
     effort, rows = _effort(starts, key, optimiser, iterations, checkpoint), as_observations(data)
-    request, results = Request(fit, priors, bounds, programme, start_year, initial), []
-    for number, batch in enumerate(as_ensemble(models, replicates).batches):
-        problem = problem_of(batch.model, rows, request)
-        results += _fit(problem, batch, rows, starts, key, effort, number)
-    return results
+    problems = []
+    for batch in as_ensemble(models, replicates).batches:
+        first = fit_problem(batch.member(0), rows, key=key, **options)._problem
+        problems += [dataclasses.replace(first, model=batch.member(i)) for i in range(batch.size)]
+    return fit_each(problems, [rows] * len(problems), effort)
 
 
 def _effort(
@@ -194,43 +167,37 @@ def _effort(
     check_size("starts", starts)
     if iterations is not None:
         check_size("draws", iterations, name="iterations")
-    return Effort(as_key(key), Optimiser.of(optimiser), iterations, folder)
+    return Effort(as_key(key), starts, Optimiser.of(optimiser), iterations, folder)
 
 
-def _fit(
-    problem: Problem,
-    batch: Batch,
-    data: Observations,
-    rivals: int,
-    seed: Key,
-    effort: Effort,
-    number: int,
+def fit_each(
+    problems: list[Problem], data: list[Observations], effort: Effort
 ) -> list[Calibration]:
-    """Each member of the ensemble's batch of that `number`, from so many `rivals`."""
-    effort = effort._replace(folder=within(effort.folder, f"structure-{number}"))
-    first = spread_starts(problem, batch, rivals, seeded(seed))
-    found = effort.search(problem, first, rivals, "search")
-    for attempt in range(REFINEMENTS if problem.solver.step else 0):
-        finer, best = with_shorter_step(problem), found.winners(rivals)
-        ends = map(Each, taken(best, (first.values, found.z)))
-        again = map_members(evaluated, finer, *ends, effort.key, block=1).loss
-        if np.all(np.isclose(again, found.at.loss[best], rtol=0, atol=_SOLVER_MISFIT)):
-            break
-        problem = finer
-        found = effort.search(problem, first._replace(z=found.z), rivals, f"refined-{attempt}")
-    results = [
-        Calibration.of(
-            dataclasses.replace(problem, model=batch.member(member)), data, found, int(row), rivals
-        )
-        for member, row in enumerate(found.winners(rivals))
-    ]
-    if any(problem.priors) and any(result.fits_poorly for result in results):
-        # Is the prior to blame? Only if the data fit far better without it.
-        free = problem.without_priors()
-        released = first._replace(z=free.scale.from_natural(problem.scale.to_natural(found.z)))
-        unrestrained = effort.search(free, released, rivals, "without-priors")
-        results = [
-            result.checked_against(free, unrestrained, int(row))
-            for result, row in zip(results, unrestrained.winners(rivals), strict=True)
-        ]
-    return results
+    """Each problem's calibration to its data. Those of one form are the rows of one search."""
+    results: dict[int, Calibration] = {}
+    for number, places in enumerate(by_form(problems)):
+        alike = [problems[i] for i in places], [data[i] for i in places]
+        results |= zip(places, _fit(*alike, effort.within(f"structure-{number}")), strict=True)
+    return [results[place] for place in sorted(results)]
+
+
+def _fit(problems: list[Problem], data: list[Observations], effort: Effort) -> list[Calibration]:
+    starts = [own.starts(effort.starts, effort.key) for own in problems]
+    found = Search(problems, starts, effort.within("search")).run()
+    # The step was chosen at the start, and the estimates may need a shorter one.
+    finer = [own.accurate_at(best.z, effort.key) for own, best in zip(problems, found, strict=True)]
+    if len(by_form(problems + finer)) > 1:
+        solver = min((own.solver for own in finer), key=lambda own: own.step or 0)
+        problems = [dataclasses.replace(own, solver=solver) for own in finer]
+        found = Search(problems, [own.ends for own in found], effort.within("refined-0")).run()
+    if isinstance(joint := problems[0], Joint):
+        return [fit_jointly(joint, data[0], found[0], effort)]
+    results = list(map(Calibration.of, problems, data, found))
+    if not any(problems[0].priors) or not any(poor := [own.fits_poorly for own in results]):
+        return results
+    # Is the prior to blame? Only if the data fit far better without it.
+    free = [own.without_priors() for own in problems]
+    ends = [own.scale.natural(best.ends) for own, best in zip(problems, found, strict=True)]
+    starts = [own.scale.from_natural(values) for own, values in zip(free, ends, strict=True)]
+    found = Search(free, starts, effort.within("without-priors"), np.array(poor)[:, None]).run()
+    return list(map(Calibration.checked_against, results, free, found))

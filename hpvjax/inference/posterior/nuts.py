@@ -1,17 +1,16 @@
 """NUTS through BlackJAX. One program takes both the tuning steps and the draws."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from hpvjax.inference.fit.search import Search
 from hpvjax.inference.problem import Problem
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
-from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.mapping import Each, map_members
 from hpvjax.runtime.programs import compiled, roughly_compiled
 from hpvjax.runtime.progress import track
@@ -23,22 +22,11 @@ _ACCEPTANCE = 0.85
 _WINDOWS = (0.15, 0.25, 0.45, 0.15)
 
 
-class Chains(NamedTuple):
-    z: Float[np.ndarray, "chains draws fitted"]
-    divergent: Bool[np.ndarray, "chains draws"]
-
-
 def nuts(
-    problem: Problem,
-    mode: np.ndarray,
-    basis: np.ndarray,
-    key: PRNGKeyArray,
-    chains: int,
-    length: int,
-    warmup: int,
-    store: Checkpoint,
-) -> Chains:
-    """`length` draws in each chain, begun around `mode` on the axes in `basis`."""
+    search: Search, mode: np.ndarray, basis: np.ndarray, chains: int, length: int, warmup: int
+) -> tuple[Float[np.ndarray, "chains draws fitted"], Bool[np.ndarray, "chains draws"]]:
+    """Draws, and which diverged, begun around the `mode` of `search` on the axes in `basis`."""
+    problem, key, store = search.problem, search.effort.key, search.store
     # Spread out, so that R-hat can tell; but not from where the model is undefined.
     offsets = seeded(key).standard_normal((chains, mode.size)) @ basis.T
     loss = problem.linearise_each(np.vstack([mode, mode + offsets]), key).loss
@@ -46,7 +34,7 @@ def nuts(
     z = (mode + np.where(usable, 1, 0.01)[:, None] * offsets).astype(mode.dtype)
     step, taken = np.full(chains, 0.5, mode.dtype), 0
 
-    def advance(count: int, *, tuning: bool) -> Chains:
+    def advance(count: int, *, tuning: bool) -> PyTree:
         nonlocal z, step, taken
         pieces = []
         for first in range(0, count, _PIECE):
@@ -54,14 +42,14 @@ def nuts(
             given = (Each((np.arange(chains), z, step)), basis, taken, size, tuning)
             work = functools.partial(map_members, _advance, problem, *given, key, block=1)
             path, divergent, step = store.remember(f"nuts-{taken}", given, work)
-            pieces.append(Chains(path[:, :size], divergent[:, :size]))
+            pieces.append((path[:, :size], divergent[:, :size]))
             z, taken = path[:, size - 1], taken + size
             progress(size)
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
 
     with track("Sampling the posterior", warmup + length) as progress:
         for index, share in enumerate(_WINDOWS):
-            seen = advance(max(round(share * warmup), 1), tuning=True).z.reshape(-1, mode.size)
+            seen = advance(max(round(share * warmup), 1), tuning=True)[0].reshape(-1, mode.size)
             if 0 < index < len(_WINDOWS) - 1 and len(seen) > 10 * mode.size:
                 spread = np.atleast_2d(np.cov(seen.T)) + 0.01 * basis @ basis.T
                 basis = np.linalg.cholesky(spread).astype(mode.dtype)
@@ -97,12 +85,8 @@ def _advance(
         size = jnp.where(tuning, jnp.exp(tuner.log_step_size), step)
         state, info = kernel(own, state, density, size, jnp.ones_like(start))
         path = path.at[index].set(place(state.position))
-        return (
-            state,
-            update(tuner, info.acceptance_rate),
-            path,
-            divergent.at[index].set(info.is_divergent),
-        )
+        divergent = divergent.at[index].set(info.is_divergent)
+        return state, update(tuner, info.acceptance_rate), path, divergent
 
     empty = jnp.zeros((_PIECE, start.size), start.dtype), jnp.zeros(_PIECE, bool)
     first = (sampler.init(jnp.zeros_like(start), density), begin(step), *empty)

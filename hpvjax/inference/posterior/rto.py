@@ -9,11 +9,11 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
+from hpvjax.inference.fit.search import Search
 from hpvjax.inference.observations import Kind, Observations
-from hpvjax.inference.problem import Linearised, Problem
-from hpvjax.runtime.checkpoint import Checkpoint
+from hpvjax.inference.problem import Linearised
 from hpvjax.runtime.progress import track
 
 _MOST_STEPS = 12
@@ -28,21 +28,20 @@ class Weighted(NamedTuple):
 
 
 def rto(
-    problem: Problem,
+    search: Search,
     data: Observations,
     mode: np.ndarray,
     at: Linearised,
     basis: np.ndarray,
     normal: Float[np.ndarray, "draws fitted"],
-    key: PRNGKeyArray,
-    store: Checkpoint,
     before: int = 0,
 ) -> Weighted:
     """The parameters for each `normal` draw. One that cannot be solved for has no weight.
 
     Its log weight is NaN where the model's own failure stood in the way. `before` counts
-    the draws that `store` holds already.
+    the draws that the checkpoint holds already.
     """
+    problem, key, store = search.problem, search.effort.key, search.store
     kinds = np.array([row.kind for row in data.rows])
     centre, stretch = _straightened(kinds, at.predicted)
     from_data = basis.T @ (at.jacobian.T * at.weight / stretch)
@@ -95,6 +94,5 @@ def _straightened(kinds: np.ndarray, predicted: Any) -> tuple[np.ndarray, np.nda
     positive = np.maximum(np.asarray(predicted, dtype=float), 1e-30)
     rest = np.where(kinds == Kind.BINOMIAL, np.maximum(1 - positive, 1e-12), 1.0)
     plain = kinds == Kind.NORMAL
-    return np.where(plain, predicted, np.log(positive / rest)), np.where(
-        plain, 1, 1 / (positive * rest)
-    )
+    slope = np.where(plain, 1, 1 / (positive * rest))
+    return np.where(plain, predicted, np.log(positive / rest)), slope

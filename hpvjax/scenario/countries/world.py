@@ -1,7 +1,7 @@
 """Every country's fit and standard strategies, on shared compiled programs."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from hpvjax.core.result import warn_about
 from hpvjax.data.countries import names
 from hpvjax.data.countries.profile import Profile
 from hpvjax.data.countries.tables import Tables
+from hpvjax.numerics.devices import device_profile
 from hpvjax.policy.world import Fitted, Place, World
 from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
 from hpvjax.runtime.cluster import Client, Cluster
@@ -69,18 +70,10 @@ def world(
         study = study_of(scenarios[code])
         return Fitted(at_estimates(study, found[code]["estimates"]), study.history, study.cost)
 
-    result = World(
-        (COMPARATOR, *study_of(scenarios[codes[0]]).strategies),
-        START_YEAR,
-        tuple(map(_place, profiles)),
-        np.stack([found[code] for code in codes]),
-        rebuild,
-        tuple(
-            sorted(
-                {f"{i.source}. Terms: {i.terms}." for p in profiles for i in p.inputs if i.terms}
-            )
-        ),
-    )
+    credited = {f"{i.source}. Terms: {i.terms}." for p in profiles for i in p.inputs if i.terms}
+    strategies = COMPARATOR, *study_of(scenarios[codes[0]]).strategies
+    places, records = tuple(map(_place, profiles)), np.stack([found[code] for code in codes])
+    result = World(strategies, START_YEAR, places, records, rebuild, tuple(sorted(credited)))
     warn_about(result)
     return result
 
@@ -104,24 +97,18 @@ def _records(scenarios: Mapping[str, Files], folder: Folder | None, client: Any)
     saved = {own.mark.inputs: own.arrays[0] for own in store.stored() if store.is_proven(own.mark)}
     found = {code: saved[digest] for code, digest in digests.items() if digest in saved}
     waiting = [code for code in scenarios if code not in found]
-    with track("Fitting countries", len(waiting)) as advance:
-        finished = _finished(waiting, lambda codes: [scenarios[code] for code in codes], client)
-        with contextlib.closing(finished):
-            for codes, records in finished:
-                for code, record in zip(codes, records, strict=True):
-                    found[code] = record
-                    store.save(code.lower(), [record], digests[code])
-                advance(len(codes))
+    size = _PER_CORE * (workers() * device_profile().widening if client is None else 1)
+    parts = (waiting[first : first + size] for first in range(0, len(waiting), size))
+
+    def files(codes: list[str]) -> Any:
+        return [scenarios[code] for code in codes]
+
+    here = ((codes, briefs(files(codes))) for codes in parts)
+    finished: Any = here if client is None else Cluster(client, briefs).run(parts, files)
+    with track("Fitting countries", len(waiting)) as advance, contextlib.closing(finished):
+        for codes, records in finished:
+            for code, record in zip(codes, records, strict=True):
+                found[code] = record
+                store.save(code.lower(), [record], digests[code])
+            advance(len(codes))
     return found
-
-
-def _finished(waiting: list[str], files: Callable[[Any], Any], client: Any) -> Any:
-    def parts(codes: list[str], size: int) -> Iterator[list[str]]:
-        return (codes[first : first + size] for first in range(0, len(codes), size))
-
-    if client is not None:
-        yield from Cluster(client, briefs).run(parts(waiting, _PER_CORE), files)
-        return
-    # The first alone, as it compiles for all.
-    for part in (*parts(waiting[:1], 1), *parts(waiting[1:], _PER_CORE * workers())):
-        yield part, briefs(files(part))
