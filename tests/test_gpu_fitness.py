@@ -14,8 +14,8 @@ import pytest
 import hpvjax as hpv
 from experiments.benchmarks.launches_work import in_sequence
 from hpvjax.cli.main import app
-from hpvjax.inference.fit.search import Effort, Search
 from hpvjax.inference.fit.verb import fit_each
+from hpvjax.inference.search import Effort, Search
 from hpvjax.numerics.linear import inverse_of
 from hpvjax.numerics.march import march
 from tests.cases import CASES

@@ -3,7 +3,8 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,9 +64,8 @@ class Row(NamedTuple):
             # Wilson's interval, which stays inside [0, 1] for small counts.
             p, weight = self.observed, Z95**2 / self.size
             half = math.sqrt(weight * p * (1 - p) + weight**2 / 4)
-            return max((p + weight / 2 - half) / (1 + weight), 0.0), (p + weight / 2 + half) / (
-                1 + weight
-            )
+            low, high = ((p + weight / 2 + side) / (1 + weight) for side in (-half, half))
+            return max(low, 0.0), high
         if self.kind is Kind.NORMAL:
             return self.value - Z95 * self.size, self.value + Z95 * self.size
         if self.kind is Kind.EVENTS and self.value == 0:
@@ -81,6 +81,25 @@ class RowError(InputError):
     def __init__(self, index: int, column: str, problem: str) -> None:
         super().__init__(f"Observation {index + 1}, {column}: {problem}")
         self.index, self.column, self.problem = index, column, problem
+
+
+class _Place(NamedTuple):
+    """A row's position and labels, before it has its numbers."""
+
+    number: int
+    selection: Selection
+    year: float | None
+
+    def row(self, kind: Kind, value: float, size: float, interval: Any = None) -> Row:
+        return Row(self.selection, kind, value, size, self.year, interval)
+
+    def require(self, condition: bool, column: str, problem: str) -> None:
+        if not condition:
+            raise RowError(self.number, column, problem)
+
+    def check_share(self, column: str, value: float) -> None:
+        problem = f"{value:g} is not a proportion. For {value:g}%, write {value / 100:g}."
+        self.require(value <= 1 or self.selection.quantity not in PROPORTIONS, column, problem)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -103,24 +122,13 @@ class Observations:
     @classmethod
     def counts(cls, *, positive: Column, tested: Column, **labels: Column) -> "Observations":
         """People positive among those tested: binomial. Survey-weighted counts may be fractions."""
-        rows = []
-        for i, (where, (k, n)) in enumerate(
-            _rows(labels, "prevalence", positive=positive, tested=tested)
-        ):
-            _require(
-                n > 0,
-                i,
-                "tested",
-                f"{n:g} people were tested. Give a number above 0, or remove the row.",
-            )
-            _require(
-                k <= n,
-                i,
-                "positive",
-                f"{k:g} positive is more than the {n:g} tested. Are the columns swapped?",
-            )
-            rows.append(Row(where[0], Kind.BINOMIAL, k, n, where[1]))
-        return cls(tuple(rows))
+        found = _rows(labels, "prevalence", positive=positive, tested=tested)
+        for at, k, n in found:
+            nobody = f"{n:g} people were tested. Give a number above 0, or remove the row."
+            at.require(n > 0, "tested", nobody)
+            swapped = f"{k:g} positive is more than the {n:g} tested. Are the columns swapped?"
+            at.require(k <= n, "positive", swapped)
+        return cls(tuple(at.row(Kind.BINOMIAL, k, n) for at, k, n in found))
 
     @classmethod
     def intervals(
@@ -132,27 +140,20 @@ class Observations:
         A zero with the interval [0, 0] is as precise as the narrowest other interval.
         """
         found = _rows(labels, "prevalence", value=value, low=low, high=high)
-        narrowest = min((b - a for _, (_, a, b) in found if b > a), default=0.0)
-        rows = []
-        for i, (where, (v, a, b)) in enumerate(found):
+        narrowest, rows = min((b - a for _, _, a, b in found if b > a), default=0.0), []
+        for at, v, a, b in found:
             if v == a == b == 0:
-                _require(narrowest > 0, i, "low", "every interval is [0, 0], so give sd instead.")
+                at.require(narrowest > 0, "low", "every interval is [0, 0], so give sd instead.")
                 b = narrowest
-            _require(
-                a <= v <= b and a < b,
-                i,
-                "low",
-                f"the interval [{a:g}, {b:g}] must rise and contain the value {v:g}.",
-            )
+            problem = f"the interval [{a:g}, {b:g}] must rise and contain the value {v:g}."
+            at.require(a <= v <= b and a < b, "low", problem)
+            at.check_share("high", b)
             sd = (b - a) / (2 * Z95)
-            if where[0].quantity not in PROPORTIONS:
-                rows.append(Row(where[0], Kind.NORMAL, v, sd, where[1], (a, b)))
-                continue
-            _require(
-                b <= 1, i, "high", f"{b:g} is not a proportion. For {b:g}%, write {b / 100:g}."
-            )
-            size = v * (1 - v) / sd**2 if 0 < v < 1 else -math.log(0.025) / (b - a)
-            rows.append(Row(where[0], Kind.BINOMIAL, v * size, size, where[1], (a, b)))
+            if at.selection.quantity in PROPORTIONS:
+                size = v * (1 - v) / sd**2 if 0 < v < 1 else -math.log(0.025) / (b - a)
+                rows.append(at.row(Kind.BINOMIAL, v * size, size, (a, b)))
+            else:
+                rows.append(at.row(Kind.NORMAL, v, sd, (a, b)))
         return cls(tuple(rows))
 
     @classmethod
@@ -164,31 +165,25 @@ class Observations:
         """
         found = _rows(labels, "status", count=count)
 
-        def sample(where: tuple[Selection, float | None]) -> Any:
-            selection, year = where
-            if selection.quantity in SHARES:
-                return selection._replace(type=None), year
-            return selection._replace(group=None), year
+        def sample(at: _Place) -> Any:
+            category: Any = {"type" if at.selection.quantity in SHARES else "group": None}
+            return at.selection._replace(**category), at.year
 
-        totals: dict[Any, float] = {}
-        for where, (k,) in found:
-            totals[sample(where)] = totals.get(sample(where), 0.0) + k
-        rows = []
-        for i, (where, (k,)) in enumerate(found):
-            total = math.nan if where[0].quantity == "clearance" else totals[sample(where)]
-            _require(
-                total != 0, i, "count", "every category of this sample is empty. Remove its rows."
-            )
-            rows.append(Row(where[0], Kind.CATEGORY, k, total, where[1]))
+        totals, rows = defaultdict[Any, float](float), []
+        for at, k in found:
+            totals[sample(at)] += k
+        for at, k in found:
+            total = math.nan if at.selection.quantity == "clearance" else totals[sample(at)]
+            problem = "every category of this sample is empty. Remove its rows."
+            at.require(total != 0, "count", problem)
+            rows.append(at.row(Kind.CATEGORY, k, total))
         return cls(tuple(rows))
 
     @classmethod
     def events(cls, *, count: Column, cv: Column = None, **labels: Column) -> "Observations":
         """Events in a year: Poisson, or negative binomial with a coefficient of variation `cv`."""
         found = _rows(labels, "cancer_cases", count=count, cv=0.0 if cv is None else cv)
-        return cls(
-            tuple(Row(where[0], Kind.EVENTS, k, extra, where[1]) for where, (k, extra) in found)
-        )
+        return cls(tuple(at.row(Kind.EVENTS, k, extra) for at, k, extra in found))
 
     @classmethod
     def estimates(
@@ -202,23 +197,15 @@ class Observations:
             raise InputError("Give either sd= or cv=, to say how precise the values are.")
         name = "sd" if cv is None else "cv"
         found = _rows(labels, "prevalence", value=value, **{name: sd if cv is None else cv})
-        least = min((v for _, (v, _) in found if v > 0), default=0.0)
-        rows = []
-        for i, (where, (v, spread)) in enumerate(found):
-            _require(spread > 0, i, name, "it must be above 0.")
-            _require(
-                v <= 1 or where[0].quantity not in PROPORTIONS,
-                i,
-                "value",
-                f"{v:g} is not a proportion. For {v:g}%, write {v / 100:g}.",
-            )
-            _require(cv is None or least > 0, i, "value", "every value is 0, so give sd, not cv.")
+        least, rows = min((v for _, v, _ in found if v > 0), default=0.0), []
+        for at, v, spread in found:
+            at.require(spread > 0, name, "it must be above 0.")
+            at.check_share("value", v)
+            at.require(cv is None or least > 0, "value", "every value is 0, so give sd, not cv.")
             if cv is not None and v > 0:
-                rows.append(Row(where[0], Kind.LOGNORMAL, v, spread, where[1]))
+                rows.append(at.row(Kind.LOGNORMAL, v, spread))
             else:
-                rows.append(
-                    Row(where[0], Kind.NORMAL, v, spread * (1 if cv is None else least), where[1])
-                )
+                rows.append(at.row(Kind.NORMAL, v, spread * (1 if cv is None else least)))
         return cls(tuple(rows))
 
     def under(self, programme: Programme) -> "Observations":
@@ -231,29 +218,26 @@ class Observations:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def bounds(self) -> np.ndarray:
+        """The rows' lower ends, then their upper ends."""
+        return np.reshape([row.bounds() for row in self.rows], (-1, 2)).T
+
     def table(self) -> Table:
         """A row for each observation, with only the labels that are used."""
-        bands = [row.selection.band or (None, None) for row in self.rows]
-        bounds = np.array([row.bounds() for row in self.rows]).reshape(-1, 2)
+        rows, (low, high) = self.rows, self.bounds()
+        bands = [row.selection.band or (None, None) for row in rows]
         labels: Table = {
-            "quantity": [row.selection.quantity for row in self.rows],
-            "group": [row.selection.group for row in self.rows],
+            "quantity": [row.selection.quantity for row in rows],
+            "group": [row.selection.group for row in rows],
             "from": [band[0] for band in bands],
             "to": [band[1] for band in bands],
-            "type": [row.selection.type for row in self.rows],
-            "year": [row.year for row in self.rows],
-            "sample": [
-                r.size if r.kind in (Kind.BINOMIAL, Kind.CATEGORY) else None for r in self.rows
-            ],
+            "type": [row.selection.type for row in rows],
+            "year": [row.year for row in rows],
+            "sample": [r.size if r.kind in (Kind.BINOMIAL, Kind.CATEGORY) else None for r in rows],
         }
-        return {
-            name: column for name, column in labels.items() if any(v is not None for v in column)
-        } | {
-            "observed": np.array([row.observed for row in self.rows]),
-            "low": bounds[:, 0],
-            "high": bounds[:, 1],
-            "likelihood": [row.kind.value for row in self.rows],
-        }
+        used = {name: own for name, own in labels.items() if any(v is not None for v in own)}
+        seen, kinds = np.array([row.observed for row in rows]), [row.kind.value for row in rows]
+        return used | {"observed": seen, "low": low, "high": high, "likelihood": kinds}
 
     def __repr__(self) -> str:
         quantities = dict.fromkeys(row.selection.quantity for row in self.rows)
@@ -296,15 +280,8 @@ def band_text(band: tuple[float, float]) -> str:
     return f"{low:g}–{high - whole:g}"
 
 
-def _require(condition: bool, index: int, column: str, problem: str) -> None:
-    if not condition:
-        raise RowError(index, column, problem)
-
-
-def _rows(
-    labels: dict[str, Column], quantity: str, **numbers: Column
-) -> list[tuple[tuple[Selection, float | None], tuple[float, ...]]]:
-    """Each row's selection and year, with its numbers."""
+def _rows(labels: dict[str, Column], quantity: str, **numbers: Column) -> list[tuple[Any, ...]]:
+    """Each row's `_Place`, then its numbers."""
     defaults = {"quantity": quantity, "group": None, "band": None, "type": None, "year": None}
     if strange := set(labels) - set(defaults):
         raise InputError(
@@ -321,28 +298,23 @@ def _rows(
     for i in range(size):
         what, group, band, kind, year = (columns[name][i] for name in defaults)
         band = None if band is None else (float(band[0]), float(band[1]))
-        _require(
-            band is None or 0 <= band[0] < band[1], i, "band", f"{band} must rise from 0 or more."
-        )
-        values = tuple(_number(columns[name][i], i, name) for name in numbers)
         selection = Selection(str(what), group and str(group), band, kind and str(kind))
-        rows.append(((selection, None if year is None else float(year)), values))
+        at = _Place(i, selection, None if year is None else float(year))
+        at.require(not band or 0 <= band[0] < band[1], "band", f"{band} must rise from 0 or more.")
+        rows.append((at, *(_number(columns[name][i], at, name) for name in numbers)))
     return rows
 
 
 def _is_column(name: str, value: Any) -> bool:
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         return False
-    items: Sequence[Any] = list(value)
-    return name != "band" or any(item is None or np.ndim(item) for item in items)
+    return name != "band" or any(item is None or np.ndim(item) for item in value)
 
 
-def _number(value: Any, index: int, name: str) -> float:
+def _number(value: Any, at: _Place, name: str) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
-        raise RowError(index, name, f"{value!r} is not a number.") from None
-    _require(
-        0 <= number < math.inf, index, name, f"{number:g} must be a finite number, at least 0."
-    )
+        raise RowError(at.number, name, f"{value!r} is not a number.") from None
+    at.require(0 <= number < math.inf, name, f"{number:g} must be a finite number, at least 0.")
     return number

@@ -1,5 +1,6 @@
 """What a model predicts for each row of the observations."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,12 +14,12 @@ from hpvjax.core.dated import Dated
 from hpvjax.core.equations import Equations
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model, Outputs, Selection, Steady
-from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import first_failure
 from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.inference.observations import Observations
 from hpvjax.numerics.precision import by_precision
+from hpvjax.numerics.rows import taken
 
 _NO_EQUILIBRIUM = (
     "A model that changes before time 0 has no equilibrium, so rows with no year describe {:g}, "
@@ -52,32 +53,27 @@ class Predictor(eqx.Module):
         start_year: float | None = None,
         initial: PyTree = None,
     ) -> "Predictor":
-        start_year, nobody = calendar_year(model, start_year), Programme()
+        start_year = calendar_year(model, start_year)
         if (own_year := calendar_year(model)) not in (None, start_year):
             raise InputError(
                 f"start_year is {start_year:g}, but the model's own is {own_year:g}. Keep one."
             )
-        if programme is None and initial is not None:
-            programme = nobody
+        changing = isinstance(model, Equations) and model.timed
+        moved = isinstance(model, Dated) and model.changes_before_zero()
         timelines: dict[int, Timeline] = {}
-        used: list[int] = []
+        used: dict[int, int] = {}
         cautions: dict[str, None] = {}
-        grouped: dict[tuple[int | None, float | None], list[int]] = {}
+        grouped: dict[tuple[int | None, float | None], list[int]] = defaultdict(list)
         for i, row in enumerate(data.rows):
             own = programme if row.programme is None else row.programme
-            # A model with a calendar changes after time 0 even if nobody is vaccinated.
-            timed = calendar_year(model) is not None or (
-                isinstance(model, Equations) and model.timed
-            )
-            if own is None and row.year is not None and timed:
-                own = nobody
             # Undated rows describe today, in a model whose past has left its baseline behind.
-            today = row.year is None and isinstance(model, Dated) and model.changes_before_zero()
-            own = nobody if today and own is None else own
-            if own is None:
-                grouped.setdefault((None, None), []).append(i)
+            today = row.year is None and moved
+            # A model with a calendar changes after time 0 even if nobody is vaccinated.
+            later = row.year is not None and (own_year is not None or changing)
+            if own is None and not (today or later or initial is not None):
+                grouped[None, None].append(i)
                 continue
-            if row.year is None and isinstance(model, Equations) and model.timed:
+            if row.year is None and changing:
                 raise InputError(
                     f"The {model.name} model's equations change with time, so a programme has no "
                     "equilibrium to fit to. Give every row of the data a year."
@@ -85,17 +81,18 @@ class Predictor(eqx.Module):
             time = (0.0 if today else None) if row.year is None else time_of(row.year, start_year)
             if id(own) not in timelines:
                 timelines[id(own)] = Timeline.of(model, dated(model, own, start_year))
-            if today and np.any(timelines[id(own)].periods_in_use() > 0):
+            timeline = timelines[id(own)]
+            if today and np.any(timeline.periods_in_use() > 0):
                 cautions[_NO_EQUILIBRIUM.format(start_year or 0)] = None
             if time is not None and initial is None:
-                cautions |= dict.fromkeys(timelines[id(own)].cautions(model))
-            if time is not None and initial is None and time <= -_past(model, timelines[id(own)]):
-                grouped.setdefault((None, None), []).append(i)
-                continue
-            if time is not None and time < 0 and initial is not None:
+                cautions |= dict.fromkeys(timeline.cautions(model))
+                # Before the years that are followed, all is at the unvaccinated equilibrium.
+                if time <= (-timeline.years_followed(model) if timeline.parts or moved else 0):
+                    grouped[None, None].append(i)
+                    continue
+            elif time is not None and time < 0:
                 raise InputError(f"The data's year {row.year:g} comes before the initial state.")
-            used += [id(own)] * (id(own) not in used)
-            grouped.setdefault((used.index(id(own)), time), []).append(i)
+            grouped[used.setdefault(id(own), len(used)), time].append(i)
         occasions = tuple(
             _Occasion(index, time, tuple(rows), tuple(data.rows[i].selection for i in rows))
             for (index, time), rows in grouped.items()
@@ -115,9 +112,8 @@ class Predictor(eqx.Module):
         for occasion, steady in zip(settled, self._steady_states(model, settled, key), strict=True):
             # Where infection cannot persist every prediction is 0, and flat. This trace of R0
             # gives the fit a slope back to the endemic region.
-            trace = (
-                0.0 if steady.r0 is None else by_precision(1e-13, 1e-9) * jnp.minimum(steady.r0, 1)
-            )
+            r0 = 0.0 if steady.r0 is None else jnp.minimum(steady.r0, 1)
+            trace = by_precision(1e-13, 1e-9) * r0
             parts.append(model.measure(steady.outputs, occasion.selections) + trace)
             order += occasion.rows
             statuses.append(steady.status)
@@ -143,23 +139,13 @@ class Predictor(eqx.Module):
     ) -> list[Steady]:
         if all(occasion.programme is None for occasion in occasions):
             return [model.baseline(key) for _ in occasions]
-        uptakes = [
-            model.no_uptake()
-            if o.programme is None
-            else self.programmes[o.programme].standing(model)
-            for o in occasions
-        ]
+        plans = [None if o.programme is None else self.programmes[o.programme] for o in occasions]
+        uptakes = [model.no_uptake() if own is None else own.standing(model) for own in plans]
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *uptakes)
         found = jax.vmap(lambda uptake: model.steady_state(uptake, key))(stacked)
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], found) for i in range(len(occasions))]
+        return [taken(i, found) for i in range(len(occasions))]
 
 
 def _measure_each(model: Model, outputs: Outputs, places: np.ndarray, selections: Any) -> Array:
     at_times = {name: values[places] for name, values in outputs.items()}
     return jax.vmap(lambda now: model.measure(now, selections))(at_times)
-
-
-def _past(model: Model, timeline: Timeline) -> int:
-    """How long before time 0 the population may differ from the unvaccinated equilibrium."""
-    moving = timeline.parts or (isinstance(model, Dated) and model.changes_before_zero())
-    return timeline.years_followed(model) if moving else 0

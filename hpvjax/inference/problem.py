@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,14 +12,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import special
 
+from hpvjax.core.ensemble import Single
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
-from hpvjax.core.parameters import as_floats, split_element
+from hpvjax.core.parameters import as_floats
 from hpvjax.core.solver import Solver
 from hpvjax.core.status import Status
 from hpvjax.inference.likelihood import Likelihood
+from hpvjax.inference.observations import Observations
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior, quantiles_within, support_of
+from hpvjax.inference.priors import Prior, Uniform, quantiles_within, support_of
+from hpvjax.inference.ranges import check_priors, entry_for, fitted_names
 from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
@@ -27,7 +30,7 @@ from hpvjax.numerics.rows import taken
 from hpvjax.numerics.series import latin_hypercube
 from hpvjax.runtime.mapping import Each, map_members, workers
 from hpvjax.runtime.programs import compiled
-from hpvjax.solve.members import seeded
+from hpvjax.solve.members import fixed_step_solver, seeded
 
 # Beyond this, on the fitted scale, a parameter is on its bound for every purpose.
 EDGE = 25.0
@@ -44,6 +47,28 @@ class Scale(eqx.Module):
     low: Vector
     high: Vector
     unit: Vector
+
+    @classmethod
+    def of(cls, model: Model, names: Sequence[str], bounds: Any, priors: Any) -> "Scale":
+        """The scale for `names`, within their own bounds, the user's, and their priors' support."""
+        limits = []
+        for name in names:
+            spans = [(spec := model.spec(name)).bounds]
+            if (own := entry_for(name, bounds, model)) is not None:
+                if np.shape(own) != (2,) or not np.asarray(own)[0] < np.asarray(own)[1]:
+                    raise InputError(f"bounds for {name} must be [low, high] and rise, not {own}.")
+                spans.append(tuple(np.asarray(own, dtype=float)))
+            if (prior := entry_for(name, priors, model)) is not None:
+                spans.append(support_of(prior))
+            low, high = max(span[0] for span in spans), min(span[1] for span in spans)
+            if not low < high:
+                raise InputError(
+                    f"The prior or bounds for {name} leave it no value: it must be"
+                    f" {spec.describe_bounds()}."
+                )
+            size = spec.range[1] - spec.range[0] if spec.range else 1.0
+            limits.append((low, high, size / 2 if math.isfinite(size) else 1.0))
+        return cls(*map(as_floats, np.array(limits).T))
 
     def natural(self, z: Any) -> Any:
         """For any leading axes on the host. In JAX it stops short of overflow, to keep a slope."""
@@ -126,6 +151,24 @@ class Problem(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     solver: Solver = eqx.field(static=True)
 
+    @classmethod
+    def of(
+        cls, model: Model, data: Observations, *when: Any, fit: Any, priors: Any, bounds: Any
+    ) -> "Problem":
+        """`when` is the programme, start year and initial state that the data were seen under."""
+        check_priors(priors := priors or {}, bounds := bounds or {})
+        predictor, solver = Predictor.of(model, data, *when), Solver()
+        if predictor.timed:
+            solver = fixed_step_solver(Single.of(model), *predictor.programmes)
+        names = fitted_names(model, fit, priors, bounds)
+        scale = Scale.of(model, names, bounds, priors)
+        own = tuple(entry_for(name, priors, model) for name in names)
+        # A uniform prior only bounds the point estimate.
+        sloped = np.array([not isinstance(prior, Uniform | None) for prior in own])
+        return cls(
+            model, predictor, Likelihood.of(data), scale, own, as_floats(1), sloped, names, solver
+        )
+
     def model_at(self, z: Vector) -> Any:
         return self.model_of(self.scale.natural(z))
 
@@ -169,9 +212,8 @@ class Problem(eqx.Module):
         weighted = jacobian * jnp.sqrt(weight)[:, None]
         information = jnp.matmul(weighted.T, weighted, precision="highest")
         # The penalty is a sum over parameters, so its Hessian is the diagonal found here.
-        (penalty, push), (_, bend) = jax.jvp(
-            jax.value_and_grad(self.penalty), (z,), (jnp.ones_like(z),)
-        )
+        sloped = jax.value_and_grad(self.penalty)
+        (penalty, push), (_, bend) = jax.jvp(sloped, (z,), (jnp.ones_like(z),))
         loss = self._checked(jnp.sum(misfit) + penalty, z, status)
         gradient = jnp.sum(jacobian * pull[:, None], axis=0) + push
         curvature = information + jnp.diag(jnp.maximum(bend, 0.0))
@@ -195,9 +237,7 @@ class Problem(eqx.Module):
         problems: Any = self, Each(taken(rows, own))
         if own is not None and width == 1:
             # In turn, each is a whole problem, so the program is that of a single fit.
-            shared = jax.tree.map(
-                lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), self
-            )
+            shared = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), self)
             problems = Each(eqx.combine(own, shared)), None
         z = z.astype(jax.dtypes.canonicalize_dtype(float))
         found = map_members(_linearise, *problems, Each(z[rows]), key, block=block)
@@ -226,19 +266,16 @@ class Problem(eqx.Module):
                 spread[:, i] = np.interp(0.1 + 0.8 * shares[:, i], (0, 1), span)
         first = self.scale.from_natural(own)
         near = first + 0.7 * special.ndtri(shares)
-        z = np.vstack(
-            [first, np.where(np.isnan(spread), near, self.scale.from_natural(spread))[1:]]
-        )
-        return z.astype(jax.dtypes.canonicalize_dtype(float))
+        z = np.where(np.isnan(spread), near, self.scale.from_natural(spread))
+        return np.vstack([first, z[1:]])
 
     def accurate_at(self, z: np.ndarray, key: PRNGKeyArray) -> Self:
         """With a step short enough that the data could not tell it from a shorter one."""
         for _ in range(_REFINEMENTS if self.solver.step else 0):
             finer = dataclasses.replace(self, solver=Solver(step=(self.solver.step or 0) / 4))
             rough, fine = (jax.device_get(evaluated(own, z, key)) for own in (self, finer))
-            if np.isinf(fine.loss):
-                break
-            if np.sum(fine.weight * (rough.predicted - fine.predicted) ** 2) < _SOLVER_SHIFT**2:
+            shift = np.sum(fine.weight * (rough.predicted - fine.predicted) ** 2)
+            if shift < _SOLVER_SHIFT**2 or np.isinf(fine.loss):
                 break
             self = finer
         return self
@@ -256,52 +293,13 @@ class Problem(eqx.Module):
 
     def without_priors(self) -> "Problem":
         """The likelihood alone, within the parameters' own bounds."""
-        scale = scale_of(self.model, self.names, {}, {})
+        scale = Scale.of(self.model, self.names, {}, {})
         return eqx.tree_at(lambda p: (p.scale, p.prior_weight), self, (scale, as_floats(0.0)))
 
     def _checked(self, loss: Scalar, z: Vector, status: Array) -> Scalar:
         bounded = jnp.isfinite(self.scale.low) | jnp.isfinite(self.scale.high)
-        usable = (
-            (status == Status.OK.value)
-            & ~jnp.isnan(loss)
-            & ~jnp.any(bounded & (jnp.abs(z) > 2 * EDGE))
-        )
-        return jnp.where(usable, loss, jnp.inf)
-
-
-def entry_for(name: str, entries: Mapping[str, Any], model: Model) -> Any:
-    """The entry for one element, by its number or its word, or else for the whole parameter."""
-    in_words = {model.in_words(label): entry for label, entry in entries.items()}
-    return in_words.get(model.in_words(name), entries.get(split_element(name)[0]))
-
-
-def scale_of(
-    model: Model,
-    names: Sequence[str],
-    bounds: Mapping[str, tuple[float, float]],
-    priors: Mapping[str, Prior],
-) -> Scale:
-    """The scale for `names`, within their own bounds, the user's, and their priors' support."""
-    limits = []
-    for name in names:
-        spec = model.spec(name)
-        prior, own = entry_for(name, priors, model), entry_for(name, bounds, model)
-        spans = [spec.bounds]
-        if own is not None:
-            if np.shape(own) != (2,) or not np.asarray(own)[0] < np.asarray(own)[1]:
-                raise InputError(f"bounds for {name} must be [low, high] and rise, not {own}.")
-            spans.append(tuple(np.asarray(own, dtype=float)))
-        if isinstance(prior, Prior):
-            spans.append(support_of(prior))
-        low, high = max(span[0] for span in spans), min(span[1] for span in spans)
-        if not low < high:
-            raise InputError(
-                f"The prior or bounds for {name} leave it no value: it must be"
-                f" {spec.describe_bounds()}."
-            )
-        size = spec.range[1] - spec.range[0] if spec.range else 1.0
-        limits.append((low, high, size / 2 if math.isfinite(size) else 1.0))
-    return Scale(*map(as_floats, np.array(limits).T))
+        astray = jnp.isnan(loss) | jnp.any(bounded & (jnp.abs(z) > 2 * EDGE))
+        return jnp.where((status == Status.OK.value) & ~astray, loss, jnp.inf)
 
 
 @compiled

@@ -1,28 +1,63 @@
-"""Which inputs a sensitivity analysis varies, and over what ranges."""
+"""Which inputs a fit or a sensitivity analysis varies, and over what ranges."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
-from hpvjax.core.parameters import Parameter
+from hpvjax.core.parameters import Parameter, split_element
+from hpvjax.inference.priors import Prior
 from hpvjax.solve.figures import input_spec
 
 Range = tuple[float, float]
 Vary = str | Sequence[str] | Mapping[str, Sequence[float] | None] | None
 
 
+def listed_names(argument: str, names: Any) -> list[str]:
+    found = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if not all(isinstance(name, str) for name in found):
+        raise InputError(f"{argument} must name parameters, not be {names!r}.")
+    return found
+
+
+def fitted_names(
+    model: Model, fit: str | Sequence[str], priors: Mapping[str, Any], bounds: Mapping[str, Any]
+) -> tuple[str, ...]:
+    names = model.elements(listed_names("fit", fit))
+    if not names:
+        raise InputError(f"fit names no parameter. Choose from: {', '.join(model.parameters())}.")
+    known = {*map(model.in_words, names), *(split_element(name)[0] for name in names)}
+    for kind, entries in (("a prior", priors), ("bounds", bounds)):
+        for name in (label for label in entries if model.in_words(label) not in known):
+            model.spec(name)
+            raise InputError(f"{name} has {kind} but is not fitted. Add it to fit, or remove that.")
+    return names
+
+
+def check_priors(priors: Any, bounds: Any) -> None:
+    for kind, entries in (("priors", priors), ("bounds", bounds)):
+        if not isinstance(entries, Mapping):
+            raise InputError(f"{kind} must be a dictionary by parameter, not {entries!r}.")
+    for name, own in priors.items():
+        if not isinstance(own, Prior):
+            raise InputError(f"The prior for {name} must come from hpvjax.priors, not be {own!r}.")
+
+
+def entry_for(name: str, entries: Mapping[str, Any], model: Model) -> Any:
+    """The entry for one element, by its number or its word, or else for the whole parameter."""
+    in_words = {model.in_words(label): entry for label, entry in entries.items()}
+    return in_words.get(model.in_words(name), entries.get(split_element(name)[0]))
+
+
 def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range | None]:
     """Each scalar input with its range, which is never `None` if it is to be `sampled`."""
-    declared = model.parameters()
+    declared, unused = model.parameters(), model.unused()
     if vary is None:
-        unused = model.unused()
         specs = {name: spec for name, spec in declared.items() if name not in unused}
         ranged = [name for name, spec in specs.items() if spec.range is not None]
         vary = ranged if ranged or sampled else list(specs)
-    if isinstance(vary, str):
-        vary = [vary]
+    vary = [vary] if isinstance(vary, str) else vary
     if not isinstance(vary, Mapping | Sequence) or not all(isinstance(n, str) for n in vary):
         raise InputError(f"vary must list names or map names to ranges, not {vary!r}.")
     if not vary:
@@ -44,12 +79,8 @@ def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range
 
 def range_cautions(model: Model, ranges: Mapping[str, Range | None], vary: Vary) -> list[str]:
     """Warnings that the analysis may not be about the model that was given."""
-    unused = model.unused()
-    cautions = [
-        f"{name} has no effect under the model's present settings."
-        for name in ranges
-        if name.partition("[")[0] in unused
-    ]
+    idle = (name for name in ranges if name.partition("[")[0] in model.unused())
+    cautions = [f"{name} has no effect under the model's present settings." for name in idle]
     given = {n for n in vary if vary[n] is not None} if isinstance(vary, Mapping) else set()
     for name, ends in ranges.items():
         if ends is None or "." in name or given & {name, name.partition("[")[0]}:

@@ -20,7 +20,7 @@ from hpvjax.core.result import Result
 from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline
 from hpvjax.core.wording import number, percent, spaced
-from hpvjax.inference.problem import entry_for
+from hpvjax.inference.ranges import entry_for
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.strategies import unclashed
 from hpvjax.report.terms import Terms

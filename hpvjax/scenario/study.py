@@ -21,10 +21,9 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.timeline import Timeline, calendar_year, dated
 from hpvjax.core.wording import number
 from hpvjax.inference import priors
-from hpvjax.inference.fit.setup import fitted_names
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.problem import entry_for
+from hpvjax.inference.ranges import entry_for, fitted_names
 from hpvjax.numerics.devices import PROFILES
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.strategies import own_part

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import hpvjax as hpv
 from hpvjax import Observations, Programme, priors
-from hpvjax.inference.fit import search
+from hpvjax.inference import search
 from hpvjax.runtime import programs
 from hpvjax.runtime.cache import Cache
 from tests.cases import cases

@@ -15,11 +15,11 @@ from hpvjax.core.errors import InputError, NotSupportedError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
 from hpvjax.core.status import first_failure
-from hpvjax.inference.fit.setup import listed_names
 from hpvjax.inference.likelihood import Likelihood
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.priors import Normal
 from hpvjax.inference.problem import Linearised, Problem, Scale, evaluated
+from hpvjax.inference.ranges import listed_names
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.programs import compiled
@@ -72,7 +72,8 @@ class Joint(Problem):
 
     def as_posterior(self) -> "Joint":
         """The pooled values already have their density on the fitted scale."""
-        return dataclasses.replace(self, with_slope=~self.drawn)
+        drawn = [place for pool in self.pools for place in pool[2:]]
+        return dataclasses.replace(self, with_slope=~np.isin(range(len(self.names)), drawn))
 
     def units(self) -> list[str]:
         found = np.full(len(self.names), "", object)
@@ -80,10 +81,6 @@ class Joint(Problem):
         for centre, *_, own in self.pools:
             found[centre] = found[own]
         return found.tolist()
-
-    @property
-    def drawn(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.names)), [i for pool in self.pools for i in pool[2:]])
 
     @property
     def held(self) -> np.ndarray:
@@ -96,7 +93,7 @@ class Joint(Problem):
 
     def starts(self, count: int, key: PRNGKeyArray) -> np.ndarray:
         """A shared parameter begins as in the first population."""
-        z = np.zeros((count, len(self.names)), jax.dtypes.canonicalize_dtype(float))
+        z = np.zeros((count, len(self.names)))
         for part, at in zip(self.parts[::-1], self.places[::-1], strict=True):
             z[:, at] = part.starts(count, key)
         for centre, spread, *own in self.pools:
@@ -208,11 +205,9 @@ def _joined(
         entries += [(f"{name} in {own}", i, prior if i in apart else None) for own in populations]
     names, columns, priors = zip(*entries, strict=True)
     chosen = np.array(columns)
-    scale = jax.tree.map(
-        lambda own, spread: as_floats(np.append(np.asarray(own), spread)[chosen]),
-        common,
-        Scale(*map(as_floats, (0.0, math.inf, 1.0))),
-    )
+    # A spread, at column -1, is fitted as its logarithm.
+    limits = np.column_stack([jax.tree.leaves(common), (0, math.inf, 1)])
+    scale = Scale(*map(as_floats, limits[:, chosen]))
     with_slope = np.append(first.with_slope, True)[chosen] & [p is not None for p in priors]
     bare = tuple(dataclasses.replace(p, scale=common, prior_weight=as_floats(0.0)) for p in parts)
     return Joint(

@@ -12,9 +12,9 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.inference.fit.joint import Joint
 from hpvjax.inference.fit.result import Calibration, standard_deviations
-from hpvjax.inference.fit.search import Effort, Found, Search
 from hpvjax.inference.observations import Observations
 from hpvjax.inference.problem import Linearised
+from hpvjax.inference.search import Effort, Found, Search
 from hpvjax.numerics.rows import placed
 
 _ROUNDS = 40

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
@@ -15,7 +16,6 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.status import Status
 from hpvjax.core.tracing import untraced
 from hpvjax.inference.fit.joint import every_row, joint_of
-from hpvjax.inference.fit.setup import problem_of
 from hpvjax.inference.likelihood import perfect_log_likelihood
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.priors import Prior
@@ -138,16 +138,14 @@ def fit_problem(
         (1,)
     """
     several = separate or pooled or any(isinstance(x, Mapping) for x in (model, data, programme))
-    refusal = "A fit takes one model. For an ensemble, use calibrate_each."
+    alone = "A fit takes one model. For an ensemble, use calibrate_each."
 
     def pose(model: Any, data: Any, programme: Any) -> Problem:
-        one = one_model(
-            model, replicates, "give one model, not an ensemble." if several else refusal
-        )
+        one = one_model(model, replicates, "give one model, not an ensemble." if several else alone)
         seen = as_observations(data), programme, start_year, initial
-        return problem_of(one, *seen, fit=fit, priors=priors, bounds=bounds)
+        return Problem.of(one, *seen, fit=fit, priors=priors, bounds=bounds)
 
     given, key = (model, data, programme), as_key(key)
     problem = joint_of(pose, *given, separate, pooled) if several else pose(*given)
-    (z,) = problem.starts(1, key)
+    (z,) = problem.starts(1, key).astype(jax.dtypes.canonicalize_dtype(float))
     return FitProblem.of(problem.accurate_at(z, key), every_row(data), z, key)

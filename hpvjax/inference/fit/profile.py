@@ -11,7 +11,7 @@ from hpvjax.core.model import Model
 from hpvjax.core.result import Result, warn_about
 from hpvjax.core.tracing import untraced
 from hpvjax.inference.fit.result import Calibration
-from hpvjax.inference.fit.search import Effort, Search
+from hpvjax.inference.search import Effort, Search
 from hpvjax.solve.members import Key, as_key
 
 DEVIANCE_LIMIT = float(special.chdtri(1, 0.05))

@@ -13,11 +13,11 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.result import Result
 from hpvjax.inference.fit.problem import FitProblem
-from hpvjax.inference.fit.search import Found
 from hpvjax.inference.likelihood import perfect_log_likelihood
 from hpvjax.inference.observations import Z95, Kind, Observations
 from hpvjax.inference.posterior.result import Posterior
 from hpvjax.inference.problem import Linearised, Problem
+from hpvjax.inference.search import Found
 
 _POOR_FIT = 1e-3
 # A standard error this large on the fitted scale means a 95% interval 400 times wide.

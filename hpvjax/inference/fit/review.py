@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hpvjax.core.dated import Dated
-from hpvjax.core.model import Model, Steady
+from hpvjax.core.model import Model, Outputs, Steady
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline, calendar_year
 from hpvjax.inference.fit.result import Calibration
-from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.alike import map_alike
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import origin_of
@@ -27,21 +26,17 @@ class _Moment(eqx.Module):
 
 def reviewed(fits: list[Calibration], key: PRNGKeyArray) -> list[Calibration]:
     """Fits of one kind of model with its `findings`, in the year of the latest data on disease."""
-    if not isinstance(kind := fits[0].model, Model) or not kind.findings:
-        return fits
-    usable = {i: (fit.model,) for i, fit in enumerate(fits) if np.isfinite(fit.deviance)}
-    origins = [None] * len(usable)
-    if isinstance(kind, Dated):
-        origins = map_alike(origin_of, list(usable.values()), key, solver=Solver())
-    cases = [(*usable[i], own, _moment(fits[i])) for i, own in zip(usable, origins, strict=True)]
-    fits = list(fits)
-    for i, (model, _, moment), found in zip(
-        usable, cases, map_alike(_review, cases, key), strict=True
-    ):
-        figures = {name: float(found[name]) for name in kind.findings}
-        year = moment.time + (calendar_year(model) or 0)
-        fits[i] = dataclasses.replace(fits[i], findings=figures, _review_year=year)
-    return fits
+    usable = [fit for fit in fits if getattr(fit.model, "findings", ()) and fit.deviance < np.inf]
+    models, moments = [fit.model for fit in usable], list(map(_moment, usable))
+    origins = [None] * len(models)
+    if isinstance(fits[0].model, Dated):
+        origins = map_alike(origin_of, list(zip(models)), key, solver=Solver())
+    found, done = map_alike(_review, list(zip(models, origins, moments, strict=True)), key), {}
+    for fit, moment, own in zip(usable, moments, found, strict=True):
+        figures = {name: float(own[name]) for name in fit.model.findings}
+        year = moment.time + (calendar_year(fit.model) or 0)
+        done[id(fit)] = dataclasses.replace(fit, findings=figures, _review_year=year)
+    return [done.get(id(fit), fit) for fit in fits]
 
 
 def _moment(fit: Calibration) -> _Moment:
@@ -55,9 +50,7 @@ def _moment(fit: Calibration) -> _Moment:
 
 
 @compiled
-def _review(
-    model: Model, origin: Steady | None, at: _Moment, key: PRNGKeyArray
-) -> dict[str, Scalar]:
+def _review(model: Model, origin: Steady | None, at: _Moment, key: PRNGKeyArray) -> Outputs:
     steady, timeline, time = origin or model.baseline(key), at.timeline, at.time
     if timeline is None:
         return model.review(steady.state, steady.outputs)

@@ -1,6 +1,7 @@
 """Fitting rival structures to the same data, and weighting them by Akaike's criterion."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from hpvjax.inference.fit.result import Calibration
 from hpvjax.inference.fit.verb import calibrate_each
 from hpvjax.inference.observations import Observations
 from hpvjax.inference.priors import Prior
+from hpvjax.inference.ranges import listed_names
 from hpvjax.runtime.checkpoint import Folder, within
 
 # Structures within this of the lowest AIC are, by convention, about as well supported.
@@ -53,8 +55,7 @@ class StructureComparison(Result):
                 f"The fit of {unfitted[0]} did not converge, so no structure's weight is known. "
                 "Allow more starts or iterations, or leave that structure out."
             )
-        weights = self.weights
-        own = as_floats([weights[label] for label in self.members])
+        own = as_floats(list(map(self.weights.get, self.members)))
         return Ensemble(self._forms.batches, own, self.model)
 
     @property
@@ -65,10 +66,7 @@ class StructureComparison(Result):
         """
         fits = {label: self.fits[label] for label in self.labels}
         dispersion = min((f.dispersion for f in fits.values() if f.aic < np.inf), default=1.0)
-        return {
-            label: 2 * len(fit.estimates) - 2 * fit.log_likelihood / dispersion
-            for label, fit in fits.items()
-        }
+        return {n: 2 * (len(f.estimates) - f.log_likelihood / dispersion) for n, f in fits.items()}
 
     @property
     def weights(self) -> dict[str, float]:
@@ -154,28 +152,19 @@ def compare_structures(
         >>> hpv.compare_structures(rivals, survey, fit="beta_mf").best
         'slow'
     """
-    wanted = [fit] if isinstance(fit, str) else list(fit)
+    wanted = listed_names("fit", fit)
     _check(models, wanted, [*(priors or {}), *(bounds or {})])
     forms = _shared_forms(models)
-    alike: dict[Any, list[str]] = {}
+    alike = defaultdict(list)
     for label, model in models.items():
-        alike.setdefault((structure_of(forms[label]), _used(label, model, wanted)), []).append(
-            label
-        )
+        alike[structure_of(forms[label]), _used(label, model, wanted)].append(label)
 
     fits: dict[str, Calibration] = {}
     for index, ((_, names), labels) in enumerate(alike.items()):
-        results = calibrate_each(
-            Ensemble.from_models([forms[label] for label in labels]),
-            data,
-            fit=names,
-            priors=_restricted(priors, names),
-            bounds=_restricted(bounds, names),
-            starts=starts,
-            checkpoint=within(checkpoint, f"structures-{index}"),
-            **options,
-        )
-        fits |= zip(labels, results, strict=True)
+        options |= {"priors": _restricted(priors, names), "bounds": _restricted(bounds, names)}
+        options |= {"starts": starts, "checkpoint": within(checkpoint, f"structures-{index}")}
+        members = Ensemble.from_models([forms[label] for label in labels])
+        fits |= zip(labels, calibrate_each(members, data, fit=names, **options), strict=True)
 
     own = {
         label: dataclasses.replace(fits[label], model=model.replace(**fits[label].estimates))
@@ -191,9 +180,10 @@ def _check(models: Any, fit: Sequence[str], constrained: Sequence[str]) -> None:
     named = isinstance(models, Mapping) and all(isinstance(label, str) for label in models)
     if not named or not models or not all(isinstance(m, Model) for m in models.values()):
         raise InputError("Give the structures by label, as {'SIS': one_model, 'SIRS': another}.")
-    (first, reference), *others = models.items()
-    for label, model in others:
-        if _reports(model) != _reports(reference):
+    reports = {label: (m.groups, m.strata, m.outputs()) for label, m in models.items()}
+    first = next(iter(reports))
+    for label in reports:
+        if reports[label] != reports[first]:
             raise InputError(
                 f"{label} and {first} differ in their groups, strata or outputs, so their "
                 "predictions cannot be averaged. Compare models that report the same things."
@@ -206,19 +196,15 @@ def _check(models: Any, fit: Sequence[str], constrained: Sequence[str]) -> None:
             raise InputError(f"{name} has a prior or bounds but is not fitted. Add it to fit.")
 
 
-def _reports(model: Model) -> Any:
-    return model.groups, model.strata, model.outputs()
-
-
 def _shared_forms(models: Mapping[str, Model]) -> dict[str, Model]:
     """Each model, generalised where that lets it share compiled code with another structure."""
     general = {label: model.generalised() for label, model in models.items()}
-    sharing: dict[Any, set[Any]] = {}
+    sharing = defaultdict(set)
     for label, model in models.items():
-        sharing.setdefault(structure_of(general[label]), set()).add(structure_of(model))
+        sharing[structure_of(general[label])].add(structure_of(model))
     return {
-        label: form if len(sharing[structure_of(form)]) > 1 else models[label]
-        for label, form in general.items()
+        **models,
+        **{n: own for n, own in general.items() if len(sharing[structure_of(own)]) > 1},
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from hpvjax.core.ensemble import Ensemble, as_ensemble
-from hpvjax.core.errors import match_name
+from hpvjax.core.errors import NotSupportedError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.programme import Programme
@@ -19,15 +19,15 @@ from hpvjax.inference.fit.populations import fit_jointly
 from hpvjax.inference.fit.problem import fit_problem
 from hpvjax.inference.fit.result import Calibration
 from hpvjax.inference.fit.review import reviewed
-from hpvjax.inference.fit.search import Effort, Search
 from hpvjax.inference.observations import Observations, as_observations
-from hpvjax.inference.posterior.sampling import Sampling, check_sampling, sample
+from hpvjax.inference.posterior.sampling import check_sampling, sample
 from hpvjax.inference.priors import Prior
 from hpvjax.inference.problem import Problem
+from hpvjax.inference.search import Effort, Search
 from hpvjax.numerics.rows import by_form
 from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.optimiser import Optimiser
-from hpvjax.solve.members import Key, as_key
+from hpvjax.solve.members import Key, as_key, fresh_key
 
 POSTERIORS = ("laplace", "nuts", "rto")
 
@@ -110,13 +110,21 @@ def calibrate(
         model, data, fit=fit, separate=separate, pooled=pooled, priors=priors, bounds=bounds,
         programme=programme, start_year=start_year, initial=initial, replicates=replicates, key=key,
     )._problem  # fmt: skip
-    if asked := method and Sampling(method, draws, chains, warmup):
-        check_sampling(problem, asked)
-    (result,) = reviewed(fit_each([problem], [every_row(data)], effort), effort.key)
-    if asked and np.isfinite(result.log_likelihood):
-        result = dataclasses.replace(
-            result, posterior=sample(result, asked, effort.key, checkpoint)
+    if method:
+        check_sampling(problem.model, method, draws, chains, warmup)
+    if isinstance(problem, Joint) and (method == "rto" or (method == "laplace" and problem.pools)):
+        raise NotSupportedError(
+            'For several populations use posterior="nuts", or "laplace" if nothing is pooled.'
         )
+    (result,) = reviewed(fit_each([problem], [every_row(data)], effort), effort.key)
+    if method and np.isfinite(result.log_likelihood):
+        density = result._problem.as_posterior().widened(result.dispersion)
+        folder = within(checkpoint, "widened-posterior" if result.fits_poorly else "posterior")
+        mode = Search([density], [result._z[None]], Effort(fresh_key(effort.key, 1), folder=folder))
+        drawn = sample(mode, result.data, method, draws, chains, warmup)
+        centre = problem.model if isinstance(problem, Joint) else result.model
+        drawn = dataclasses.replace(drawn, _centre=centre, _estimates=result.estimates)
+        result = dataclasses.replace(result, posterior=drawn)
     warn_about(result)
     return result
 
@@ -126,6 +134,7 @@ def calibrate_each(
     models: Model | Ensemble,
     data: Observations | Sequence[Observations],
     *,
+    fit: str | Sequence[str],
     starts: int = 8,
     optimiser: Any = None,
     iterations: int | None = None,
@@ -140,7 +149,7 @@ def calibrate_each(
 
     Args:
         models: The members to fit, each on its own. The other arguments are those of `calibrate`.
-        **options: `fit`, and any of `priors`, `bounds`, `programme`, `start_year` and `initial`.
+        **options: Any of `priors`, `bounds`, `programme`, `start_year` and `initial`.
 
     Returns:
         A `Calibration` for each member, in order.
@@ -156,7 +165,7 @@ def calibrate_each(
     effort, rows = _effort(starts, key, optimiser, iterations, checkpoint), as_observations(data)
     problems = []
     for batch in as_ensemble(models, replicates).batches:
-        first = fit_problem(batch.member(0), rows, key=key, **options)._problem
+        first = fit_problem(batch.member(0), rows, fit=fit, key=key, **options)._problem
         problems += [dataclasses.replace(first, model=batch.member(i)) for i in range(batch.size)]
     return fit_each(problems, [rows] * len(problems), effort)
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from hpvjax.inference.fit.search import Search
 from hpvjax.inference.problem import Problem
+from hpvjax.inference.search import Search
 from hpvjax.numerics.linear import Square, Vector
 from hpvjax.numerics.precision import Scalar
 from hpvjax.runtime.mapping import Each, map_members

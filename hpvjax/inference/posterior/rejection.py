@@ -21,9 +21,14 @@ from hpvjax.core.status import Status
 from hpvjax.core.tracing import untraced
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
-from hpvjax.inference.priors import Prior
-from hpvjax.inference.problem import entry_for
-from hpvjax.inference.ranges import chosen_inputs
+from hpvjax.inference.priors import Prior, quantiles_within
+from hpvjax.inference.ranges import (
+    check_priors,
+    chosen_inputs,
+    entry_for,
+    fitted_names,
+    listed_names,
+)
 from hpvjax.runtime.checkpoint import Checkpoint, Folder
 from hpvjax.runtime.chunks import Evaluation, evaluate, run_job
 from hpvjax.runtime.cluster import Client
@@ -68,10 +73,7 @@ class Rejection(Result):
         """The accepted sets, equally weighted, or `None` if there are none."""
         if self.status.any():
             raise InputError(" ".join(self.cautions()))
-        if not self.converged:
-            return None
-        kept = {name: values[self.accepted] for name, values in self.samples.items()}
-        return Ensemble.from_values(self._base, kept)
+        return Ensemble.from_values(self._base, self._kept()) if self.converged else None
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -82,22 +84,21 @@ class Rejection(Result):
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         """The central 95% of the accepted sets."""
-        return {
-            name: tuple(np.quantile(values[self.accepted], BAND).tolist())
-            if self.converged
-            else (np.nan, np.nan)
-            for name, values in self.samples.items()
-        }
+        kept = self._kept() if self.converged else dict.fromkeys(self.samples, np.nan)
+        return {name: tuple(np.quantile(values, BAND).tolist()) for name, values in kept.items()}
 
     @property
     def model(self) -> Model:
         """The model at `estimates`. A set of medians need not itself meet the intervals."""
         return self._base.replace(**self.estimates)
 
+    def _kept(self) -> dict[str, Any]:
+        return {name: values[self.accepted] for name, values in self.samples.items()}
+
     def _chosen(self) -> np.ndarray:
         if self.converged:
             return np.flatnonzero(self.accepted)
-        low, high = _bounds(self.data)
+        low, high = self.data.bounds()
         misses = np.maximum(low - self.predictions, self.predictions - high) / (high - low)
         return np.argmin(np.nan_to_num(misses, nan=np.inf).max(axis=1), keepdims=True)
 
@@ -154,28 +155,21 @@ def rejection_sample(
     if samples != int(samples):
         raise InputError(f"samples must be a whole number, not {samples}.")
     observations = as_observations(data)
-    if not np.isfinite(_bounds(observations)).all():
+    if not np.isfinite(observations.bounds()).all():
         raise InputError("Clearance counts have no interval to reject by: use calibrate for them.")
     drawn = _draw(subject, fit, priors or {}, int(samples), seeded(key))
     predictor = Predictor.of(subject, observations, programme, start_year)
     shared, kernel = (subject, predictor, key_data(key)), _Predict(tuple(drawn))
     job = Evaluation(kernel, shared, subject.batch_size(), int(samples))
-    rows = run_job(
-        job,
-        list(drawn.values()),
-        outputs=len(observations) + 1,
-        checkpoint=Checkpoint(checkpoint, shared, drawn),
-        client=client,
-    )
+    store, outputs = Checkpoint(checkpoint, shared, drawn), len(observations) + 1
+    rows = run_job(job, list(drawn.values()), outputs=outputs, checkpoint=store, client=client)
     accepted, confirmed = _passed(observations, rows), None
     if subject.stochastic and accepted.any():
         fresh = (subject, predictor, key_data(fresh_key(as_key(key))))
         kept = np.stack([values[accepted] for values in drawn.values()], axis=1, dtype=rows.dtype)
         confirmed = _passed(observations, evaluate(kernel, fresh, kept, job.block))
-    status = rows[:, -1].astype(np.int8)
-    result = Rejection(
-        drawn, rows[:, :-1], accepted, confirmed, status, observations, subject, predictor.cautions
-    )
+    found = rows[:, :-1], accepted, confirmed, rows[:, -1].astype(np.int8)
+    result = Rejection(drawn, *found, observations, subject, predictor.cautions)
     warn_about(result)
     return result
 
@@ -197,30 +191,19 @@ class _Predict:
         return jax.vmap(one)(block)
 
 
-def _draw(
-    model: Model, fit: Any, priors: Mapping[str, Prior], count: int, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    given = (
-        fit if isinstance(fit, Mapping) else dict.fromkeys([fit] if isinstance(fit, str) else fit)
-    )
-    if not given:
-        raise InputError(f"fit names no parameter. Choose from: {', '.join(model.parameters())}.")
-    known = set(map(model.in_words, (*given, *model.elements(list(given)))))
-    for name in (label for label in priors if model.in_words(label) not in known):
-        raise InputError(f"{name} has a prior but is not fitted. Add it to fit, or remove that.")
+def _draw(model: Model, fit: Any, priors: Any, count: int, rng: Any) -> dict[str, np.ndarray]:
+    given = fit if isinstance(fit, Mapping) else dict.fromkeys(listed_names("fit", fit))
+    check_priors(priors, {})
+    fitted_names(model, list(given), priors, {})
     drawn = {}
     for label, limits in given.items():
         for name in model.elements([label]):
-            ends = chosen_inputs(model, {name: limits}, sampled=False).popitem()[1]
-            prior = entry_for(name, priors, model)
-            if isinstance(prior, Prior):
-                spread = prior.to_scipy()
-                low, high = spread.cdf(model.spec(name).bounds if limits is None else ends)
-                if not low < high:
+            (ends,) = chosen_inputs(model, {name: limits}, sampled=False).values()
+            if (prior := entry_for(name, priors, model)) is not None:
+                within = model.spec(name).bounds if limits is None else ends
+                drawn[name] = quantiles_within(prior, within, rng.random(count))
+                if np.isnan(drawn[name]).any():
                     raise InputError(f"The prior for {name} gives its range no weight.")
-                drawn[name] = spread.ppf(rng.uniform(low, high, count))
-            elif prior is not None:
-                raise InputError(f"The prior for {name} must come from hpvjax.priors.")
             elif ends is None:
                 raise InputError(
                     f"{name} has no declared range: give one, as fit={{'{name}': (low, high)}}."
@@ -230,13 +213,8 @@ def _draw(
     return drawn
 
 
-def _bounds(data: Observations) -> tuple[np.ndarray, np.ndarray]:
-    low, high = np.array([row.bounds() for row in data.rows]).T
-    return low, high
-
-
 def within_intervals(data: Observations, predictions: np.ndarray) -> Bool[np.ndarray, "sets rows"]:
-    low, high = _bounds(data)
+    low, high = data.bounds()
     return (predictions >= low) & (predictions <= high)
 
 

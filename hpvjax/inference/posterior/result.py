@@ -67,7 +67,7 @@ class Posterior(Result):
     @property
     def reliable(self) -> bool:
         """Whether the diagnostics allow the draws to be summarised."""
-        return self._mixed() and self._smooth() and self._efficient() and self._whole()
+        return not self._faults()
 
     def intervals(self, probability: float = 0.95) -> dict[str, tuple[float, float]]:
         """Central credible intervals. NaN unless the draws are `reliable`."""
@@ -85,36 +85,27 @@ class Posterior(Result):
         groups: dict[str, Any] = {"posterior": self.draws}
         if self.divergent is not None:
             groups["sample_stats"] = {"diverging": self.divergent}
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def _worst(self) -> tuple[float, float, int]:
-        r_hat = np.nan_to_num(list((self.r_hat or {"": 1.0}).values()), nan=np.inf, posinf=np.inf)
-        effective = np.nan_to_num(
-            list((self.effective_draws or {"": np.inf}).values()), posinf=np.inf
-        )
-        return (
-            float(r_hat.max()),
-            float(effective.min()),
-            0 if self.divergent is None else int(self.divergent.sum()),
-        )
+        """The R-hat, effective draws and divergences. NaN counts as the worst there could be."""
+        if self.r_hat is None or self.effective_draws is None or self.divergent is None:
+            return 1.0, np.inf, 0
+        r_hat = np.nan_to_num(np.max([*self.r_hat.values()]), nan=np.inf, posinf=np.inf)
+        effective = np.nan_to_num(np.min([*self.effective_draws.values()]), posinf=np.inf)
+        return float(r_hat), float(effective), int(np.sum(self.divergent))
 
     def _count(self) -> int:
         return next(iter(self.draws.values())).size
 
-    def _mixed(self) -> bool:
-        r_hat, effective, _ = self._worst()
-        return r_hat <= _MIXED and effective >= _FEWEST_EFFECTIVE
-
-    def _smooth(self) -> bool:
-        return self._worst()[2] <= _DIVERGENT_SHARE * self._count()
-
-    def _whole(self) -> bool:
-        return self._failed <= _FAILED_SHARE
-
-    def _efficient(self) -> bool:
-        least = max(_LEAST_EFFICIENCY, _FEWEST_REFITS / self._count() * (self.method == "rto"))
-        return self.efficiency is None or self.efficiency >= least
+    def _faults(self) -> list[str]:
+        (r_hat, effective, divergences), count = self._worst(), self._count()
+        least = max(_LEAST_EFFICIENCY, _FEWEST_REFITS / count * (self.method == "rto"))
+        passed = {
+            "unmixed": r_hat <= _MIXED and effective >= _FEWEST_EFFECTIVE,
+            "divergent": divergences <= _DIVERGENT_SHARE * count,
+            self.method: self.efficiency is None or self.efficiency >= least,
+            "failed": self._failed <= _FAILED_SHARE,
+        }
+        return [name for name in passed if not passed[name]]

@@ -6,17 +6,18 @@ exact density. It needs only the fit's own compiled Jacobian.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from hpvjax.inference.fit.search import Search
 from hpvjax.inference.observations import Kind, Observations
 from hpvjax.inference.problem import Linearised
+from hpvjax.inference.search import Search
 from hpvjax.runtime.progress import track
 
-_MOST_STEPS = 12
+_MOST_STEPS, _MOST_BATCHES = 12, 3
 _AT_ONCE = 20_000
 _SOLVED = 0.02
 
@@ -33,13 +34,12 @@ def rto(
     mode: np.ndarray,
     at: Linearised,
     basis: np.ndarray,
-    normal: Float[np.ndarray, "draws fitted"],
-    before: int = 0,
-) -> Weighted:
-    """The parameters for each `normal` draw. One that cannot be solved for has no weight.
+    draws: int,
+    rng: np.random.Generator,
+) -> Iterator[Weighted]:
+    """All the refits so far, after each batch of `draws`. One with no solution has no weight.
 
-    Its log weight is NaN where the model's own failure stood in the way. `before` counts
-    the draws that the checkpoint holds already.
+    Its log weight is NaN where the model's own failure stood in the way.
     """
     problem, key, store = search.problem, search.effort.key, search.store
     kinds = np.array([row.kind for row in data.rows])
@@ -48,11 +48,8 @@ def rto(
     from_priors = np.linalg.pinv(basis) - basis.T @ at.information
 
     def solve(target: np.ndarray) -> Weighted:
-        found = Weighted(
-            np.tile(mode, (len(target), 1)).astype(float),
-            np.full(len(target), -np.inf),
-            np.full((len(target), len(kinds)), np.nan),
-        )
+        z, log_weight = np.tile(mode, (len(target), 1)).astype(float), np.full(len(target), -np.inf)
+        found = Weighted(z, log_weight, np.full((len(target), len(kinds)), np.nan))
         step, miss = target @ basis.T, np.linalg.norm(target, axis=1) + 1e3
         rows = np.arange(len(target))
         for _ in range(_MOST_STEPS):
@@ -80,13 +77,14 @@ def rto(
         return found
 
     pieces = []
-    with track("Sampling the posterior", len(normal)) as progress:
-        for first in range(0, len(normal), _AT_ONCE):
-            part = normal[first : first + _AT_ONCE]
-            work = functools.partial(solve, part)
-            pieces.append(store.remember(f"rto-{before + first}", (mode, basis, part), work))
-            progress(len(part))
-    return Weighted(*map(np.concatenate, zip(*pieces, strict=True)))
+    for before in range(0, _MOST_BATCHES * draws, draws):
+        with track("Sampling the posterior", draws) as progress:
+            for first in range(0, draws, _AT_ONCE):
+                part = rng.standard_normal((min(_AT_ONCE, draws - first), mode.size))
+                work = functools.partial(solve, part)
+                pieces.append(store.remember(f"rto-{before + first}", (mode, basis, part), work))
+                progress(len(part))
+        yield Weighted(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 def _straightened(kinds: np.ndarray, predicted: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Drawing from a calibration's posterior, by whichever method was asked for."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -9,38 +9,27 @@ from scipy import special
 
 from hpvjax.core.errors import InputError, NotSupportedError
 from hpvjax.core.limits import check_size
-from hpvjax.inference.fit.joint import Joint
-from hpvjax.inference.fit.result import Calibration
-from hpvjax.inference.fit.search import Effort, Search
+from hpvjax.core.model import Model
 from hpvjax.inference.likelihood import replicate
+from hpvjax.inference.observations import Observations
 from hpvjax.inference.posterior.nuts import mixing, nuts
 from hpvjax.inference.posterior.result import Posterior
-from hpvjax.inference.posterior.rto import Weighted, rto
+from hpvjax.inference.posterior.rto import rto
 from hpvjax.inference.problem import Problem, evaluated
-from hpvjax.runtime.checkpoint import Folder, within
+from hpvjax.inference.search import Search
 from hpvjax.runtime.mapping import Each, map_members
 from hpvjax.runtime.progress import track
-from hpvjax.solve.members import BAND, fresh_key, seeded
+from hpvjax.solve.members import BAND, seeded
 
 _CHECKED_DRAWS = 512
-# Where uneven weights leave fewer effective refits than this, up to so many times more are made.
-_ENOUGH, _MOST_REFITS = 30, 3
+# Where uneven weights leave fewer effective refits than this, more are made.
+_ENOUGH = 30
 # The widest that a direction is assumed to be, on the fitted scale, where nothing limits it.
 _WIDEST = 3.0
 
 
-class Sampling(NamedTuple):
-    """The options of `calibrate` that ask for a posterior."""
-
-    method: str
-    draws: int
-    chains: int
-    warmup: int
-
-
-def check_sampling(problem: Problem, asked: Sampling) -> None:
+def check_sampling(model: Model, method: str, draws: int, chains: int, warmup: int) -> None:
     """Refuse what cannot be sampled, before any fitting."""
-    (method, draws, chains, warmup), model = asked, problem.model
     check_size("draws", draws)
     check_size("starts", chains, name="chains")
     check_size("draws", warmup, name="warmup")
@@ -51,30 +40,21 @@ def check_sampling(problem: Problem, asked: Sampling) -> None:
         )
     if method == "nuts" and draws < 8 * chains:
         raise InputError(f"draws is {draws}: give at least 8 for each of the {chains} chains.")
-    if isinstance(problem, Joint) and (method == "rto" or (method == "laplace" and problem.pools)):
-        raise NotSupportedError(
-            'For several populations use posterior="nuts", or "laplace" if nothing is pooled.'
-        )
 
 
-def sample(fit: Calibration, asked: Sampling, key: PRNGKeyArray, saved: Folder | None) -> Posterior:
-    """The posterior around its own mode, widened as the fit is."""
-    (method, draws, chains, warmup), key = asked, fresh_key(key, 1)
-    problem = fit._problem.as_posterior().widened(fit.dispersion)
-    folder = within(saved, "widened-posterior" if fit.fits_poorly else "posterior")
-    search = Search([problem], [fit._z[None]], Effort(key, folder=folder))
-    mode, at, *_ = search.run()[0]
+def sample(
+    search: Search, data: Observations, method: str, draws: int, chains: int, warmup: int
+) -> Posterior:
+    """The posterior around the mode that `search` finds."""
+    (mode, at, *_), problem, key = search.run()[0], search.problem, search.effort.key
     curvature = np.nan_to_num(np.asarray(at.curvature, dtype=float), posinf=0)
     sizes, directions = np.linalg.eigh(curvature)
     basis = (directions / np.sqrt(np.maximum(sizes, _WIDEST**-2))).astype(mode.dtype)
     rng, diagnostics = seeded(key), dict[str, Any]()
     if method == "nuts":
-        length = -(-draws // chains)
-        z, divergent = nuts(search, mode, basis, chains, length, warmup)
-        r_hat, effective = (
-            dict(zip(problem.names, np.asarray(part).tolist(), strict=True)) for part in mixing(z)
-        )
-        diagnostics = {"r_hat": r_hat, "effective_draws": effective, "divergent": divergent}
+        z, diagnostics["divergent"] = nuts(search, mode, basis, chains, -(-draws // chains), warmup)
+        for name, own in zip(("r_hat", "effective_draws"), mixing(z), strict=True):
+            diagnostics[name] = dict(zip(problem.names, own.tolist(), strict=True))
         predicted = _checked(problem, z.reshape(-1, mode.size), key)[1]
     elif method == "laplace":
         normal = rng.standard_normal((draws, mode.size)).astype(mode.dtype)
@@ -83,11 +63,7 @@ def sample(fit: Calibration, asked: Sampling, key: PRNGKeyArray, saved: Folder |
         diagnostics["efficiency"] = _weights(0.5 * np.sum(normal[rows] ** 2, axis=1) - loss)[1]
     else:
         # Unlike the directions themselves, this does not turn on their signs or their rounding.
-        basis, pieces = basis @ directions.T, []
-        for attempt in range(_MOST_REFITS):
-            normal = rng.standard_normal((draws, mode.size))
-            pieces.append(rto(search, fit.data, mode, at, basis, normal, attempt * draws))
-            found = Weighted(*map(np.concatenate, zip(*pieces, strict=True)))
+        for found in rto(search, data, mode, at, basis @ directions.T, draws, rng):
             failed = np.isnan(found.log_weight)
             weights, efficiency = _weights(_truncated(np.where(failed, -np.inf, found.log_weight)))
             if (counted := efficiency * len(weights)) >= min(_ENOUGH, draws / 4):
@@ -96,13 +72,12 @@ def sample(fit: Calibration, asked: Sampling, key: PRNGKeyArray, saved: Folder |
         places = (np.arange(draws) + rng.random()) / draws
         rows = np.searchsorted(np.cumsum(weights), places).clip(max=len(weights) - 1)
         z, predicted = found.z[rows][None], found.predicted[rows[:: -(-draws // _CHECKED_DRAWS)]]
-    surveys = replicate(fit.data, np.tile(predicted, (8, 1)), rng, float(problem.prior_weight))
+    surveys = replicate(data, np.tile(predicted, (8, 1)), rng, float(problem.prior_weight))
     predictive = np.quantile(surveys, BAND, axis=0)
     values = np.moveaxis(problem.scale.natural(np.clip(z, -1e6, 1e6)), -1, 0)
     limit = np.finfo(mode.dtype).max
     named = dict(zip(problem.names, np.clip(values, -limit, limit), strict=True))
-    centre = problem.model if isinstance(problem, Joint) else fit.model
-    drawn = Posterior(method, named, predictive, centre, _estimates=fit.estimates, **diagnostics)
+    drawn = Posterior(method, named, predictive, problem.model, **diagnostics)
     return drawn if drawn.reliable else dataclasses.replace(drawn, predictive=np.nan * predictive)
 
 

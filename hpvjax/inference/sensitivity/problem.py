@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,30 +18,18 @@ from hpvjax.runtime.programs import compiled
 from hpvjax.solve.figures import Figures, overlaps
 
 
-class Slopes(NamedTuple):
-    """The inputs and outputs at one point, with `derivatives[output, input]`."""
-
-    inputs: np.ndarray
-    outputs: np.ndarray
-    derivatives: np.ndarray
-    status: np.ndarray
-
-
 def slopes(
     model: Model, programme: Programme, names: Sequence[str], figures: Figures, key: PRNGKeyArray
-) -> Slopes:
-    """Every figure's derivative in every named input, by automatic differentiation."""
+) -> tuple[np.ndarray, ...]:
+    """The inputs and figures, `derivatives[figure, input]` by differentiation, and a status."""
     amounts = {name: _intervention(model, programme, name) for name in names if "." in name}
-    given = _slopes(model, programme, amounts, key, names=tuple(names), figures=figures)
-    found = Slopes(*map(np.asarray, given))
-    if len(figures.wanted) == 1 or np.isfinite(found.derivatives).all():
-        return found
-    # In reverse mode one undefined output spoils the others' derivatives, so take them apart.
-    rows = [
-        slopes(model, programme, names, Figures((figure,), figures.years), key).derivatives
-        for figure in figures.wanted
-    ]
-    return found._replace(derivatives=np.concatenate(rows))
+    found = _slopes(model, programme, amounts, key, names=tuple(names), figures=figures)
+    inputs, values, derivatives, status = map(np.asarray, found)
+    if len(figures.wanted) > 1 and not np.isfinite(derivatives).all():
+        # In reverse mode one undefined output spoils the others' derivatives, so take them apart.
+        apart = (Figures((figure,), figures.years) for figure in figures.wanted)
+        derivatives = np.vstack([slopes(model, programme, names, own, key)[2] for own in apart])
+    return inputs, values, derivatives, status
 
 
 @compiled

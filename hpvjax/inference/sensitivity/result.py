@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from hpvjax.core.errors import match_name
+from hpvjax.core.model import Model
 from hpvjax.core.presentation import Chart, presenter
 from hpvjax.core.result import Result
 
@@ -41,8 +42,7 @@ class Sensitivity(Result):
     status: np.ndarray
     used: dict[str, int]
     _cautions: tuple[str, ...] = eqx.field(static=True)
-    _words: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
-    """Each input as it is shown."""
+    _model: Model
 
     @property
     def index(self) -> str:

@@ -4,6 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -32,13 +33,14 @@ METHODS = ("prcc", "sobol", "elasticity")
 _DEFAULT_SAMPLES = {"prcc": 1000, "sobol": 1024}
 _STATISTICS = {
     "prcc": ("prcc", "low", "high", "p_value"),
-    "sobol": tuple(
-        f"{name}{part}" for name in ("total", "first_order") for part in ("", "_low", "_high")
-    ),
+    "sobol": tuple(n + end for n in ("total", "first_order") for end in ("", "_low", "_high")),
+    "elasticity": ("elasticity", "derivative"),
 }
 _FEWEST_SOBOL = 8
 _MANY_TIES = 0.25
 _DUMMY = "dummy"
+_Found = tuple[Any, dict[str, Any], dict[str, Any], np.ndarray, dict[str, int], list[str]]
+"""The statistics, samples, values, status, runs used and cautions of a `Sensitivity`."""
 
 
 @untraced
@@ -91,33 +93,26 @@ def sensitivity(
     subject = as_ensemble(model, replicates).typical()
     wanted = named_figures(outputs)
     ranges = chosen_inputs(subject, vary, sampled=method != "elasticity")
+    bounded = {n: ends for n, ends in ranges.items() if ends and method != "elasticity"}
     if method == "elasticity":
-        result = _local(subject, Timeline.of(subject, programme), list(ranges), wanted, years, key)
+        found = _local(subject, Timeline.of(subject, programme), list(ranges), wanted, years, key)
     else:
-        bounded = {name: ends for name, ends in ranges.items() if ends is not None}
-        rng = seeded(key)
-        design = _design(method, len(ranges), samples, rng)
-        columns = {
-            name: low + (high - low) * design[:, i]
-            for i, (name, (low, high)) in enumerate(bounded.items())
-        }
+        design = _design(method, len(ranges), samples, rng := seeded(key))
+        spans = enumerate(bounded.items())
+        columns = {name: low + (high - low) * design[:, i] for i, (name, (low, high)) in spans}
+        work: dict[str, Any] = {"tolerance": tolerance, "checkpoint": checkpoint, "client": client}
         with warnings.catch_warnings():
             # These are reported below, with failures output by output.
-            warnings.filterwarnings("ignore", ".*members failed", HpvjaxWarning)
-            warnings.filterwarnings("ignore", "In set .*", HpvjaxWarning)
-            runs = sweep(
-                subject,
-                columns,
-                programme,
-                years=years,
-                outputs=wanted,
-                tolerance=tolerance,
-                key=key,
-                checkpoint=checkpoint,
-                client=client,
-            )
+            warnings.filterwarnings("ignore", ".*members failed|In set .*", HpvjaxWarning)
+            runs = sweep(subject, columns, programme, years=years, outputs=wanted, key=key, **work)
         cautions = [*runs._notes, *range_cautions(subject, ranges, vary)]
-        result = _global(subject, method, bounded, design, runs, cautions, rng)
+        found = _global(subject, method, design, runs, cautions, rng)
+    table, columns, values, status, used, cautions = found
+    names = tuple(columns), tuple(values)
+    statistics = dict(zip(_STATISTICS[method], table, strict=True))
+    result = Sensitivity(
+        method, *names, statistics, bounded, columns, values, status, used, tuple(cautions), subject
+    )
     warn_about(result)
     return result
 
@@ -143,18 +138,11 @@ def _fewest(method: str, inputs: int) -> int:
 
 
 def _global(
-    model: Model,
-    method: str,
-    ranges: dict[str, tuple[float, float]],
-    design: np.ndarray,
-    runs: Sweep,
-    cautions: list[str],
-    rng: np.random.Generator,
-) -> Sensitivity:
+    model: Model, method: str, design: np.ndarray, runs: Sweep, cautions: list[str], rng: Any
+) -> _Found:
     """The indices of each output, unless runs are missing from it."""
     columns = runs.inputs | ({_DUMMY: design[:, -1]} if method == "prcc" else {})
-    status = runs.status
-    values, failed = _trusted(runs.outputs, status)
+    values, failed = _trusted(runs.outputs, status := runs.status)
     cautions = [*explain(np.where(failed, status, Status.OK)), *cautions]
     # A Latin hypercube has one point in each stratum, so the strata are the ranks.
     whole = RankRegression(np.floor(design * len(design))) if method == "prcc" else None
@@ -164,19 +152,15 @@ def _global(
         # Ranks can place an infinite value, such as the time to a level that is never reached.
         exists = ~np.isnan(output) if method == "prcc" else np.isfinite(output)
         kept, used[name] = output[exists], int(exists.sum())
-        missing = f"{name} is missing in {np.sum(~exists):,} of {exists.size:,} runs"
-        # Where the model says that a quantity does not exist, there is nothing to miss.
-        if method == "prcc" and name in model.undefined and not failed.any():
-            cautions += [
-                f"{missing}{_reason(model, name)}. Its indices describe the rest of the ranges."
-            ] * (not exists.all())
-        elif not exists.all():
-            used[name] = 0
-            cautions.append(
-                f"{missing}{_reason(model, name)}, so it has no indices. Narrow the ranges in "
-                "vary to where every run gives it."
-            )
-            continue
+        if not exists.all():
+            missing = f"{name} is missing in {np.sum(~exists):,} of {exists.size:,} runs"
+            missing += _reason(model, name)
+            # Where the model says that a quantity does not exist, there is nothing to miss.
+            if method != "prcc" or name not in model.undefined or failed.any():
+                used[name], fix = 0, "Narrow the ranges in vary to where every run gives it."
+                cautions.append(f"{missing}, so it has no indices. {fix}")
+                continue
+            cautions.append(f"{missing}. Its indices describe the rest of the ranges.")
         if kept.size < _fewest(method, len(columns)):
             cautions.append(f"Too few runs remain to give indices for {name}.")
         elif np.allclose(kept, kept[0], rtol=8 * np.finfo(kept.dtype).eps, atol=0):
@@ -193,38 +177,20 @@ def _global(
                     f"{name} is 0 in {tied:.0%} of runs, as where infection cannot persist. "
                     "Those runs tie in rank, which weakens every coefficient."
                 )
-    return Sensitivity(
-        method,
-        tuple(columns),
-        tuple(values),
-        dict(zip(_STATISTICS[method], table, strict=True)),
-        ranges,
-        columns,
-        values,
-        status,
-        used,
-        tuple(cautions),
-        tuple((name, model.in_words(name)) for name in columns),
-    )
+    return table, columns, values, status, used, cautions
 
 
 def _local(
-    model: Model,
-    programme: Timeline,
-    names: list[str],
-    wanted: Mapping[str, Figure],
-    years: float | None,
-    key: Key,
-) -> Sensitivity:
+    model: Model, programme: Timeline, names: list[str], wanted: Any, years: float | None, key: Key
+) -> _Found:
     """Elasticities at the model's own values."""
     figures = Figures.of(model, list(wanted.values()), years)
-    found = slopes(model, programme, names, figures, as_key(key))
-    status = found.status[None]
-    values, failed = _trusted(dict(zip(wanted, found.outputs[:, None], strict=True)), status)
+    inputs, outputs, derivatives, status = slopes(model, programme, names, figures, as_key(key))
+    values, failed = _trusted(dict(zip(wanted, outputs[:, None], strict=True)), status[None])
     levels = np.stack(list(values.values()))
-    derivatives = np.where(np.isfinite(levels), found.derivatives, np.nan)
-    elasticities = derivatives * found.inputs / np.where(levels == 0, np.nan, levels)
-    cautions = (explain(found.status) if failed.any() else []) + programme.cautions(model)
+    derivatives = np.where(np.isfinite(levels), derivatives, np.nan)
+    elasticities = derivatives * inputs / np.where(levels == 0, np.nan, levels)
+    cautions = (explain(status) if failed.any() else []) + programme.cautions(model)
     for name, (level,), row in zip(values, levels, derivatives, strict=True):
         if not np.isfinite(level):
             cautions.append(f"{name} is missing here{_reason(model, name)}.")
@@ -234,24 +200,12 @@ def _local(
             cautions.append(f"{name} is not differentiable here in every input.")
     if model.stochastic:
         cautions.append("A stochastic model's derivatives are estimates: try another key.")
-    return Sensitivity(
-        "elasticity",
-        tuple(names),
-        tuple(values),
-        {"elasticity": elasticities, "derivative": derivatives},
-        {},
-        dict(zip(names, found.inputs[:, None], strict=True)),
-        values,
-        status,
-        {name: int(np.isfinite(value).sum()) for name, value in values.items()},
-        tuple(cautions),
-        tuple((name, model.in_words(name)) for name in names),
-    )
+    point = dict(zip(names, inputs[:, None], strict=True))
+    used = {name: int(np.isfinite(value).sum()) for name, value in values.items()}
+    return (elasticities, derivatives), point, values, status[None], used, cautions
 
 
-def _trusted(
-    outputs: Mapping[str, np.ndarray], status: np.ndarray
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _trusted(outputs: Mapping[str, Any], status: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     """The outputs, blank where a run failed, and which runs did.
 
     A run that is flagged only because one output is undefined still counts for the others.

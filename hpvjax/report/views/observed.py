@@ -1,10 +1,11 @@
-"""Charts of predictions beside observations."""
+"""What every kind of fit shows: its estimates, and predictions beside observations."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from hpvjax.core.presentation import Chart, Series
+from hpvjax.core.presentation import Chart, Series, Table
 from hpvjax.core.wording import spaced
 from hpvjax.inference.observations import (
     COHORTS,
@@ -27,16 +28,21 @@ _Y_LABELS = {
 }
 
 
+def estimates_table(result: Any, units: list[str], **more: Any) -> Table:
+    low, high = np.array(list(result.intervals.values())).T
+    found = {"parameter": list(result.estimates), "estimate": list(result.estimates.values())}
+    return found | more | {"low": low, "high": high, "unit": units}
+
+
 def fit_charts(data: Observations, predicted: np.ndarray, predictive: Any) -> list[Chart]:
     """A chart for each quantity, split by group and type where rows run over age or time.
 
     `predictive` is the interval in which the model expects new data, if it is known.
     """
     table = data.table()
-    years: dict[Any, set[float | None]] = {}
+    years, panels = defaultdict(set), defaultdict(list)
     for row in data.rows:
-        years.setdefault(row.selection, set()).add(row.year)
-    panels: dict[tuple[Any, ...], list[int]] = {}
+        years[row.selection].add(row.year)
     for i, row in enumerate(data.rows):
         what = row.selection
         if what.quantity == "clearance":
@@ -47,7 +53,7 @@ def fit_charts(data: Observations, predicted: np.ndarray, predictive: Any) -> li
             key = (what.quantity, "Year", what.group, what.type, None)
         else:
             key = (what.quantity, "", None, None, None)
-        panels.setdefault(key, []).append(i)
+        panels[key].append(i)
     charts = []
     for (quantity, axis, *labels), rows in list(panels.items())[:_MOST_PANELS]:
         if axis:

@@ -15,40 +15,23 @@ _FEW_REFITS = 100
 _PAIRS_SHOWN = 3
 
 
-def _faults(posterior: Posterior) -> list[str]:
-    r_hat, effective, divergences = posterior._worst()
-    faults = []
-    if not posterior._mixed():
-        faults.append(
-            f"The chains did not mix (R-hat {number(r_hat)}, {effective:.0f} effective draws), "
-            "so no intervals are given. Take more draws and warmup, or give tighter priors."
-        )
-    if not posterior._smooth():
-        faults.append(
-            f"{divergences:,} transitions diverged, so the sampler missed part of the "
-            "posterior and no intervals are given. Give priors, or fit fewer parameters."
-        )
-    if not posterior._efficient():
-        faults.append(
-            f"Only {_effective(posterior):.0f} of the refits count, so no intervals are given. "
-            'Take more draws, give tighter priors, or use posterior="nuts".'
-            if posterior.method == "rto"
-            else "The posterior is far from the normal shape that the Laplace approximation "
-            'assumes, so no intervals are given. Use posterior="rto" or "nuts", with priors.'
-        )
-    if not posterior._whole():
-        faults.append(
-            f"The model failed in {percent(posterior._failed)} of the refits, so part of the "
-            "posterior is missing and no intervals are given. Give bounds or priors that keep "
-            "the parameters where it works."
-        )
-    return faults
-
-
 def cautions(posterior: Posterior) -> list[str]:
-    if faults := _faults(posterior):
-        return faults
-    r_hat, _, divergences = posterior._worst()
+    r_hat, effective, divergences = posterior._worst()
+    faults = {
+        "unmixed": f"The chains did not mix (R-hat {number(r_hat)}, {effective:.0f} effective "
+        "draws), so no intervals are given. Take more draws and warmup, or give tighter priors.",
+        "divergent": f"{divergences:,} transitions diverged, so the sampler missed part of the "
+        "posterior and no intervals are given. Give priors, or fit fewer parameters.",
+        "rto": f"Only {_effective(posterior):.0f} of the refits count, so no intervals are given. "
+        'Take more draws, give tighter priors, or use posterior="nuts".',
+        "laplace": "The posterior is far from the normal shape that the Laplace approximation "
+        'assumes, so no intervals are given. Use posterior="rto" or "nuts", with priors.',
+        "failed": f"The model failed in {percent(posterior._failed)} of the refits, so part of the "
+        "posterior is missing and no intervals are given. Give bounds or priors that keep the "
+        "parameters where it works.",
+    }
+    if not posterior.reliable:
+        return [faults[name] for name in posterior._faults()]
     doubts = []
     if r_hat > _WELL_MIXED:
         doubts.append(f"The chains agree only roughly (R-hat {r_hat:.3f}). Take more draws.")
@@ -65,11 +48,8 @@ def cautions(posterior: Posterior) -> list[str]:
 
 
 def summary(posterior: Posterior) -> dict[str, Json]:
-    figures = {
-        "method": posterior.method,
-        "draws": posterior._count(),
-        "reliable": posterior.reliable,
-    }
+    figures: dict[str, Json] = {"method": posterior.method, "draws": posterior._count()}
+    figures["reliable"] = posterior.reliable
     if posterior.reliable:
         figures["means"] = {name: float(values.mean()) for name, values in posterior.draws.items()}
     if posterior.method != "nuts":

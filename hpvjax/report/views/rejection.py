@@ -7,7 +7,7 @@ from hpvjax.core.status import explain
 from hpvjax.core.wording import with_interval
 from hpvjax.inference.observations import row_label
 from hpvjax.inference.posterior.rejection import Rejection, within_intervals
-from hpvjax.report.views.observed import fit_charts
+from hpvjax.report.views.observed import estimates_table, fit_charts
 from hpvjax.solve.members import BAND
 
 _FEW = 10
@@ -67,19 +67,11 @@ def cautions(result: Rejection) -> list[str]:
 
 
 def tables(result: Rejection) -> dict[str, Table]:
-    low, high = np.array(list(result.intervals.values())).T
-    estimates = {
-        "parameter": list(result.samples),
-        "estimate": list(result.estimates.values()),
-        "low": low,
-        "high": high,
-        "unit": [result._base.spec(name).unit for name in result.samples],
-    }
-    kept = {name: values[result.accepted] for name, values in result.samples.items()}
+    estimates = estimates_table(result, [result._base.spec(name).unit for name in result.samples])
     return {
         "estimates": estimates,
         "fit": result.data.table() | {"fitted": _fitted(result)},
-        "accepted": {"set": np.flatnonzero(result.accepted), **kept},
+        "accepted": {"set": np.flatnonzero(result.accepted), **result._kept()},
     }
 
 

@@ -24,17 +24,14 @@ _SCATTERED_POINTS = 2_000
 
 
 def summary(result: Sensitivity) -> dict[str, Json]:
+    each = {n: {own: result.statistic(n, own) for own in result.outputs} for n in result.statistics}
     return {
         "method": result.method,
         "runs": int(result.status.size),
         "failed": int(np.count_nonzero(result.status)),
         "used": result.used,
         "ranges": {name: list(ends) for name, ends in result.ranges.items()},
-        **{
-            name: {output: result.statistic(name, output) for output in result.outputs}
-            for name in result.statistics
-        },
-    }
+    } | each
 
 
 def describe(result: Sensitivity) -> list[str]:
@@ -44,7 +41,7 @@ def describe(result: Sensitivity) -> list[str]:
     for output in result.outputs:
         indices = result[output]
         leaders = [n for n in result.ranking(output) if not math.isnan(indices[n])][:_LEADERS]
-        shown = ", ".join(f"{_words(result, name)} {indices[name]:.3g}" for name in leaders)
+        shown = ", ".join(f"{result._model.in_words(name)} {indices[name]:.3g}" for name in leaders)
         lines.append(f"{output}: {shown or 'undefined'}")
     return lines
 
@@ -76,14 +73,11 @@ def labelled(result: Sensitivity) -> Labelled:
 def charts(result: Sensitivity) -> list[Chart]:
     defined = [o for o in result.outputs if np.isfinite(list(result[o].values())).any()]
     charts = [tornado(result, output) for output in defined]
-    if result.method == "elasticity":
-        return charts
     # Only the first output's, or a report on several outputs would be mostly clouds.
-    return charts + [
-        scatter(result, name, output)
-        for output in defined[:1]
-        for name in result.ranking(output)[:_SCATTERED_INPUTS]
-    ]
+    for output in defined[: result.method != "elasticity"]:
+        leaders = result.ranking(output)[:_SCATTERED_INPUTS]
+        charts += [scatter(result, name, output) for name in leaders]
+    return charts
 
 
 def tornado(result: Sensitivity, output: str) -> Chart:
@@ -95,7 +89,7 @@ def tornado(result: Sensitivity, output: str) -> Chart:
             [*map(result.statistic(name, output).get, order)] if name in result.statistics else None
             for name in (statistic, f"{prefix}low", f"{prefix}high")
         )
-        return Series([_words(result, name) for name in order], values, label, "bars", low, high)
+        return Series(list(map(result._model.in_words, order)), values, label, "bars", low, high)
 
     series = [bars(result.index)]
     if result.method == "sobol":
@@ -109,14 +103,10 @@ def scatter(result: Sensitivity, name: str, output: str) -> Chart:
     name = match_name("input", name, result.inputs)
     output = match_name("output", output, result.outputs)
     x, y = result.samples[name][:_SCATTERED_POINTS], result.values[output][:_SCATTERED_POINTS]
-    along, up = _words(result, name), capitalised(noun(output))
+    along, up = result._model.in_words(name), capitalised(noun(output))
     file, cloud = _file_name("scatter", output, name), [Series(x, y, style="cloud")]
     share = output.partition(".")[0].endswith("prevalence")
     return Chart(file, f"{up} against {along}", along, up, cloud, percent=share)
-
-
-def _words(result: Sensitivity, name: str) -> str:
-    return dict(result._words).get(name, name)
 
 
 def _file_name(*parts: str) -> str:

@@ -17,8 +17,8 @@ from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline, Times
 from hpvjax.inference.fit.problem import fit_problem
 from hpvjax.inference.fit.review import reviewed
-from hpvjax.inference.fit.search import Effort
 from hpvjax.inference.fit.verb import fit_each
+from hpvjax.inference.search import Effort
 from hpvjax.numerics.rows import stacked
 from hpvjax.numerics.series import present_value
 from hpvjax.policy.strategies import alike, own_plans

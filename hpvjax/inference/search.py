@@ -15,7 +15,7 @@ from hpvjax.numerics.descent import Descent, descend
 from hpvjax.numerics.devices import device_profile
 from hpvjax.numerics.linear import Vector
 from hpvjax.numerics.precision import by_precision, is_float64
-from hpvjax.numerics.rows import placed, stacked, taken
+from hpvjax.numerics.rows import placed, taken
 from hpvjax.numerics.trust import Region, Slopes, newton_step
 from hpvjax.runtime.checkpoint import Checkpoint, Folder, within
 from hpvjax.runtime.identity import Work
@@ -262,9 +262,13 @@ class Search:
 
 def _differing(problems: Sequence[Problem]) -> Any:
     """A row for each, of only the leaves that differ, so that a batch works on the rest once."""
-    if all(own is problems[0] for own in problems):
-        return None
-    return jax.tree.map(lambda rows: rows if np.any(rows != rows[0]) else None, stacked(problems))
+
+    def rows(*leaves: Any) -> np.ndarray | None:
+        same = all(leaf is leaves[0] or np.array_equal(leaf, leaves[0]) for leaf in leaves)
+        return None if same else np.stack(leaves)
+
+    alone = all(own is problems[0] for own in problems)
+    return None if alone else jax.tree.map(rows, *problems)
 
 
 def _is_slight(fall: Any, loss: Any) -> Any:
