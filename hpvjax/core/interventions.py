@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -238,6 +238,12 @@ def therapeutic_vaccination(
             "women again. Give the range as a campaign, with year, and the routine at one age."
         )
     return found
+
+
+BY_NAME: dict[str, Callable[..., Programme]] = {
+    own.__name__: own for own in (vaccination, screening, treatment, therapeutic_vaccination)
+}
+"""A scenario takes each of these, with its arguments as keys."""
 
 
 def _programme(

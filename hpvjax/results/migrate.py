@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpvjax import models
-from hpvjax.core import interventions
 from hpvjax.core.errors import InputError
+from hpvjax.core.interventions import BY_NAME
 from hpvjax.core.programme import KINDS, Programme, as_programme
 from hpvjax.results.carried import Record, parts_of, plan_name
 
-_INTERVENTIONS = ("vaccination", "screening", "treatment", "therapeutic_vaccination")
 _MARKS = ("carry_on", "routine")
 _AGAIN = "Run the scenario again to store it"
 
@@ -82,11 +81,11 @@ def written(tables: Sequence[Mapping[str, Any]], age: Any = None, changes: Any =
             return f"these results did not keep what {table['data']['file']} held. {_AGAIN}"
         if table.get("carry_on"):
             return f"these results did not keep what carry_on stood for. {_AGAIN}"
-        for kind in (kind for kind in _INTERVENTIONS if kind in table):
+        for kind in (kind for kind in BY_NAME if kind in table):
             usual = {"ages": age} if kind == "vaccination" else {}
             for own in table[kind]:
-                programme += getattr(interventions, kind)(**usual | own)
-        table = {key: own for key, own in table.items() if key not in (*_INTERVENTIONS, *_MARKS)}
+                programme += BY_NAME[kind](**usual | own)
+        table = {key: own for key, own in table.items() if key not in (*BY_NAME, *_MARKS)}
         timing = {k: np.asarray(v, float).tolist() for k, v in table.items() if k not in KINDS}
         if (part := written_part({k: table[k] for k in KINDS if table.get(k)}, timing)) is None:
             raise InputError("its scenario has vaccination that cannot be read.")

@@ -11,7 +11,6 @@ from hpvjax.core.model import Model
 from hpvjax.core.outputs import Layout
 from hpvjax.core.parameters import listed_floats
 from hpvjax.core.programme import Programme
-from hpvjax.core.solver import Solver
 from hpvjax.inference.fit.verb import POSTERIORS
 from hpvjax.policy.allocation.problem import Standing
 from hpvjax.policy.choices import check_amounts, check_share, chosen_groups, coverage_caps
@@ -89,9 +88,7 @@ def _optimise(
 
 
 def _simulate(section: sections.Simulate, model: Model, scenario: Scenario) -> None:
-    check_fits(
-        Single.of(model), report_times(model, section.years), Solver(**section.solver_options())
-    )
+    check_fits(Single.of(model), report_times(model, section.years), section.solver())
     if section.strategy is not None:
         match_name("strategy", section.strategy, scenario.strategies)
     if section.initial is not None:

@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,8 @@ from hpvjax.core.errors import InputError, unknown
 from hpvjax.core.limits import LIMITS
 from hpvjax.data.tables.text import decode, find_file, read_bytes
 from hpvjax.scenario.examples import SCENARIO, examples
-from hpvjax.scenario.sections import FORMAT, Scenario, Section
-from hpvjax.scenario.sizes import check_sizes, parsed
+from hpvjax.scenario.sections import FORMAT, Scenario
+from hpvjax.scenario.sizes import Place, parsed
 
 _ALIASES = {"optimize": "optimise", "minimize": "minimise", "maximize": "maximise"}
 # The keys inside these tables are the user's own words.
@@ -59,7 +58,7 @@ def locate(scenario: str | Path) -> Path:
 def read_scenario(path: Path) -> Scenario:
     text = decode(read_bytes(path, LIMITS["scenario bytes"]), str(path))[0].replace("\xa0", " ")
     try:
-        raw = _normalised(parsed(text, str(path)), "", str(path))
+        raw = _normalised(parsed(text, str(path)), Place(str(path)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}.{_toml_hint(text, str(error))}"
@@ -68,14 +67,12 @@ def read_scenario(path: Path) -> Scenario:
         raise InputError(
             f"{path} has format {version}, and this hpvjax reads {FORMAT}. Upgrade hpvjax."
         )
-    check_sizes(raw, str(path), _LABELLED)
     _share_terms(raw)
     try:
         scenario = Scenario.model_validate(raw)
     except pydantic.ValidationError as error:
-        raise InputError(
-            "\n".join(f"{path}: {problem}" for problem in _problems(error, raw)[:5])
-        ) from None
+        problems = list(dict.fromkeys(_problems(error, raw)))[:5]
+        raise InputError("\n".join(f"{path}: {problem}" for problem in problems)) from None
     if scenario.allocate and scenario.optimise:
         raise InputError(f"{path} has both [allocate] and [optimise]. Keep one.")
     return scenario
@@ -92,22 +89,20 @@ def _share_terms(raw: dict[str, Any]) -> None:
         raw["optimise"] = {key: appraisal[key] for key in shared if key in appraisal} | plan
 
 
-def _normalised(value: Any, parent: str, name: str) -> Any:
-    """Keys in lower case and British spelling."""
+def _normalised(value: Any, place: Place) -> Any:
+    """With its keys in lower case and British spelling, once it is within the limits."""
+    place.check(value)
     if isinstance(value, list):
-        return [_normalised(item, parent, name) for item in value]
+        return [_normalised(item, place._replace(depth=place.depth + 1)) for item in value]
     if not isinstance(value, dict):
         return value
-    result = {}
-    for written, item in _flattened(value) if parent in _DOTTED else value.items():
-        key = (
-            written
-            if parent in _LABELLED
-            else _ALIASES.get(written.strip().lower(), written.strip().lower())
-        )
+    result, labelled = {}, place.meaning in _LABELLED
+    for key, item in _flattened(value) if place.meaning in _DOTTED else value.items():
+        if not labelled:
+            key = _ALIASES.get(key.strip().lower(), key.strip().lower())
         if key in result:
-            raise InputError(f"{name} has '{key}' twice, in different spellings. Keep one.")
-        result[key] = _normalised(item, "" if parent in _LABELLED else key, name)
+            raise InputError(f"{place.file} has '{key}' twice, in different spellings. Keep one.")
+        result[key] = _normalised(item, place.under(key, "" if labelled else key))
     return result
 
 
@@ -127,34 +122,25 @@ def _toml_hint(text: str, message: str) -> str:
     return f"\n  {line[:120]}\n{hint}".rstrip()
 
 
-def _problems(error: pydantic.ValidationError, raw: dict[str, Any]) -> list[str]:
-    """A sentence for each faulty key: misspelt ones first, as they explain missing ones."""
-    found: dict[str, str] = {}
-    for detail in sorted(
-        error.errors(), key=lambda d: (d["type"] != "extra_forbidden", -len(d["loc"]))
-    ):
-        keys = _keys(detail["loc"], raw, missing=detail["type"] == "missing")
-        where, inside = ".".join(keys), f" in [{'.'.join(keys[:-1])}]" if len(keys) > 1 else ""
-        if any(f"{other}.".startswith(f"{where}.") for other in found):
-            continue
-        if detail["type"] == "extra_forbidden":
-            valid = _section_at(keys[:-1]).model_fields
-            found[where] = str(unknown("key", keys[-1], valid)).replace("'.", f"'{inside}.", 1)
-        elif detail["type"] == "missing":
-            if not any(f"Did you mean '{keys[-1]}'" in problem for problem in found.values()):
-                found[where] = f"'{keys[-1]}' is missing{inside}. Add it."
-        elif detail["type"] in _EXPECTED:
-            found[where] = (
-                f"{where} is {detail['input']!r:.60}, but must be {_EXPECTED[detail['type']]}."
-            )
-        else:
-            found[where] = (
-                f"{where} is {detail['input']!r:.60}: {detail['msg'].replace('Input', 'it')}."
-            )
-    return list(found.values())
+def _problems(error: pydantic.ValidationError, raw: dict[str, Any]) -> Iterator[str]:
+    """A sentence for each faulty key, and for the deepest fault where it may have several forms."""
+    told: list[list[str]] = []
+    for detail in sorted(error.errors(), key=lambda d: (d["type"] != "unknown", -len(d["loc"]))):
+        kind, keys = detail["type"], _keys(detail["loc"], raw)
+        where, inside = ".".join(keys), f" in [{'.'.join(keys)}]" * bool(keys)
+        if kind == "unknown":
+            errors = (unknown("key", key, detail["ctx"]["known"]) for key in detail["ctx"]["keys"])
+            yield from (str(own).replace("'.", f"'{inside}.", 1) for own in errors)
+        elif kind == "missing":
+            yield f"'{detail['loc'][-1]}' is missing{inside}. Add it."
+        elif not any(other[: len(keys)] == keys for other in told):
+            told.append(keys)
+            fault = f": {detail['msg'].replace('Input', 'it')}"
+            fault = f", but must be {_EXPECTED[kind]}" if kind in _EXPECTED else fault
+            yield f"{where} is {detail['input']!r:.60}{fault}."
 
 
-def _keys(location: tuple[int | str, ...], raw: Any, *, missing: bool) -> list[str]:
+def _keys(location: tuple[int | str, ...], raw: Any) -> list[str]:
     """The file's keys in pydantic's location, which also names items and union members."""
     keys = []
     for step in location:
@@ -163,21 +149,4 @@ def _keys(location: tuple[int | str, ...], raw: Any, *, missing: bool) -> list[s
             raw = raw[step]
         elif isinstance(raw, list) and isinstance(step, int):
             raw = raw[step]
-    return keys + [str(location[-1])] * missing
-
-
-def _section_at(keys: list[str]) -> type[Section]:
-    def inside(annotation: Any) -> type[Section] | None:
-        if (
-            isinstance(annotation, type)
-            and not typing.get_args(annotation)
-            and issubclass(annotation, Section)
-        ):
-            return annotation
-        return next(filter(None, map(inside, typing.get_args(annotation))), None)
-
-    section: type[Section] = Scenario
-    for key in keys:
-        if key in section.model_fields:
-            section = inside(section.model_fields[key].annotation) or section
-    return section
+    return keys

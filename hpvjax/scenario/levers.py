@@ -1,5 +1,6 @@
 """A scenario's products, its interventions, and the choices among them."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import Programme
 from hpvjax.scenario import sections
 
-KINDS = tuple(sections.Interventions.model_fields)
+KINDS = tuple(interventions.BY_NAME)
 
 
 class Products:
@@ -36,11 +37,11 @@ class Products:
         """One intervention. A vaccination is at the model's routine age unless it gives others."""
         usual = {"ages": getattr(model, "routine_age", None)} if kind == "vaccination" else {}
         try:
-            given = usual | self.within(given)
-            for key in ("coverage", *usual):
-                if given.get(key) is None:
+            given, function = usual | self.within(given), interventions.BY_NAME[kind]
+            for key, own in inspect.signature(function).parameters.items():
+                if own.default is own.empty and given.get(key) is None:
                     raise InputError(f"'{key}' is missing. Add it.")
-            return getattr(interventions, kind)(**given)
+            return function(**given)
         except InputError as error:
             raise InputError(f"{kind}: {error}") from None
 

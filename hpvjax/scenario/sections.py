@@ -1,10 +1,27 @@
-"""The keys of a scenario file. Ranges are checked by the verbs that these keys go to."""
+"""The keys of a scenario file. Ranges are checked by the verbs that these keys go to.
 
-from typing import Annotated, Any, Literal, TypeVar
+Where a table is the arguments of a function, or the options of a reader, its keys come from there.
+"""
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Optional, TypeVar, get_args
 
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
+from pydantic_core import PydanticCustomError
+
+from hpvjax.core import interventions
+from hpvjax.core.solver import Solver
+from hpvjax.data.coverage import COVERAGE
+from hpvjax.data.hiv import HIV
+from hpvjax.data.life_tables import LIFE_TABLE
+from hpvjax.data.observations import OBSERVATIONS
+from hpvjax.data.populations import POPULATION
+from hpvjax.data.tables.options import Reader
+from hpvjax.inference import priors
 from hpvjax.policy.schedule.limits import KINDS
+from hpvjax.policy.schedule.request import Request
 
 FORMAT = 2
 T = TypeVar("T")
@@ -16,12 +33,33 @@ Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value,
 Name = Annotated[str, Lower]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Count = Annotated[int, Field(gt=0)]
+Positive = Annotated[float, Field(gt=0)]
 ByGroup = float | dict[str, float]
 ByYear = float | list[float] | dict[str, float]
+# The arguments that a scenario writes otherwise than as the one type that they declare.
+_ARGUMENTS = {
+    "coverage": float | dict[str, float],
+    "ages": int | str | list[int],
+    "max_coverage": ByGroup,
+    "minimise": Name,
+    "maximise": Name,
+}
+# The readers' options that are not text.
+_NUMBERS = ("start_year", "year", "years", "youngest", "per", "scale", "sd", "cv")
+_OPTIONS = {"carry_on": bool, "routine_age": int, "type": str | int, "tested": Positive}
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, strict=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known(cls, table: Any) -> Any:
+        """Before all else, as a misspelt key explains a missing one."""
+        known = cls.model_fields
+        if isinstance(table, dict) and (others := [key for key in table if key not in known]):
+            raise PydanticCustomError("unknown", "", {"keys": others, "known": list(known)})
+        return table
 
     def given(self, *without: str) -> dict[str, Any]:
         """The keys that have a value, as keyword arguments."""
@@ -48,78 +86,40 @@ Named = BeforeValidator(lambda value: {"file": value} if isinstance(value, str |
 """A file's name stands for a table with only that key."""
 
 
-class CoverageFile(File):
-    start_year: float | None = None
-    country: str | None = None
-    dose: str | None = None
-    group: str | None = None
-    carry_on: bool | None = None
-    routine_age: int | None = None
-    gaps: str | None = None
+def _section(keys: Mapping[str, Any], base: Any = Section) -> Any:
+    """`base` with these keys and their types. Each may be left out."""
+    fields: Any = {name: (kind | None, None) for name, kind in keys.items()}
+    return create_model(base.__name__, __base__=base, **fields)
 
 
-class LifeTableFile(File):
-    quantity: str | None = None
-    sex: str | None = None
-    per: float | None = None
+def _arguments(owner: Any) -> dict[str, Any]:
+    """A function's arguments, or a class's fields, that take a number, text or a flag."""
+    found = {}
+    for name, hint in inspect.get_annotations(owner).items():
+        allowed = get_args(Optional[hint])  # noqa: UP045, as a hint may be a string
+        if kinds := [kind for kind in (float, int, str, bool) if kind in allowed]:
+            found[name] = _ARGUMENTS.get(name, kinds[0])
+    return found
 
 
-class PopulationFile(File):
-    sex: str | None = None
-    scale: float | None = None
+def _file(reader: Reader, *without: str) -> Any:
+    """A file, with its reader's own options."""
+    own = (name for name in reader.own.split() if name not in without)
+    return _section({n: float if n in _NUMBERS else _OPTIONS.get(n, str) for n in own}, File)
 
 
-class HivFile(File):
-    sex: str | None = None
-    age: str | None = None
-    per: float | None = None
+CoverageFile: Any = _file(COVERAGE)
+LifeTableFile: Any = _file(LIFE_TABLE)
+PopulationFile: Any = _file(POPULATION)
+HivFile: Any = _file(HIV, "quantity")
+Interventions: Any = _section(
+    {name: Several[_section(_arguments(own))] for name, own in interventions.BY_NAME.items()}  # type: ignore[misc]
+)
 
 
 class Hiv(Section):
     incidence: Annotated[HivFile, Named]
     treatment: Annotated[HivFile, Named] | None = None
-
-
-class _Lever(Section):
-    coverage: float | dict[str, float]
-    start: int | None = None
-    stop: int | None = None
-    ramp: int | None = None
-    price: float | None = None
-
-
-class _ByAge(_Lever):
-    ages: int | str | list[int]
-    year: int | None = None
-    only: str | None = None
-
-
-class _Vaccine(_ByAge):
-    coverage: float | dict[str, float] | None = None  # type: ignore[assignment]
-    """Beside a file of coverage, it is the file's."""
-    ages: int | str | list[int] | None = None  # type: ignore[assignment]
-    sex: str | None = None
-    product: str | None = None
-    doses: int | None = None
-    among: str | None = None
-    delivery: float | None = None
-    supply: float | None = None
-
-
-class _Screen(_ByAge):
-    every: int | None = None
-    test: str | None = None
-    triage: str | None = None
-    lost: float | None = None
-
-
-class Interventions(Section):
-    """Each key is the function of that name."""
-
-    vaccination: Several[_Vaccine] | None = None
-    screening: Several[_Screen] | None = None
-    treatment: Several[_Lever] | None = None
-    therapeutic_vaccination: Several[_ByAge] | None = None
 
 
 class Vaccine(Section):
@@ -152,22 +152,7 @@ class Vaccination(Interventions):
     """In the history: whether `carry_on` keeps this up."""
 
 
-class DataFile(File):
-    quantity: str | None = None
-    sex: str | None = None
-    group: str | None = None
-    site: str | None = None
-    type: str | int | None = None
-    year: float | None = None
-    youngest: float | None = None
-    tested: Annotated[float, Field(gt=0)] | None = None
-    sd: float | None = None
-    cv: float | None = None
-    age: str | None = None
-    years: float | None = None
-    per: float | None = None
-    scale: float | None = None
-    vaccination: Several[Vaccination] | None = None
+DataFile: Any = _section({"vaccination": Several[Vaccination]}, _file(OBSERVATIONS))
 
 
 class Demography(Section):
@@ -176,20 +161,14 @@ class Demography(Section):
     projection: Annotated[PopulationFile, Named] | None = None
 
 
-class Prior(Section):
+_DISTRIBUTIONS = (priors.Normal, priors.LogNormal, priors.Uniform, priors.Beta, priors.Gamma)
+_PARAMETERS = {own.name: float for kind in _DISTRIBUTIONS for own in dataclasses.fields(kind)}
+
+
+class Prior(_section(_PARAMETERS)):  # type: ignore[misc]
     distribution: Annotated[Literal["normal", "lognormal", "uniform", "beta", "gamma"], Lower]
     interval: Pair | Annotated[Literal["range"], Lower] | None = None
     probability: float | None = None
-    mean: float | None = None
-    sd: float | None = None
-    median: float | None = None
-    sigma: float | None = None
-    low: float | None = None
-    high: float | None = None
-    a: float | None = None
-    b: float | None = None
-    shape: float | None = None
-    rate: float | None = None
 
 
 class Calibrate(Section):
@@ -236,47 +215,29 @@ class Allocate(_Decision):
     budget: float | None = None
 
 
-_LIMITS: Any = {n: ((ByYear if own.yearly else float) | None, None) for n, own in KINDS.items()}
-_Limited: Any = create_model("Limited", __base__=_Decision, **_LIMITS)
+_LIMITS = {name: ByYear if own.yearly else float for name, own in KINDS.items()}
 
 
-class Optimise(_Limited):
+class Optimise(_section(_arguments(Request) | _LIMITS, _Decision)):  # type: ignore[misc]
     years: float
-    minimise: Name | None = None
-    prevalence_below: float | None = None
     target: dict[str, float] | None = None
-    hold: float | None = None
-    probability: float | None = None
-    period: float | None = None
-    start: float | None = None
-    until: float | None = None
-    discount: float | None = None
     front: list[float] | None = None
-    lifetime: bool | None = None
     members: Count | None = None
     choose: dict[str, Interventions] | None = None
     one_of: list[list[str]] | list[str] | None = None
-    keep_coverage: bool | None = None
-    maximise: Name | None = None
-    willingness_to_pay: float | None = None
 
 
-class Simulate(Section):
+class Simulate(_section(_arguments(Solver))):  # type: ignore[misc]
     years: float = 100
     strategy: str | None = None
-    threshold: Annotated[float, Field(gt=0)] | None = None
+    threshold: Positive | None = None
     output: Name = "prevalence"
     initial: list[Any] | None = None
     replicates: int | None = None
     members: Count = 200
-    rtol: float | None = None
-    atol: float | None = None
-    max_steps: int | None = None
-    step: float | None = None
 
-    def solver_options(self) -> dict[str, Any]:
-        others = ("years", "strategy", "threshold", "output", "initial", "replicates", "members")
-        return self.given(*others)
+    def solver(self) -> Solver:
+        return Solver(**self.model_dump(include=set(_arguments(Solver)), exclude_none=True))
 
 
 class Economics(Section):

@@ -3,8 +3,7 @@
 import math
 import re
 import tomllib
-from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.limits import LIMITS
@@ -33,68 +32,60 @@ def parsed(text: str, name: str) -> dict[str, Any]:
     """`tomllib.loads`, whose memory grows with the square of a key's parts, so those come first."""
     try:
         if not _DEEP_KEY.search(_QUOTED_OR_COMMENT.sub("q", text)):
-            raw = tomllib.loads(text)
-            _check_shape(raw, name, ())
-            return raw
+            return tomllib.loads(text)
     except RecursionError:
         pass
-    except (tomllib.TOMLDecodeError, InputError):
+    except tomllib.TOMLDecodeError:
         raise
     except ValueError:
         raise _over(f"{name} has too long a number", _DIGITS) from None
     raise _over(f"{name} has a key or a value that is nested too deeply", _DEPTH)
 
 
-def check_sizes(raw: dict[str, Any], name: str, labelled: Collection[str]) -> None:
-    """Refuse a size or a year past its key's limit. In `labelled` tables, keys are only names."""
+class Place(NamedTuple):
+    """Where a value stands in a scenario."""
 
-    def check(value: Any, keys: tuple[str, ...], meaning: str) -> None:
+    file: str
+    keys: tuple[str, ...] = ()
+    meaning: str = ""
+    """The last key, unless that is only a name."""
+    depth: int = 0
+
+    def under(self, key: str, meaning: str) -> "Place":
+        return Place(self.file, (*self.keys, key), meaning, self.depth + 1)
+
+    def check(self, value: Any) -> None:
+        """Refuse a shape past the limits, or a size or a year past its key's."""
+        self._count(self.depth, _DEPTH)
         if isinstance(value, dict):
-            for key, item in value.items():
-                if meaning == "coverage" and key.lstrip("-").isdecimal():
-                    check(min(float(key.lstrip("-")), 1e300), (*keys, "a year"), "year")
-                check(item, (*keys, key), "" if meaning in labelled else key)
+            plans = self.keys == ("strategies",)
+            self._count(len(value), "strategies" if plans else "entries in a table")
+            for key in value:
+                self._count(len(key), "characters in a key")
+                self.check(key)
+                if self.meaning == "coverage" and key.lstrip("-").isdecimal():
+                    self.under("a year", "year").check(min(float(key.lstrip("-")), 1e300))
         elif isinstance(value, list):
-            for item in value:
-                check(item, keys, meaning)
-        elif meaning in _LIMIT_OF and isinstance(value, int | float):
-            kind = "samples" if keys == ("sweep", "samples") else _LIMIT_OF[meaning]
+            self._count(sum(isinstance(item, dict | str) for item in value), "entries in a table")
+        elif isinstance(value, str):
+            self._count(len(value), "characters in a text")
+            if "\0" in value:
+                raise InputError(f"{self} has a null character. Remove it.")
+        elif isinstance(value, int) and abs(value) >= 10 ** LIMITS[_DIGITS]:
+            raise _over(f"{self} is too long a number", _DIGITS)
+        elif self.meaning in _LIMIT_OF and isinstance(value, int | float):
+            kind = "samples" if self.keys == ("sweep", "samples") else _LIMIT_OF[self.meaning]
             if LIMITS[kind] < abs(value) < math.inf:
                 found = f"{value:.15g}: not a year" if kind == "dates" else f"{value:,.15g}"
-                raise _over(f"{_place(name, keys)} is {found}", kind)
+                raise _over(f"{self} is {found}", kind)
 
-    check(raw, (), "")
-
-
-def _check_shape(value: Any, name: str, keys: tuple[str, ...], depth: int = 0) -> None:
-    def check(size: int, kind: str) -> None:
+    def _count(self, size: int, kind: str) -> None:
         if size > LIMITS[kind]:
-            raise _over(f"{_place(name, keys)} has {size:,}", kind)
+            raise _over(f"{self} has {size:,}", kind)
 
-    check(depth, _DEPTH)
-    if isinstance(value, dict):
-        plans = [key.strip().lower() for key in keys] == ["strategies"]
-        check(len(value), "strategies" if plans else "entries in a table")
-        for key, item in value.items():
-            check(len(key), "characters in a key")
-            _check_shape(key, name, keys)
-            _check_shape(item, name, (*keys, key), depth + 1)
-    elif isinstance(value, list):
-        check(sum(isinstance(item, dict | str) for item in value), "entries in a table")
-        for item in value:
-            _check_shape(item, name, keys, depth + 1)
-    elif isinstance(value, str):
-        check(len(value), "characters in a text")
-        if "\0" in value:
-            raise InputError(f"{_place(name, keys)} has a null character. Remove it.")
-    elif isinstance(value, int) and abs(value) >= 10 ** LIMITS[_DIGITS]:
-        raise _over(f"{_place(name, keys)} is too long a number", _DIGITS)
-
-
-def _place(name: str, keys: tuple[str, ...]) -> str:
-    *tables, key = keys or ("the file",)
-    section = ".".join(tables)
-    return f"{name}, [{section:.80}]: {key:.80}" if tables else f"{name}: {key:.80}"
+    def __str__(self) -> str:
+        *tables, key = self.keys or ("the file",)
+        return self.file + f", [{'.'.join(tables):.80}]" * bool(tables) + f": {key:.80}"
 
 
 def _over(found: str, kind: str) -> InputError:

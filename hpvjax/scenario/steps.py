@@ -17,7 +17,6 @@ from hpvjax.core.model import Model
 from hpvjax.core.parameters import split_element
 from hpvjax.core.programme import Programme
 from hpvjax.core.result import Result
-from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline
 from hpvjax.core.wording import number, percent, spaced
 from hpvjax.inference.ranges import entry_for
@@ -193,7 +192,7 @@ class Runner:
             programme,
             years=section.years,
             initial=section.initial,
-            solver=Solver(**section.solver_options()),
+            solver=section.solver(),
             replicates=section.replicates,
             cost=self.study.cost,
             key=self.key,

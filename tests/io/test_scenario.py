@@ -1,7 +1,11 @@
+import re
+from pathlib import Path
+
 import pytest
 
 import hpvjax as hpv
 from hpvjax.scenario.examples import examples
+from hpvjax.scenario.sections import Optimise, Simulate
 from hpvjax.scenario.study import Study
 
 FIT = '[calibrate]\ndata = "survey.csv"\nfit = ["beta_mf"]\n'
@@ -50,6 +54,7 @@ def test_programmes_in_several_parts(study):
     ("text", "message"),
     [
         ("[simulate]\nyeers = 5", r"Unknown key 'yeers' in \[simulate\]. Did you mean 'years'\?"),
+        ("[history.screening]\ncoverage = 0.5", r"\[history\]: screening: .ages. is missing"),
         ("[simulat]\nyears = 5", "Did you mean 'simulate'"),
         (
             '[calibrate]\ndata = { file = "survey.csv", sax = "f" }\nfit = "beta_mf"',
@@ -111,3 +116,10 @@ def test_bad_scenarios_name_the_file_the_key_and_the_fix(study, text, message):
 def test_a_row_that_the_model_cannot_predict_is_named(study):
     with pytest.raises(hpv.InputError, match=r"survey.csv, row 3: Unknown group 'femle'"):
         study(f'model = "two-sex"\n{FIT}', survey="group,positive,tested\nmale,1,9\nfemle,1,9")
+
+
+def test_a_step_takes_the_keys_that_the_manual_lists_and_no_others():
+    page = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text(encoding="utf-8")
+    rows = page.partition("| or `[optimise]` |")[2].partition("| `[economics]`")[0]
+    listed = [set(re.findall(r"`(\w+)`", own)) for own in rows.split("| `[simulate]` |")]
+    assert listed == [Optimise.model_fields.keys() - {"changes"}, set(Simulate.model_fields)]
