@@ -1,12 +1,7 @@
 """Differentiable HPV transmission and vaccination models. Importing changes no JAX setting."""
 
-import importlib as _importlib
-
 import lazy_loader as _lazy
-
-from hpvjax.core.presentation import present_with as _present_with
 
 __version__ = "0.2.0"
 # The public names are listed in `__init__.pyi`, and each loads on first use.
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
-_present_with(lambda: _importlib.import_module("hpvjax.report.presenter"))

@@ -1,7 +1,8 @@
-"""Charts and tables as plain data, and the slot for the code that words and draws them."""
+"""Charts and tables as plain data, and the way to the code that words and draws them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import importlib
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -95,13 +96,6 @@ class Answer(NamedTuple):
     failed: bool = False
 
 
-_loaders: list[Callable[[], ModuleType]] = []
-
-
-def present_with(load: Callable[[], ModuleType]) -> None:
-    """Say what presents results. The package does so, and the layers below need not know."""
-    _loaders[:] = [load]
-
-
-def presenter() -> ModuleType:
-    return _loaders[0]()
+def presenter(module: str = "presenter") -> ModuleType:
+    """A module of `report`, by name, as it imports this layer, and pandas and matplotlib."""
+    return importlib.import_module(f"hpvjax.report.{module}")

@@ -1,10 +1,10 @@
 """What every result offers: a summary, tables, labelled arrays and charts."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 
-from hpvjax.core.errors import warn
+from hpvjax.core.errors import match_name, warn
 from hpvjax.core.parameters import is_traced
 from hpvjax.core.presentation import Chart, Json, Labelled, Table, presenter
 
@@ -24,39 +24,46 @@ class Result(eqx.Module):
 
     def describe(self) -> list[str]:
         """A headline, then a few short lines for a person."""
-        return presenter().view(self, "describe")
+        return self._view("describe")
 
     def summary(self) -> dict[str, Json]:
         """The main figures, as they appear in `summary.json`."""
-        return presenter().view(self, "summary")
+        return self._view("summary")
 
     def tables(self) -> dict[str, Table]:
         """Tidy tables by name, the main one first."""
-        return presenter().view(self, "tables")
+        return self._view("tables")
 
     def charts(self) -> list[Chart]:
         """What `plot` draws."""
-        return presenter().view(self, "charts")
+        return self._view("charts")
 
     def cautions(self) -> list[str]:
         """What a reader must know before relying on this result."""
-        return presenter().view(self, "cautions")
+        return self._view("cautions")
 
     def labelled(self) -> Labelled:
         """The arrays behind `to_xarray`. By default, the main table along its first column."""
-        return presenter().view(self, "labelled")
+        return self._view("labelled")
 
     def to_dataframe(self, table: str | None = None) -> "pandas.DataFrame":
         """The main table, or another of `tables()` by name."""
-        return presenter().dataframe(self, table)
+        tables = self.tables()
+        name = match_name("table", table or next(iter(tables)), tables)
+        return presenter("frames").to_dataframe(tables[name])
 
     def to_xarray(self) -> "xarray.Dataset":
         """The arrays, with labelled axes."""
-        return presenter().dataset(self)
+        return presenter("frames").to_dataset(self.labelled())
 
     def plot(self, *names: str) -> "Figure":
         """A figure of the result's charts, or of those named."""
-        return presenter().figure(self, names)
+        charts = {chart.name: chart for chart in self.charts()}
+        chosen = [charts[match_name("chart", name, charts)] for name in names or charts]
+        return presenter("plots").draw(chosen)
+
+    def _view(self, part: str) -> Any:
+        return presenter().view(self, part)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(traced)" if is_traced(self) else presenter().text(self)

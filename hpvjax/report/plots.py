@@ -94,7 +94,7 @@ def draw(
     size = (_PANEL[0] * columns, max(_PANEL[1], 0.2 * bars + 1) * rows)
     families, drawable = fonts_for(charts)
     if not drawable and not quiet:
-        warnings.warn(UNDRAWN, HpvjaxWarning, stacklevel=4)
+        warnings.warn(UNDRAWN, HpvjaxWarning, stacklevel=3)
     with mpl.rc_context(_STYLE | {"font.family": families}):
         figure = _Figure(figsize=size, layout="constrained")
         for index, chart in enumerate(charts):

@@ -3,13 +3,11 @@
 import functools
 import importlib.util
 import re
-from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 from markupsafe import Markup
 
-from hpvjax.core.errors import match_name
 from hpvjax.core.presentation import Labelled, Table
 from hpvjax.core.printable import printable
 from hpvjax.core.result import Result
@@ -46,26 +44,6 @@ def _view_of(kind: type) -> ModuleType | None:
 def text(result: Result) -> str:
     cautions = (f"Caution: {caution}" for caution in result.cautions())
     return printable("\n  ".join([*result.describe(), *cautions]))
-
-
-def dataframe(result: Result, table: str | None) -> Any:
-    from hpvjax.report.frames import to_dataframe
-
-    tables = result.tables()
-    return to_dataframe(tables[match_name("table", table or next(iter(tables)), tables)])
-
-
-def dataset(result: Result) -> Any:
-    from hpvjax.report.frames import to_dataset
-
-    return to_dataset(result.labelled())
-
-
-def figure(result: Result, names: Sequence[str]) -> Any:
-    from hpvjax.report.plots import draw
-
-    charts = {chart.name: chart for chart in result.charts()}
-    return draw([charts[match_name("chart", name, charts)] for name in names or charts])
 
 
 def html(result: Result) -> str:
