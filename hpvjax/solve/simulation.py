@@ -1,6 +1,7 @@
 """The result of a run: outputs over time, and the figures read from them."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,10 +17,7 @@ from hpvjax.core.shortfall import Shortfall
 from hpvjax.core.status import is_ok
 from hpvjax.numerics.series import crossing_time, late_weights, present_value
 from hpvjax.runtime.programs import roughly_compiled
-from hpvjax.solve.members import (
-    member_weights,
-    spread,
-)
+from hpvjax.solve.members import member_weights, spread
 
 Banded = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 ByLabel = dict[str, Float[Array, "*members"]]
@@ -70,21 +68,9 @@ class Simulation(Result):
         shortfall: Shortfall | None = None,
         notes: tuple[str, ...] = (),
     ) -> "Simulation":
-        late = with_late_mean(path, times).mean_prevalence
-        assert late is not None
-        return cls(
-            path.outputs,
-            path.errors,
-            path.final_state,
-            path.status,
-            weights,
-            late,
-            model,
-            times,
-            Layout.of(model),
-            shortfall,
-            notes,
-        )
+        late: Any = with_late_mean(path, times).mean_prevalence
+        found = (path.outputs, path.errors, path.final_state, path.status)
+        return cls(*found, weights, late, model, times, Layout.of(model), shortfall, notes)
 
     @property
     def times(self) -> np.ndarray:
@@ -153,10 +139,9 @@ class Simulation(Result):
             raise InputError("The comparator must be a simulation of the same years and lifetime.")
         effect = effect or self._model.harms().effect
         worth = listed_floats("willingness_to_pay", willingness_to_pay)
-        averted = comparator.total(effect, discount=discount) - self.total(
-            effect, discount=discount
-        )
-        return worth * averted - (self.cost(discount=discount) - comparator.cost(discount=discount))
+        without, left = (run.total(effect, discount=discount) for run in (comparator, self))
+        extra = self.cost(discount=discount) - comparator.cost(discount=discount)
+        return worth * (without - left) - extra
 
     def _present(self, running: Array, discount: ArrayLike) -> Float[Array, "*members"]:
         if not is_traced(discount) and not np.all(np.abs(discount) <= 1):

@@ -1,7 +1,6 @@
 """Reproduction numbers, local stability, and the values at which infection just dies out."""
 
 import math
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.ensemble import Ensemble, as_ensemble, one_model
-from hpvjax.core.errors import HpvjaxWarning, match_name
+from hpvjax.core.errors import match_name, warn
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats, is_traced
 from hpvjax.core.programme import Programme
@@ -46,11 +45,8 @@ def r0(model: Model | Ensemble, programme: Programme | None = None) -> PerMember
         >>> round(float(hpv.r0(hpv.models.TwoSex())), 4)
         1.0333
     """
-    value = _for_each(_r0, model, programme)
-    _warn_if(
-        value, np.isnan, "R0 is undefined: infection never ends, or a parameter is not finite."
-    )
-    return value
+    undefined = "R0 is undefined: infection never ends, or a parameter is not finite."
+    return _warned(_for_each(_r0, model, programme), undefined)
 
 
 def quantities(model: Model | Ensemble, programme: Programme | None = None) -> dict[str, PerMember]:
@@ -72,10 +68,8 @@ def quantities(model: Model | Ensemble, programme: Programme | None = None) -> d
         >>> "threshold" in hpv.quantities(hpv.models.ThreeGroup())
         True
     """
-    values = _for_each(_quantities, model, programme)
-    for name, value in values.items():
-        _warn_if(value, np.isnan, undefined_reason(as_ensemble(model).model, name))
-    return values
+    values, example = _for_each(_quantities, model, programme), as_ensemble(model).model
+    return {name: _warned(own, undefined_reason(example, name)) for name, own in values.items()}
 
 
 def undefined_reason(model: Model, name: str) -> str:
@@ -144,8 +138,7 @@ def critical_value(
         spec.check(parameter, np.asarray(between))
     ends = None if between is None else tuple(map(float, between))
     value = _for_each(_critical_value, model, programme, name=parameter, between=ends)
-    _warn_if(value, np.isnan, f"R0 does not cross 1 as {parameter} varies over the range searched.")
-    return value
+    return _warned(value, f"R0 does not cross 1 as {parameter} varies over the range searched.")
 
 
 class Stability(Result):
@@ -258,6 +251,7 @@ def _crossing(excess: Callable[..., Scalar], ends: Array, *args: Any) -> tuple[S
     return implicit_root(lambda x: excess(x[0], *args)[None], root[None])[0], at_ends
 
 
-def _warn_if(value: Array, test: Callable[[np.ndarray], Any], message: str) -> None:
-    if not is_traced(value) and np.any(test(np.asarray(value))):
-        warnings.warn(message, HpvjaxWarning, stacklevel=3)
+def _warned(value: Array, if_undefined: str) -> Array:
+    if not is_traced(value) and np.any(np.isnan(np.asarray(value))):
+        warn(if_undefined)
+    return value
