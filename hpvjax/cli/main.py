@@ -11,11 +11,9 @@ from typing import Annotated, Any
 import typer
 
 import hpvjax
-from hpvjax.cli.terminal import say
+from hpvjax.cli.terminal import BAD_INPUT, NOT_SOLVED, say
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.core.printable import printable
-
-BAD_INPUT, NOT_SOLVED = 2, 3
 
 app = typer.Typer(
     help="Calibrate HPV transmission models and find who to vaccinate, and when.",
@@ -73,15 +71,9 @@ def run(
 ) -> None:
     """Run a scenario, and write its summary, tables, plots and report."""
     _configure(cache=True, device=device, precision=precision)
-    from hpvjax.cli.running import run_scenario
-    from hpvjax.scenario.own_model import load_model
-    from hpvjax.scenario.study import Study
+    from hpvjax.cli.running import Command
 
-    if not run_scenario(
-        lambda: Study(scenario, None if model is None else load_model(model)), out,
-        as_json=as_json, force=force, resume=resume, scheduler=scheduler, device=device,
-    ):  # fmt: skip
-        raise typer.Exit(NOT_SOLVED)
+    Command(out, as_json, force, resume, scheduler).run(lambda: _study(scenario, model), device)
 
 
 @app.command()
@@ -98,10 +90,9 @@ def country(
     """From public data: calibrate, compare strategies, optimise, and write the report."""
     _configure(cache=True, device=device)
     from hpvjax.cli.countries import run_country
+    from hpvjax.cli.running import Command
 
-    whole = " ".join(name)
-    if not run_country(whole, out, as_json=as_json, force=force, resume=resume, device=device):
-        raise typer.Exit(NOT_SOLVED)
+    run_country(Command(out, as_json, force, resume), " ".join(name), device)
 
 
 @app.command()
@@ -136,12 +127,11 @@ def world(
     """Calibrate every country, or those chosen, and run the standard strategies."""
     # Each country is fitted by itself, which is too narrow to gain from a GPU.
     _configure(cache=True, device="cpu" if device.lower() == "auto" else device)
-    from hpvjax.cli.countries import run_world, sharing_options
+    from hpvjax.cli.countries import run_world
+    from hpvjax.cli.running import Command
 
     chosen = {"countries": countries or (), "region": region or (), "income": income or ()}
-    sharing = sharing_options(doses, budget, floor)
-    if not run_world(chosen, sharing, out, scheduler, as_json, force=force, resume=resume):
-        raise typer.Exit(NOT_SOLVED)
+    run_world(Command(out, as_json, force, resume, scheduler), chosen, doses, budget, floor)
 
 
 @data.command()
@@ -167,7 +157,7 @@ def check(scenario: Scenario, model: OwnModel = None) -> None:
     _configure()
     from hpvjax.cli.showing import show_study
 
-    show_study(scenario, model)
+    show_study(_study(scenario, model))
 
 
 @app.command()
@@ -236,9 +226,8 @@ def export(
     from hpvjax.results.manifest import WORKBOOK, unchanged_files
 
     stored, path = hpvjax.load(results), out or results / WORKBOOK
-    if path.resolve() in {
-        (results / n).resolve() for n in unchanged_files(results) if n != WORKBOOK
-    }:
+    own = {(results / name).resolve() for name in unchanged_files(results) if name != WORKBOOK}
+    if path.resolve() in own:
         raise InputError(f"{path} is one of the run's own files. Give another file with --out.")
     if os.path.lexists(path) and not force:
         raise InputError(
@@ -270,6 +259,13 @@ def info(
 
 app.command("optimise", hidden=True)(run)
 app.command("optimize", hidden=True)(run)
+
+
+def _study(scenario: str, model: str | None) -> Any:
+    from hpvjax.scenario.own_model import load_model
+    from hpvjax.scenario.study import Study
+
+    return Study(scenario, None if model is None else load_model(model))
 
 
 def _configure(*, cache: bool = False, device: str = "cpu", **choices: str) -> None:

@@ -1,17 +1,18 @@
 """`hpvjax run`: progress and warnings on standard error, the summary on standard output."""
 
-import contextlib
 import importlib.util
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import typer
 from jax.extend.backend import clear_backends
 
-from hpvjax.cli.terminal import error_console, say
+from hpvjax.cli.terminal import INTERRUPTED, NOT_SOLVED, error_console, say
 from hpvjax.numerics.precision import jax_setting
 from hpvjax.results.chapters import ESTIMATE
 from hpvjax.results.folders import default_folder, interrupted_run
@@ -23,34 +24,76 @@ from hpvjax.scenario.examples import SCENARIO
 from hpvjax.scenario.run import run_study
 from hpvjax.scenario.study import Study
 
-_INTERRUPTED = 130
 _ESTIMATES_SHOWN = 6
 
 
-def results_folder(name: str, out: Path | None, *, force: bool, resume: bool) -> Path:
-    folder = out or (Path("results") / name if force else default_folder(name, resume=resume))
-    if resume and not interrupted_run(folder):
-        error_console().print("Note: there is no interrupted run to resume.", style="yellow")
-    return folder
+class Command(NamedTuple):
+    """What `run`, `country` and `world` are all told."""
+
+    out: Path | None
+    as_json: bool
+    force: bool
+    resume: bool
+    scheduler: str | None = None
+
+    def run(self, read: Callable[[], Study], device: str, files: Mapping[str, str] = {}) -> None:
+        """Run and report a scenario. Its `files` are left beside the results."""
+        study = _on_best_device(read) if device.lower() == "auto" else read()
+        _flag("Caution", study.cautions())
+        _flag("Note", study.notes())
+        folder, finished = self.folder(study.name), list[Any]()
+        options: Any = {"force": self.force, "resume": self.resume, "files": files}
+        with self.working(lambda: self._show(step._asdict() for step in finished)) as client:
+            draft, run = run_study(study, folder, client=client, on_step=finished.append, **options)
+        if not self.as_json:
+            say(_answer(draft))
+        edit = f"To use your own figures, edit {folder / SCENARIO} or its data, and run it again."
+        self.finish(run, folder, edit if files else "")
+
+    def folder(self, name: str) -> Path:
+        usual = Path("results") / name
+        folder = self.out or (usual if self.force else default_folder(name, resume=self.resume))
+        if self.resume and not interrupted_run(folder):
+            _flag("Note", ["there is no interrupted run to resume."])
+        return folder
+
+    @contextmanager
+    def working(self, so_far: Callable[[], None] = lambda: None) -> Iterator[Any]:
+        """Gives any cluster's client, and shows progress. Calls `so_far` if it is cut short."""
+        try:
+            workers: Any = cluster.connect(self.scheduler) if self.scheduler else nullcontext()
+            with workers as client, progress.shown(error_console()):
+                yield client
+        except Exception:
+            so_far()
+            raise
+        except KeyboardInterrupt:
+            so_far()
+            again = "Interrupted. Finished work is kept: run the same command with --resume."
+            say(again, aside=True)
+            # At once, as a normal exit would wait for the computation in flight.
+            os._exit(INTERRUPTED)
+
+    def finish(self, run: Run, folder: Path, advice: str = "") -> None:
+        if self.as_json:
+            sys.stdout.write(to_json(run.summary))
+        self._show(run.text.values())
+        say(f"\nResults are in {folder}. Open {folder / 'report.html'}", aside=self.as_json)
+        if advice:
+            say(advice, aside=True)
+        if not run.succeeded:
+            raise typer.Exit(NOT_SOLVED)
+
+    def _show(self, steps: Iterable[Mapping[str, list[str]]]) -> None:
+        for step in steps:
+            if not self.as_json:
+                say(_told(*step["lines"]))
+            _flag("  Caution", step["cautions"])
 
 
-@contextlib.contextmanager
-def working(scheduler: str | None, so_far: Callable[[], None] = lambda: None) -> Iterator[Any]:
-    """Gives any cluster's client, and shows progress. Calls `so_far` if the work is cut short."""
-    try:
-        with (
-            cluster.connect(scheduler) if scheduler else contextlib.nullcontext() as client,
-            progress.shown(error_console()),
-        ):
-            yield client
-    except Exception:
-        so_far()
-        raise
-    except KeyboardInterrupt:
-        so_far()
-        say("Interrupted. Finished work is kept: run the same command with --resume.", aside=True)
-        # At once, as a normal exit would wait for the computation in flight.
-        os._exit(_INTERRUPTED)
+def _flag(label: str, lines: Iterable[str]) -> None:
+    for line in lines:
+        error_console().print(f"{label}: {line}", style="yellow")
 
 
 def _on_best_device(read: Callable[[], Study]) -> Study:
@@ -65,54 +108,6 @@ def _on_best_device(read: Callable[[], Study]) -> Study:
     jax.config.update("jax_platforms", allowed)
     clear_backends()
     return read()
-
-
-def run_scenario(
-    read: Callable[[], Study],
-    out: Path | None,
-    *,
-    as_json: bool,
-    force: bool,
-    resume: bool,
-    scheduler: str | None = None,
-    device: str,
-    files: Mapping[str, str] = {},
-) -> bool:
-    """Run and report a scenario. Returns whether every step succeeded."""
-    errors, study = error_console(), _on_best_device(read) if device.lower() == "auto" else read()
-    for caution in study.cautions():
-        errors.print(f"Caution: {caution}", style="yellow")
-    for note in study.notes():
-        errors.print(f"Note: {note}", style="yellow")
-    folder, finished = results_folder(study.name, out, force=force, resume=resume), list[Any]()
-    with working(scheduler, lambda: _show((s._asdict() for s in finished), as_json)) as client:
-        draft, run = run_study(
-            study, folder, force=force, resume=resume, client=client, files=files,
-            on_step=finished.append,
-        )  # fmt: skip
-    if not as_json:
-        say(_answer(draft))
-    show_run(run, folder, as_json)
-    if files:
-        errors.print(
-            f"To use your own figures, edit {folder / SCENARIO} or its data, and run it again."
-        )
-    return run.succeeded
-
-
-def show_run(run: Run, folder: Path, as_json: bool) -> None:
-    if as_json:
-        sys.stdout.write(to_json(run.summary))
-    _show(run.text.values(), as_json)
-    say(f"\nResults are in {folder}. Open {folder / 'report.html'}", aside=as_json)
-
-
-def _show(steps: Iterable[Mapping[str, list[str]]], as_json: bool) -> None:
-    for step in steps:
-        if not as_json:
-            say(_told(*step["lines"]))
-        for caution in step["cautions"]:
-            error_console().print(f"  Caution: {caution}", style="yellow")
 
 
 def _answer(results: Draft) -> str:

@@ -2,11 +2,12 @@
 
 import inspect
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from rich.table import Column
 from rich.table import Table as RichTable
 
 from hpvjax import models
@@ -15,17 +16,19 @@ from hpvjax.core.demography import LifeTable, Population, Projection, Rates
 from hpvjax.core.parameterised import brief, parameter_table
 from hpvjax.core.presentation import Table
 from hpvjax.core.programme import Programme
+from hpvjax.core.wording import capitalised
 from hpvjax.report.prices import price_table
 from hpvjax.report.terms import Terms, action
+
+if TYPE_CHECKING:
+    from hpvjax.scenario.study import Study
 
 _MOST_ROWS = 40
 
 
-def _print(table: Table, most: int | None = None) -> None:
-    rows = list(zip(*table.values(), strict=True))
-    shown = RichTable(box=None, header_style="bold")
-    for name in table:
-        shown.add_column(name, overflow="fold")
+def _print(headings: Iterable[str], rows: Iterable[Iterable[Any]], most: int | None = None) -> None:
+    columns, rows = (Column(name, overflow="fold") for name in headings), list(rows)
+    shown = RichTable(*columns, box=None, header_style="bold")
     for row in rows[:most]:
         shown.add_row(*("" if cell is None else brief(cell) for cell in row))
     PlainConsole(width=None if sys.stdout.isatty() else 160).print(shown)
@@ -33,19 +36,18 @@ def _print(table: Table, most: int | None = None) -> None:
         say(f" … and {len(rows) - most:,} more rows")
 
 
+def _print_table(table: Table, most: int | None = None) -> None:
+    _print(table, zip(*table.values(), strict=True), most)
+
+
 def _first_line(kind: type) -> str:
     return (inspect.getdoc(kind) or "").partition("\n")[0]
 
 
 def show_models() -> None:
-    kinds = [models.named(name) for name in models.NAMES]
-    _print(
-        {
-            "model": models.NAMES,
-            "default preset": [next(iter(k.presets)) for k in kinds],
-            "description": list(map(_first_line, kinds)),
-        }
-    )
+    kinds = map(models.named, models.NAMES)
+    rows = ((kind.name, next(iter(kind.presets)), _first_line(kind)) for kind in kinds)
+    _print(("model", "default preset", "description"), rows)
     say("\nFor presets and parameters: hpvjax models NAME")
 
 
@@ -55,44 +57,32 @@ def show_model(name: str) -> None:
     say(f"Groups to vaccinate: {', '.join(model.groups)}")
     say(f"Prevalence is reported for: {', '.join(model.strata)}")
     say(f"Outputs: {', '.join(model.outputs())}\n")
-    _print(
-        {
-            "preset": list(model.presets),
-            "description": [p.description for p in model.presets.values()],
-        }
-    )
+    _print(("preset", "description"), ((n, own.description) for n, own in model.presets.items()))
     say()
-    _print(parameter_table(model))
+    _print_table(parameter_table(model))
 
 
-def show_study(scenario: str, model: str | None = None) -> None:
-    from hpvjax.scenario.own_model import load_model
-    from hpvjax.scenario.study import Study
-
-    study = Study(scenario, None if model is None else load_model(model))
-    say(
-        f"{study.path}: the {study.model.name} model, preset {study.preset}, seed"
-        f" {study.scenario.seed}"
-    )
+def show_study(study: "Study") -> None:
+    seed = study.scenario.seed
+    say(f"{study.path}: the {study.model.name} model, preset {study.preset}, seed {seed}")
     for name, value in study.scenario.parameters.items():
         say(f"  {name} = {brief(value)}")
     for reading in study.readings:
         notes = [f"Note: {note}" for note in reading.table.notes]
         say("\n  ".join([f"\n{reading.name}", *reading.table.facts, *notes]))
         if reading.value is not None:
-            _print(_as_table(reading.value), _MOST_ROWS)
+            _print_table(_as_table(reading.value), _MOST_ROWS)
     named = {"history": study.history, "vaccination": study.vaccination}
-    for name, programme in (
-        named | {f"strategy {n}": p for n, p in study.strategies.items()}
-    ).items():
+    named |= {f"strategy {name}": own for name, own in study.strategies.items()}
+    for name, programme in named.items():
         if programme.parts:
-            say(f"\n{name[0].upper()}{name[1:]}")
-            _print(_as_table(programme), _MOST_ROWS)
+            say(f"\n{capitalised(name)}")
+            _print_table(_as_table(programme), _MOST_ROWS)
         for key, value in programme.change.given.items() if programme.change else ():
             say(f"  Under the {name}, {key} = {brief(np.asarray(value).tolist())}")
     if study.has_prices:
         say("\nPrices")
-        _print(price_table(study.price_lines(study.model), Terms.of(study.model)))
+        _print_table(price_table(study.price_lines(study.model), Terms.of(study.model)))
     say()
     for step in study.steps():
         section = getattr(study.scenario, step)
@@ -109,9 +99,8 @@ def show_study(scenario: str, model: str | None = None) -> None:
 
 def _as_table(value: Any) -> Table:
     if isinstance(value, LifeTable):
-        return {"age": value.ages} | {
-            f"{sex} death rate": rates for sex, rates in value.mortality.items()
-        }
+        rates = {f"{sex} death rate": own for sex, own in value.mortality.items()}
+        return {"age": value.ages} | rates
     if isinstance(value, Projection):
         return {"year": value.years} | {sex: own.sum(axis=1) for sex, own in value.people.items()}
     if isinstance(value, Rates):
@@ -131,13 +120,8 @@ def _programme_table(programme: Any) -> Table:
         )
         for i, amount in enumerate(amounts)
     ]
-    return dict(
-        zip(
-            ("group", "kind", "from year", "to year", "amount"),
-            zip(*rows, strict=True),
-            strict=True,
-        )
-    )
+    names = ("group", "kind", "from year", "to year", "amount")
+    return dict(zip(names, zip(*rows, strict=True), strict=True))
 
 
 def show_comparison(runs: Sequence[Path], out: Path | None, *, as_json: bool, force: bool) -> None:
@@ -151,13 +135,6 @@ def show_comparison(runs: Sequence[Path], out: Path | None, *, as_json: bool, fo
     if as_json:
         sys.stdout.write(to_json(comparison.summary()))
     else:
-        _print(
-            {
-                name: list(map(shown, column))
-                for name, column in comparison.tables()["comparison"].items()
-            }
-        )
-    say(
-        f"\nThe table and plots are in {folder}. Open {folder / 'report.html'}",
-        aside=as_json,
-    )
+        rows = ([name, *map(shown, row.values())] for name, row in comparison.summary().items())
+        _print(["figure", *comparison.runs], rows)
+    say(f"\nThe table and plots are in {folder}. Open {folder / 'report.html'}", aside=as_json)

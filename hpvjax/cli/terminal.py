@@ -8,6 +8,8 @@ from rich.text import Text
 
 from hpvjax.core.printable import printable
 
+BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
+
 
 def say(*lines: object, aside: bool = False) -> None:
     """Print each line, on standard error if `aside`."""

@@ -15,8 +15,20 @@ from hpvjax.results.carried import programme_from
 from hpvjax.results.migrate import written
 
 _FROM_FILES = "Read its data files with read_observations, and give them to hpv.fit_problem."
-# How far a prediction may have moved, in half-widths of its row's 95% interval.
-_UNMOVED = 0.02
+UNMOVED = 0.02
+
+
+def fit_table(run: Any) -> Any:
+    """Each observation beside its fitted value; of rival structures, in the best."""
+    table, best = run.tables["calibrate-fit"], run.summary["calibrate"].get("best")
+    return table if best is None else table[table["structure"] == best]
+
+
+def moves_from(table: Any, predicted: Any) -> np.ndarray:
+    """How far each prediction is from what was fitted, in half-widths of its 95% interval."""
+    width = (table["high"] - table["low"]).to_numpy() / 2
+    moves = np.abs(np.asarray(predicted) - table["fitted"].to_numpy())
+    return np.nan_to_num(moves / np.where(np.isfinite(width), width, np.inf), nan=np.inf)
 
 
 def observations_of(run: Any) -> Observations:
@@ -64,14 +76,11 @@ def problem_of(run: Any, model: Model, data: Observations) -> FitProblem:
         replicates=section.get("replicates"),
         key=run.scenario["seed"],
     )
-    if not model.stochastic:
-        moves = np.abs(np.asarray(problem.predict(problem.start)) - table["fitted"].to_numpy())
-        width = np.nan_to_num((table["high"] - table["low"]).to_numpy() / 2, nan=np.inf)
-        if not np.all(moves <= _UNMOVED * width):
-            raise InputError(
-                "its model no longer predicts what it fitted. Run the scenario again, or give "
-                "run.model and run.observations to hpv.fit_problem."
-            )
+    if not model.stochastic and moves_from(table, problem.predict(problem.start)).max() > UNMOVED:
+        raise InputError(
+            "its model no longer predicts what it fitted. Run the scenario again, or give "
+            "run.model and run.observations to hpv.fit_problem."
+        )
     return problem
 
 
@@ -81,10 +90,8 @@ def _calibration(run: Any) -> tuple[Any, Any, Any]:
     if "deviance" not in figures and "best" not in figures:
         raise InputError(f"it has no calibration by likelihood. {_FROM_FILES}")
     section = (run._record.get("calibration") or {"section": run.scenario["calibrate"]})["section"]
-    table = run.tables["calibrate-fit"]
-    if (best := figures.get("best")) is None:
-        return section, table, figures
-    return section, table[table["structure"] == best], figures["structures"][best]
+    best = figures.get("best")
+    return section, fit_table(run), figures if best is None else figures["structures"][best]
 
 
 def _row(cells: dict[str, Any]) -> Row:

@@ -14,6 +14,7 @@ from hpvjax.core.programme import Programme
 from hpvjax.inference.fit.verb import POSTERIORS
 from hpvjax.policy.allocation.problem import Standing
 from hpvjax.policy.choices import check_amounts, check_share, chosen_groups, coverage_caps
+from hpvjax.policy.economics.result import check_terms
 from hpvjax.policy.schedule.request import JOINT, Request
 from hpvjax.scenario import sections
 from hpvjax.scenario.sections import Scenario
@@ -36,10 +37,19 @@ def check_step(scenario: Scenario, step: str, model: Model, options: dict[str, A
         coverage_caps(model, chosen_groups(model, section.groups), caps)
     for name in scenario.strategies.keys() & set(BUILT_IN_PLANS):
         raise InputError(f"A run has its own plan called '{name}'. Rename your strategy.")
-    if isinstance(section, sections.Optimise):
-        _optimise(section, model, scenario, options)
-    else:
-        _CHECKS[step](section, model, scenario)
+    match section:
+        case sections.Calibrate(posterior=str(name)):
+            match_name("posterior", name, POSTERIORS)
+        case sections.Allocate():
+            _allocate(section, model)
+        case sections.Optimise():
+            _optimise(section, model, scenario, options)
+        case sections.Simulate():
+            _simulate(section, model, scenario)
+        case sections.Economics():
+            _economics(section, model)
+        case sections.Sensitivity() | sections.Sweep():
+            _sampling(section, model)
 
 
 def changed(model: Model, values: dict[str, Any]) -> Model:
@@ -48,21 +58,14 @@ def changed(model: Model, values: dict[str, Any]) -> Model:
         if name in model.settings() or isinstance(value, dict):
             continue
         shape = model.value(name).shape
-        leaves = jax.tree.leaves(value)
-        if any(isinstance(leaf, bool | str) for leaf in leaves) or isinstance(value, list) != bool(
-            shape
-        ):
+        numbers = not any(isinstance(leaf, bool | str) for leaf in jax.tree.leaves(value))
+        if not numbers or isinstance(value, list) != bool(shape):
             wanted = "a list of numbers" if shape else "one number, without quotes"
             raise InputError(f"{name} is {value!r:.60}, but must be {wanted}.")
     return model.replace(**values)
 
 
-def _calibrate(section: sections.Calibrate, model: Model, scenario: Scenario) -> None:
-    if section.posterior:
-        match_name("posterior", section.posterior, POSTERIORS)
-
-
-def _allocate(section: sections.Allocate, model: Model, scenario: Scenario) -> None:
+def _allocate(section: sections.Allocate, model: Model) -> None:
     check_amounts(doses=section.doses, budget=section.budget)
     if section.doses is None and section.budget is None:
         raise InputError("Give doses (people a year), a budget (money a year), or both.")
@@ -96,24 +99,20 @@ def _simulate(section: sections.Simulate, model: Model, scenario: Scenario) -> N
     name = Layout.of(model).locate(section.output)[0]
     if section.threshold is not None:
         Layout.of(model).check_can_fall(section.output)
-    if name == "prevalence" and section.threshold is not None:
-        check_share("threshold", section.threshold)
+        if name == "prevalence":
+            check_share("threshold", section.threshold)
 
 
-def _economics(section: sections.Economics, model: Model, scenario: Scenario) -> None:
-    check_share("discount", section.discount or 0)
-    check_amounts(willingness_to_pay=section.willingness_to_pay)
+def _economics(section: sections.Economics, model: Model) -> None:
+    check_terms(section.discount or 0, section.willingness_to_pay)
     if section.lifetime:
         model.over_lifetimes(section.years)
     if section.effect:
-        match_name(
-            "effect", section.effect, [n for n, o in model.outputs().items() if o.cumulative]
-        )
+        totals = [name for name, own in model.outputs().items() if own.cumulative]
+        match_name("effect", section.effect, totals)
 
 
-def _sampling(
-    section: sections.Sensitivity | sections.Sweep, model: Model, scenario: Scenario
-) -> None:
+def _sampling(section: sections.Sensitivity | sections.Sweep, model: Model) -> None:
     from hpvjax.inference.sensitivity.verb import METHODS
 
     match_name("method", section.given().get("method", METHODS[0]), METHODS)
@@ -122,13 +121,3 @@ def _sampling(
         spec = input_spec(model, name)
         if isinstance(section.vary, dict):
             spec.check(name, section.vary[name])
-
-
-_CHECKS: dict[str, Any] = {
-    "calibrate": _calibrate,
-    "allocate": _allocate,
-    "simulate": _simulate,
-    "economics": _economics,
-    "sensitivity": _sampling,
-    "sweep": _sampling,
-}

@@ -27,4 +27,5 @@ def changes_in_economics(scenario: Scenario) -> dict[str, dict[str, Any]]:
     """Format 1 kept each plan's changes under `[economics]`."""
     given = scenario.economics.changes if scenario.economics else {}
     known = [*scenario.strategies, OPTIMUM, PROGRAMME]
-    return {match_name("strategy", name, known): own for name, own in given.items()}
+    named = {match_name("strategy", name, known): own for name, own in given.items()}
+    return {name: named.get(name, {}) for name in known}

@@ -48,18 +48,18 @@ class Programmes:
 
     def read(
         self,
-        tables: Sequence[sections.Vaccination],
+        tables: Sequence[sections.Vaccination] | None,
         section: str,
         start_year: float | None,
         changes: Mapping[str, Any] = {},
     ) -> Programme:
         """A strategy is written for the model as its own changes leave it."""
-        for table in (table for table in tables if table.changes):
+        for table in (table for table in tables or () if table.changes):
             if section != "vaccination" and not section.startswith("strategies"):
                 raise InputError("Only a strategy has changes. Put these in [parameters].")
             changes = {**changes, **(table.changes or {})}
         changes = self.checked(changes)
-        tables = [own.model_copy(update={"changes": None}) for own in tables]
+        tables = [own.model_copy(update={"changes": None}) for own in tables or ()]
         reader = copy.copy(self) if changes else self
         reader._model = self._model.replace(**changes)
         return dated(self._model, (reader._plan(tables, section, start_year), changes), start_year)

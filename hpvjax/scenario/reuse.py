@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -15,53 +14,35 @@ from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameterised import brief
 from hpvjax.core.parameters import Data, split_element
-from hpvjax.core.presentation import Chart, Labelled, Table
+from hpvjax.core.presentation import Labelled
 from hpvjax.core.result import Result
 from hpvjax.core.solver import Solver
 from hpvjax.inference.observations import Observations, row_label
 from hpvjax.inference.predictor import Predictor
 from hpvjax.report.views.observed import fit_charts
 from hpvjax.results.carried import basis_of, differing, own_class, preset_in
+from hpvjax.results.fitted import UNMOVED, fit_table, moves_from
 from hpvjax.results.plain import lossless, plain
+from hpvjax.results.store import load
 from hpvjax.runtime.programs import compiled
 from hpvjax.scenario import sections
 from hpvjax.solve.members import as_key
 
 _DEFINING = ("fit", "method", "parameters", "priors", "bounds", "structures", "posterior")
 _EFFORT = ("starts", "iterations", "draws", "chains", "warmup", "samples", "replicates")
-# How far a prediction may move, in half-widths of its row's 95% interval.
-_UNMOVED, _MOVED_FAR = 0.02, 0.25
+# As `moves_from` measures it.
+_MOVED_FAR = 0.25
 _REFIT = "Remove reuse to fit again."
 
 
 class Reused(Result):
     """An earlier calibration, as it was reported."""
 
-    _lines: list[str]
-    _cautions: list[str]
-    _summary: dict[str, Any]
-    _tables: dict[str, Table]
-    _charts: list[Chart]
-    _arrays: Labelled
+    _parts: dict[str, Any]
     converged: bool = eqx.field(static=True, default=True)
 
-    def describe(self) -> list[str]:
-        return self._lines
-
-    def cautions(self) -> list[str]:
-        return self._cautions
-
-    def summary(self) -> dict[str, Any]:
-        return self._summary
-
-    def tables(self) -> dict[str, Table]:
-        return self._tables
-
-    def charts(self) -> list[Chart]:
-        return self._charts
-
-    def labelled(self) -> Labelled:
-        return self._arrays
+    def _view(self, part: str) -> Any:
+        return self._parts[part]
 
 
 class Earlier:
@@ -70,8 +51,6 @@ class Earlier:
     def __init__(
         self, folder: Path, section: sections.Calibrate, model: Model, data: Observations | None
     ) -> None:
-        from hpvjax.results.store import load
-
         self.name, self._section, self._data = str(section.reuse), section, data
         self._run = run = load(folder, model=type(model))
         if not run.summary.get("calibrate", {}).get("converged"):
@@ -119,28 +98,25 @@ class Earlier:
                 f"The calibration in {self.name} had another {', '.join(tables)}. What it reports, "
                 "such as cases a year, is for that population."
             )
-        table, charts = self._fit_table(), []
+        table, charts = fit_table(run), []
         if self._data is not None:
-            ends = [
-                table[c].to_numpy() for c in ("predictive_low", "predictive_high") if c in table
-            ]
+            ends = list(table.filter(["predictive_low", "predictive_high"]).to_numpy().T)
             charts = fit_charts(self._data, table["fitted"].to_numpy(), ends or None)
         headline, *lines = self.basis["lines"]
+        reused = f"Reused from {self.name}, fitted on {self.basis['created'][:10]}"
+        frames = {n: own.to_dict("list") for n, own in run.tables.items() if n.startswith(prefix)}
         arrays = run.arrays["calibrate"]
+        variables = {name: (own.dims, own.values) for name, own in arrays.data_vars.items()}
+        axes = {name: own.values.tolist() for name, own in arrays.coords.items()}
         return Reused(
-            [headline, f"Reused from {self.name}, fitted on {self.basis['created'][:10]}", *lines],
-            cautions + self.basis["cautions"],
-            figures,
             {
-                name.removeprefix(prefix): {column: frame[column].tolist() for column in frame}
-                for name, frame in run.tables.items()
-                if name.startswith(prefix)
-            },
-            charts,
-            Labelled(
-                {str(n): (tuple(map(str, v.dims)), v.values) for n, v in arrays.data_vars.items()},
-                {str(name): labels.values.tolist() for name, labels in arrays.coords.items()},
-            ),
+                "describe": [headline, reused, *lines],
+                "cautions": cautions + self.basis["cautions"],
+                "summary": figures,
+                "tables": {name.removeprefix(prefix): own for name, own in frames.items()},
+                "charts": charts,
+                "labelled": Labelled(variables, axes),
+            }
         )
 
     def _given(self, keys: tuple[str, ...]) -> list[str]:
@@ -159,16 +135,11 @@ class Earlier:
         said = f"The calibration is reused, so [calibrate] ignores {', '.join(unheeded)}."
         return [said] * bool(unheeded)
 
-    def _fit_table(self) -> Any:
-        table = self._run.tables["calibrate-fit"]
-        best = self._run.summary["calibrate"].get("best")
-        return table if best is None else table[table["structure"] == best]
-
     def _check_data(self) -> None:
         """By the rows as they were read, so that a file's name or layout may change."""
         if self._data is None:
             return
-        table = self._fit_table()
+        table = fit_table(self._run)
         if len(table) != len(self._data):
             raise InputError(
                 f"The data have {len(self._data)} rows, but {self.name} was fitted to "
@@ -178,14 +149,12 @@ class Earlier:
             pairs = zip(plain(column), plain(table[name]), strict=True) if name in table else ()
             for row, (now, before) in zip(self._data.rows, pairs, strict=False):
                 numbers = isinstance(now, int | float) and isinstance(before, int | float)
-                if not (
-                    np.isclose(now, before, 1e-6, 0) if numbers else (now or 0) == (before or 0)
-                ):
+                same = np.isclose(now, before, 1e-6, 0) if numbers else (now or 0) == (before or 0)
+                if not same:
                     raise InputError(
                         f"The data differ from those of {self.name}: {name} of "
                         f"{row.selection.quantity} {row_label(row)} was {brief(before)}, and is "
-                        f"{brief(now)}. "
-                        f"{_REFIT}"
+                        f"{brief(now)}. {_REFIT}"
                     )
 
     def _changes(self, model: Model, before: Mapping[str, Any]) -> dict[str, Any]:
@@ -196,12 +165,8 @@ class Earlier:
         varied = set(map(model.in_words, varied | self.basis["section"]["structures"].keys()))
         stems = {split_element(name)[0] for name in varied}
         changes = {}
-        for name in (
-            differing(
-                model, lossless(preset_in(self._run._record, type(model)).values()) | dict(before)
-            ).keys()
-            - varied
-        ):
+        then = lossless(preset_in(self._run._record, type(model)).values()) | dict(before)
+        for name in differing(model, then).keys() - varied:
             if name not in stems:
                 changes[name] = getattr(model, name)
                 continue
@@ -213,16 +178,14 @@ class Earlier:
     def _moved(self, predictor: Predictor, key: int) -> list[str]:
         """Whatever has changed, even a model's code, matters if it moves the predictions."""
         assert self._data is not None
-        point, table = self.subject.typical(), self._fit_table()
+        point, table = self.subject.typical(), fit_table(self._run)
         estimates = self._run.summary["calibrate"]["estimates"]
         own = {
             n: v for n, v in self._section.parameters.items() if n not in self._section.structures
         }
         now = _predicted(predictor, point.replace(**own).replace(**estimates), as_key(key))
-        width = (table["high"] - table["low"]).to_numpy() / 2
-        moves = np.abs(jax.device_get(now) - table["fitted"].to_numpy())
-        moves = np.nan_to_num(moves / np.where(np.isfinite(width), width, np.inf), nan=np.inf)
-        if moves.max() <= _UNMOVED:
+        moves = moves_from(table, now)
+        if moves.max() <= UNMOVED:
             return []
         row = self._data.rows[worst := int(np.argmax(moves))]
         said = (

@@ -74,20 +74,11 @@ def run_study(
     on_step: Callable[[Section], None] = lambda _: None,
 ) -> tuple[Draft, Run]:
     """`files` are left beside the results."""
+    if out is None and resume:
+        raise InputError("resume needs out, the folder that the interrupted run was given.")
     steps, sections = list[Step](), list[Section]()
 
-    def execute(runner: Runner) -> None:
-        with warnings.catch_warnings():
-            # Every result's cautions are kept and shown, so they need not be raised as well.
-            warnings.filterwarnings(
-                "ignore", category=HpvjaxWarning, module=r"hpvjax\.(scenario|inference|policy)"
-            )
-            for step in runner.run():
-                sections.append(section_of(step, runner))
-                steps.append(step)
-                on_step(sections[-1])
-
-    def conclude(runner: Runner) -> tuple[Draft, Run]:
+    def conclude() -> tuple[Draft, Run]:
         with track("Writing the report"):
             results = run_of(runner, sections, draft := draft_of(runner, steps))
             if out is not None:
@@ -95,25 +86,37 @@ def run_study(
                 write_files(files, Path(out))
         return draft, results
 
-    if out is None:
-        if resume:
-            raise InputError("resume needs out, the folder that the interrupted run was given.")
-        execute(runner := Runner(study, None, client))
-        return conclude(runner)
-    check_free(files, Path(out))
-    with resumable(Path(out), force=force, resume=resume) as (saved, resumed):
+    claim: Any = contextlib.nullcontext((None, False))
+    if out is not None:
+        check_free(files, Path(out))
+        claim = resumable(Path(out), force=force, resume=resume)
+    with claim as (saved, resumed):
         Checkpoint(saved).bind(_work(study))
+        runner = Runner(study, saved, client)
         try:
-            execute(runner := Runner(study, saved, client))
+            with unwarned():
+                for step in runner.run():
+                    sections.append(section_of(step, runner))
+                    steps.append(step)
+                    on_step(sections[-1])
         except InputError as error:
             # The scenario must change before it can run, so its checkpoint could never be resumed.
-            if not resumed:
+            if saved and not resumed:
                 _discard(saved)
-            if steps and not Path(out, MANIFEST).exists():
-                conclude(runner)
-                raise InputError(f"{error}\nThe steps that finished are in {out}.") from None
-            raise
-        return conclude(runner)
+            if out is None or not steps or Path(out, MANIFEST).exists():
+                raise
+            conclude()
+            raise InputError(f"{error}\nThe steps that finished are in {out}.") from None
+        return conclude()
+
+
+@contextlib.contextmanager
+def unwarned() -> Iterator[None]:
+    """Every result's cautions are kept and shown, so they need not be raised as well."""
+    with warnings.catch_warnings():
+        callers = r"hpvjax\.(cli|scenario|inference|policy)"
+        warnings.filterwarnings("ignore", category=HpvjaxWarning, module=callers)
+        yield
 
 
 @contextlib.contextmanager

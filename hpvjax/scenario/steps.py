@@ -12,7 +12,6 @@ import hpvjax
 from hpvjax.core.ensemble import Ensemble, Single, as_ensemble
 from hpvjax.core.errors import NotSupportedError, match_name
 from hpvjax.core.levers import Intervenable
-from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import split_element
 from hpvjax.core.programme import Programme
@@ -28,22 +27,12 @@ from hpvjax.runtime.programs import roughly_compiled
 from hpvjax.runtime.progress import track
 from hpvjax.scenario import sections
 from hpvjax.scenario.study import Study
-from hpvjax.scenario.uncertain import with_draws
+from hpvjax.scenario.uncertain import hypercube, with_draws
 from hpvjax.solve.equilibrium import check_steady
-from hpvjax.solve.members import seeded
 from hpvjax.solve.thresholds import undefined_reason
 
-_PASSED_TO_FITS = (
-    "fit",
-    "starts",
-    "iterations",
-    "posterior",
-    "draws",
-    "chains",
-    "warmup",
-    "samples",
-    "replicates",
-)
+# The keys of [calibrate] that are no arguments of a fit.
+_OWN_KEYS = ("data", "reuse", "method", "parameters", "structures", "vaccination", "profile")
 
 
 @dataclasses.dataclass
@@ -83,15 +72,12 @@ class Runner:
         for index, name in enumerate(names):
             if index == (names[0] == "calibrate"):
                 self.subject = with_draws(self.subject, self.study.uncertain, self.key)
+            section = getattr(self.study.scenario, name) or sections.Simulate()
             with self.study.blaming(name), track(f"[{name}]"):
-                steps = self._steps(name)
+                steps = list(getattr(self, f"_{name}")(section))
             yield from steps
             if name == "calibrate" and not steps[0].succeeded:
                 return
-
-    def _steps(self, name: str) -> list[Step]:
-        section = getattr(self.study.scenario, name) or sections.Simulate()
-        return list(getattr(self, f"_{name}")(section))
 
     def _saving(self, name: str) -> dict[str, Any]:
         return {"key": self.key, "checkpoint": within(self.checkpoint, name)}
@@ -106,37 +92,22 @@ class Runner:
             self.subject = study.earlier.subject
             yield Step("calibrate", study.earlier.result(study.predictor, self.key))
             return
-        options: dict[str, Any] = {
-            name: value for name, value in section.given().items() if name in _PASSED_TO_FITS
-        }
-        options |= {
-            "priors": study.priors,
-            "programme": study.survey_programme or None,
-            "start_year": study.survey_year,
-        }
-        options |= self._saving("calibrate")
+        options = section.given(*_OWN_KEYS, "bounds") | self._saving("calibrate")
+        options |= {"programme": study.survey_programme, "start_year": study.survey_year}
+        options["priors"] = study.priors
         bounds: Any = {name: tuple(pair) for name, pair in section.bounds.items()}
-        result: Any
+        fit: Any = hpvjax.compare_structures if study.structures else hpvjax.calibrate
         if section.method == "rejection":
             options["fit"] = {name: entry_for(name, bounds, study.model) for name in study.fitted}
-            result = hpvjax.rejection_sample(
-                study.surveyed, study.data, client=self.client, **options
-            )
-        elif study.structures:
-            result = hpvjax.compare_structures(
-                study.structures, study.data, bounds=bounds, **options
-            )
+            fit, options["client"] = hpvjax.rejection_sample, self.client
         else:
-            result = hpvjax.calibrate(study.surveyed, study.data, bounds=bounds, **options)
+            options["bounds"] = bounds
+        result = fit(study.structures or study.surveyed, study.data, **options)
         yield Step("calibrate", result)
         if result.converged:
             # What held for the surveyed population only is put back; what was fitted carries over.
-            varied = {
-                *study.fitted,
-                *(split_element(name)[0] for name in study.fitted),
-                *section.structures,
-            }
-            own = study.model.values()
+            stems = (split_element(name)[0] for name in study.fitted)
+            varied, own = {*study.fitted, *stems, *section.structures}, study.model.values()
             restored = {
                 n: own[n] if n in own else study.model.value(n)
                 for n in section.parameters
@@ -181,12 +152,10 @@ class Runner:
         return {unclashed(nothing, vaccinating): Programme(), **strategies} if compared else {}
 
     def _simulate(self, section: sections.Simulate) -> Iterator[Step]:
-        programme = self.programme
-        if section.strategy is not None:
-            strategies = self.study.strategies
-            programme = self.study.whole(
-                strategies[match_name("strategy", section.strategy, strategies)]
-            )
+        programme, strategies, lines = self.programme, self.study.strategies, []
+        if (name := section.strategy) is not None:
+            programme = self.study.whole(strategies[match_name("strategy", name, strategies)])
+            lines.append(f"The strategy is {name}")
         run = hpvjax.simulate(
             self._some(section.members),
             programme,
@@ -197,11 +166,8 @@ class Runner:
             cost=self.study.cost,
             key=self.key,
         )
-        step = Step(
-            "simulate", run, {"r0": None, "r0_vaccinated": None, "years_to_threshold": None}
-        )
-        if section.strategy is not None:
-            step.lines.append(f"The strategy is {section.strategy}")
+        figures = dict.fromkeys(("r0", "r0_vaccinated", "years_to_threshold"))
+        step = Step("simulate", run, figures, lines)
         self._add_thresholds(step, programme)
         if section.threshold is not None:
             years = np.asarray(run.time_to(section.threshold, section.output))
@@ -248,31 +214,22 @@ class Runner:
         members = self._some(section.members)
         yield Step("economics", hpvjax.cost_effectiveness(members, strategies, **options))
 
-    def _priced(self) -> Programme:
+    def _sampled(self, name: str) -> dict[str, Any]:
         """For a verb that takes no cost, but may be asked for an output in money."""
-        if self.study.cost is None or not isinstance(self.model, Intervenable):
-            return self.programme
-        return Timeline.of(self.model, self.programme).at_prices(self.model, self.study.cost)
+        programme, cost = self.programme, self.study.cost
+        if cost is not None and isinstance(self.model, Intervenable):
+            programme = Timeline.of(self.model, programme).at_prices(self.model, cost)
+        return {"programme": programme, "client": self.client} | self._saving(name)
 
     def _sensitivity(self, section: sections.Sensitivity) -> Iterator[Step]:
-        options: dict[str, Any] = (
-            section.given() | self._saving("sensitivity") | {"client": self.client}
-        )
-        yield Step("sensitivity", hpvjax.sensitivity(self.model, self._priced(), **options))
+        options = section.given() | self._sampled("sensitivity")
+        yield Step("sensitivity", hpvjax.sensitivity(self.model, **options))
 
     def _sweep(self, section: sections.Sweep) -> Iterator[Step]:
-        from scipy.stats import qmc
-
-        check_size("samples", section.samples)
-        shares = qmc.LatinHypercube(len(section.vary), rng=seeded(self.key)).random(section.samples)
-        values = {
-            name: low + (high - low) * shares[:, i]
-            for i, (name, (low, high)) in enumerate(section.vary.items())
-        }
-        options: dict[str, Any] = (
-            section.given("vary", "samples") | self._saving("sweep") | {"client": self.client}
-        )
-        yield Step("sweep", hpvjax.sweep(self.model, values, self._priced(), **options))
+        shares = hypercube(section.vary, section.samples, self.key)
+        values = {n: low + (high - low) * shares[n] for n, (low, high) in section.vary.items()}
+        options = section.given("vary", "samples") | self._sampled("sweep")
+        yield Step("sweep", hpvjax.sweep(self.model, values, **options))
 
 
 @roughly_compiled

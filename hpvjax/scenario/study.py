@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,26 +54,21 @@ class Study:
     """Everything that a scenario names. Building one finds bad input before any long work."""
 
     def __init__(self, scenario: str | Path, kind: type[Model] | None = None) -> None:
-        self.path = locate(scenario)
-        self.name = (
-            self.path.resolve().parent.name if self.path.name == SCENARIO else self.path.stem
-        )
-        self.scenario = given = read_scenario(self.path)
-        self._files = Files(self.path.parent)
+        self.path = path = locate(scenario)
+        self.name = path.resolve().parent.name if path.name == SCENARIO else path.stem
+        self.scenario = given = read_scenario(path)
+        self._files = Files(path.parent)
         self.readings = self._files.readings
         self._notes: list[str] = []
         with self.blaming():
             kind = kind or _shipped(given.model)
             presets = kind.presets or {"default": Preset("The declared values")}
-            self.preset = match_name(
-                "preset", migrate.preset_of(given) or next(iter(presets)), presets
-            )
+            preset = migrate.preset_of(given) or next(iter(presets))
+            self.preset = match_name("preset", preset, presets)
             products, changes = levers.Products(given), migrate.changes_in_economics(given)
         with self.blaming("parameters"):
-            self.model = changed(
-                kind.preset(self.preset if kind.presets else None),
-                products.within(given.parameters),
-            )
+            model = kind.preset(self.preset if kind.presets else None)
+            self.model = changed(model, products.within(given.parameters))
         if given.optimise or given.economics:
             self.model = self.model.replace(**self.model.for_comparing())
         if given.demography:
@@ -89,18 +84,19 @@ class Study:
         self._programmes = Programmes(
             self.model, self._files, products, self._notes, migrate.longest_campaign(given)
         )
-        self.history = self._programme(given.history, "history")
+        with self.blaming("history"):
+            self.history = self._programmes.read(given.history, "history", self.start_year)
         self.history_stops = self._programmes.stops
-        self.vaccination = self._plan(given.vaccination, "vaccination", changes, migrate.PROGRAMME)
+        self.vaccination = self._plan(given.vaccination, "vaccination", changes[migrate.PROGRAMME])
         if given.vaccination is None:
             self.vaccination += Programme.constant(**presets[self.preset].vaccination)
         self.strategies = {
-            name: self._plan(tables, f"strategies.{name}", changes, name)
+            name: self._plan(tables, f"strategies.{name}", changes[name])
             for name, tables in given.strategies.items()
         }
         decision = given.optimise or given.allocate
         with self.blaming("allocate" if given.allocate else "optimise"):
-            own = changes.get(migrate.OPTIMUM, {}) | ((decision and decision.changes) or {})
+            own = changes[migrate.OPTIMUM] | ((decision and decision.changes) or {})
             self.anyway = self.history + dated(self.model, (None, self._programmes.checked(own)))
             """What a decision is added to: the history, and its own changes to the model."""
             decided = self.anyway.changed(self.model)
@@ -118,10 +114,8 @@ class Study:
             with self.blaming(step):
                 check_step(given, step, self.model, self.schedule_options())
         with self.blaming():
-            plans = list(self._priced().values())
-            check_prices(
-                PriceList.of(self.model, self.cost), Single.of(self.model), plans, whole=True
-            )
+            prices, plans = PriceList.of(self.model, self.cost), list(self._priced().values())
+            check_prices(prices, Single.of(self.model), plans, whole=True)
         self.credits = self._credits() if given.country is not None else None
 
     @contextlib.contextmanager
@@ -132,9 +126,8 @@ class Study:
         except InputError as error:
             if str(error).startswith(str(self.path)):
                 raise
-            raise type(error)(
-                f"{self.path}{f', [{section}]' if section else ''}: {error}"
-            ) from None
+            where = f", [{section}]" if section else ""
+            raise type(error)(f"{self.path}{where}: {error}") from None
 
     def steps(self) -> list[str]:
         """The sections that will run, in order. With none, the scenario is simulated."""
@@ -195,25 +188,17 @@ class Study:
         tables = self.scenario.strategies.items()
         return next((name for name, own in tables if [t.given() for t in own] == only), None)
 
-    def _plan(self, tables: Any, section: str, changes: dict[str, Any], name: str) -> Programme:
+    def _plan(self, tables: Any, section: str, changes: dict[str, Any]) -> Programme:
         with self.blaming(section):
-            plan = self._programmes.read(
-                tables or (), section, self.start_year, changes.get(name, {})
-            )
+            plan = self._programmes.read(tables, section, self.start_year, changes)
             timeline = Timeline.of(self.model, self.whole(plan))
             if timeline.change is not None and (appraisal := self.scenario.economics):
                 timeline.change.span(appraisal.years)
             return plan
 
-    def _programme(
-        self,
-        parts: Sequence[sections.Vaccination] | None,
-        section: str,
-        start_year: float | None = None,
-    ) -> Programme:
+    def _in_surveys(self, tables: Any, section: str) -> Programme | None:
         with self.blaming(section):
-            start_year = self.start_year if start_year is None else start_year
-            return self._programmes.read(parts or (), section, start_year)
+            return self._programmes.read(tables, section, self.survey_year) if tables else None
 
     def _unknowns(self) -> dict[str, priors.Prior]:
         """The priors of `[uncertain]`, for whatever `[parameters]` does not set."""
@@ -299,27 +284,20 @@ class Study:
             self.surveyed = changed(self.model, section.parameters)
         with self.blaming("calibrate"):
             self.fitted = fitted_names(self.surveyed, section.fit, section.priors, section.bounds)
-            if both := set(map(self.model.locate, self.uncertain)) & set(
-                map(self.model.locate, self.fitted)
-            ):
+            drawn = set(map(self.model.locate, self.uncertain))
+            if both := drawn.intersection(map(self.model.locate, self.fitted)):
                 raise InputError(f"{min(both)[0]} is fitted, so remove it from [uncertain].")
             own = calendar_year(self.surveyed, section.start_year)
             self.survey_year = self.start_year if own is None else own
-            self.survey_programme = section.vaccination and self._programme(
-                section.vaccination, "calibrate.vaccination", self.survey_year
-            )
+            self.survey_programme = self._in_surveys(section.vaccination, "calibrate.vaccination")
             self.data = as_observations([self._observations(file) for file in section.data])
             if section.vaccination is None and self.history.parts:
                 self._put_under_history()
             self.predictor = Predictor.of(
-                self.surveyed, self.data, self.survey_programme or None, self.survey_year
+                self.surveyed, self.data, self.survey_programme, self.survey_year
             )
-            method = (
-                "structures"
-                if section.structures and section.method == "gradient"
-                else section.method
-            )
-            unsuited = _UNSUITED[method]
+            several = section.structures and section.method == "gradient"
+            unsuited = _UNSUITED["structures" if several else section.method]
             for key in sorted(unsuited & section.model_fields_set):
                 raise InputError(f"{key} does not go with this method of calibration. Remove it.")
         with self.blaming("calibrate.priors"):
@@ -368,11 +346,8 @@ class Study:
 
     def _observations(self, file: sections.DataFile) -> Observations:
         data = self._files.observations(file, self.surveyed)
-        return (
-            data.under(self._programme(file.vaccination, "calibrate.data", self.survey_year))
-            if file.vaccination
-            else data
-        )
+        given = self._in_surveys(file.vaccination, "calibrate.data")
+        return data if given is None else data.under(given)
 
 
 def _shipped(name: str | None) -> type[Model]:

@@ -37,15 +37,21 @@ def at_medians(model: Model, priors: Mapping[str, Prior]) -> Model:
     return model.replace(**{name: quantile(model, name, own, 0.5) for name, own in priors.items()})
 
 
+def hypercube(names: Collection[str], count: int, seed: int) -> dict[str, np.ndarray]:
+    """A Latin hypercube of shares, by name."""
+    from scipy.stats import qmc
+
+    shares = qmc.LatinHypercube(len(names), rng=seeded(seed)).random(count)
+    return dict(zip(names, shares.T, strict=True))
+
+
 def with_draws(subject: Ensemble, priors: Mapping[str, Prior], seed: int) -> Ensemble:
     """Each member with its own draws. A single model becomes many."""
     if not priors:
         return subject
-    from scipy.stats import qmc
-
     model, count = subject.model, _MEMBERS if subject.single else len(subject)
-    shares = qmc.LatinHypercube(len(priors), rng=seeded(seed)).random(count)
-    draws = {n: quantile(model, n, priors[n], own) for n, own in zip(priors, shares.T, strict=True)}
+    shares = hypercube(priors, count, seed)
+    draws = {name: quantile(model, name, own, shares[name]) for name, own in priors.items()}
     centre = at_medians(subject.typical(), priors)
     if subject.single:
         members = Ensemble.from_values(model, draws)

@@ -160,7 +160,7 @@ def test_a_scenario_takes_a_file_for_each_sex_and_check_names_the_layout(write, 
     assert study.model.pyramid[1:] == ((31_000, 17_000), (34_000, 12_000))
     assert [rates[:2] for rates in study.model.death_rates] == [(0.021, 0.07), (0.026, 0.09)]
     assert len({reading.sha256 for reading in study.readings}) == 4
-    show_study(str(scenario))
+    show_study(Study(scenario))
     assert "Layout: UN World Population Prospects" in capsys.readouterr().out
 
 

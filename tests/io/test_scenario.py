@@ -55,6 +55,7 @@ def test_programmes_in_several_parts(study):
     [
         ("[simulate]\nyeers = 5", r"Unknown key 'yeers' in \[simulate\]. Did you mean 'years'\?"),
         ("[history.screening]\ncoverage = 0.5", r"\[history\]: screening: .ages. is missing"),
+        ("[economics]\nyears = 5\ndiscount = 1", r"\[economics\]: discount is 1.0"),
         ("[simulat]\nyears = 5", "Did you mean 'simulate'"),
         (
             '[calibrate]\ndata = { file = "survey.csv", sax = "f" }\nfit = "beta_mf"',
