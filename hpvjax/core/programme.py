@@ -94,6 +94,9 @@ class Programme(eqx.Module):
             raise InputError(f"by and every must be above 0, not {by} and {every}.")
         if any(as_floats(v).ndim for values in amounts.values() for v in values.values()):
             raise InputError("A declining programme starts from one number for each group.")
+        for kind, values in amounts.items():
+            for group, value in values.items():
+                _check_amounts(kind, group, value)
         if periods is None:
             if is_traced((by, amounts)):
                 raise InputError("Give periods= when the amounts are traced, to fix the shape.")
@@ -108,9 +111,6 @@ class Programme(eqx.Module):
             kind: {g: jnp.maximum(as_floats(v) - by * index[:-1], 0.0) for g, v in values.items()}
             for kind, values in amounts.items()
         }
-        for kind, values in amounts.items():
-            for group, value in values.items():
-                _check_amounts(kind, group, value)
         return cls._from_steps(every * index, steps)
 
     @classmethod

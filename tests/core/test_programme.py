@@ -50,6 +50,7 @@ def test_programmes_add_and_functions_are_clipped(guangxi):
         (lambda: Programme.piecewise([0, 5, 5], female=[1, 1]), "must increase"),
         (lambda: Programme.piecewise([0, 5], female=[1, 1]), "each of 1 period"),
         (lambda: Programme.declining(female=0.5, by=0, every=5), "above 0"),
+        (lambda: Programme.declining(doses={"female": np.inf}, by=1, every=5), "must be finite"),
         (lambda: Programme.from_function(lambda t: 0.3), "by group"),
     ],
 )
