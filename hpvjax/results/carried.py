@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from hpvjax import models
 from hpvjax.core.changes import Change
 from hpvjax.core.ensemble import Batch, Ensemble
@@ -91,7 +89,7 @@ def parts_of(programme: Programme) -> list[dict[str, Any]] | str:
         return "it is a function of time, and results hold no code"
     fields = ("kind", "groups", "edges", "values", "years_before")
     found = [
-        {name: lossless(np.asarray(getattr(part, name)).tolist()) for name in fields}
+        {name: lossless(getattr(part, name)) for name in fields}
         | ({"intervention": _service_of(part)} if isinstance(part, Lever) else {})
         for part in steps
     ]

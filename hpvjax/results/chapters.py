@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 
 from hpvjax.core.presentation import Answer, Shown
 from hpvjax.report.html import Block, Chapter, Picture
-from hpvjax.results.assembly import Section
+from hpvjax.report.tables import shown_tables
+from hpvjax.report.terms import Terms
+from hpvjax.results.assembly import Step
 
 ESTIMATE = re.compile(r"(In the best: )?\S+ = ")
 """How a line that gives a fitted parameter begins."""
@@ -18,36 +20,39 @@ _OF_PARAMETERS = ("posterior", "accepted")
 
 def chapters_of(
     answer: Answer,
-    sections: Sequence[Section],
+    finished: Sequence[Step],
+    terms: Terms,
     pictures: Mapping[str, Picture],
     inputs: Sequence[Block],
     parameters: Shown,
 ) -> tuple[Picture | None, list[Chapter]]:
     """The picture for the first screen, and the rest. `pictures` are as `simulate-prevalence`."""
-    steps, left = {s.name: s for s in sections}, dict(pictures)
+    steps, left = {s.name: s for s in finished}, dict(pictures)
     first = next((left.pop(name) for name in answer.charts if name in left), None)
 
     def taken(*starts: str) -> list[Picture]:
         return [left.pop(name) for name in list(left) if name.startswith(starts)]
 
+    def tables_of(step: str) -> dict[str, Shown]:
+        kept = {n: t for n, t in steps[step].tables.items() if step != "simulate" or n == "prices"}
+        return shown_tables(kept, terms)
+
     def block(step: str, *elsewhere: str) -> Block:
-        section = steps[step]
-        headline, *lines = section.lines
-        own = {name: table for name, table in section.shown.items() if name not in elsewhere}
+        headline, *lines = steps[step].lines
+        own = {name: table for name, table in tables_of(step).items() if name not in elsewhere}
         opened = [own.pop(name) for name in _OPEN if name in own and not answer.plans]
         lines = [line for line in lines if line not in answer.plan]
         drawn = taken(f"{step}-")
         warned = [_UNSOUND] * (answer.failed and step in ("simulate", "economics"))
-        return Block(
-            headline, lines, [*warned, *section.cautions], opened, drawn, [*own.values()], step
-        )
+        cautions = warned + steps[step].cautions
+        return Block(headline, lines, cautions, opened, drawn, [*own.values()], step)
 
     def blocks(names: Sequence[str]) -> list[Block]:
         return [block(name) for name in names if name in steps]
 
     fit, checks, fitted = [], [], []
     if "calibrate" in steps:
-        shown, draws = steps["calibrate"].shown, taken(*(f"calibrate-{s}" for s in _OF_PARAMETERS))
+        shown, draws = tables_of("calibrate"), taken(*(f"calibrate-{s}" for s in _OF_PARAMETERS))
         fitted = [Block(tables=[shown[n] for n in ("estimates",) if n in shown], pictures=draws)]
         checks = [Block(tables=[shown[n]]) for n in ("plausibility",) if n in shown]
         whole = block("calibrate", "estimates", "plausibility")

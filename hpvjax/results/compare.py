@@ -31,15 +31,12 @@ class Comparison(Result):
     def summary(self) -> dict[str, Any]:
         """Every figure of any run, by run. Parameters appear only where they differ."""
         flat = {label: dict(_figures(run.summary)) for label, run in self.runs.items()}
-        names = dict.fromkeys(name for figures in flat.values() for name in figures)
-        rows = {
-            name: {label: figures.get(name) for label, figures in flat.items()} for name in names
-        }
-        return {
-            n: row
-            for n, row in rows.items()
-            if not n.startswith("parameters.") or len(set(map(str, row.values()))) > 1
-        }
+        rows = {}
+        for name in dict.fromkeys(name for figures in flat.values() for name in figures):
+            row = {label: figures.get(name) for label, figures in flat.items()}
+            if not name.startswith("parameters.") or len(set(map(str, row.values()))) > 1:
+                rows[name] = row
+        return rows
 
     def tables(self) -> dict[str, Table]:
         rows = self.summary()
@@ -61,15 +58,8 @@ class Comparison(Result):
             if (table := run.tables.get("simulate-prevalence")) is not None:
                 strata = list(table["stratum"].unique())
                 rows = table[table["stratum"] == ("total" if "total" in strata else strata[0])]
-                prevalence.append(
-                    Series(
-                        rows["year"],
-                        rows["prevalence"],
-                        label,
-                        low=rows.get("low"),
-                        high=rows.get("high"),
-                    )
-                )
+                band = {end: rows.get(end) for end in ("low", "high")}
+                prevalence.append(Series(rows["year"], rows["prevalence"], label, **band))
                 given = run.tables["simulate-doses"].groupby("year")["cumulative_doses"].sum()
                 doses.append(Series(given.index, given, label))
             if schedule := run.summary.get("optimise", {}).get("schedule"):
@@ -133,16 +123,11 @@ def compare(*runs: Run | str | Path) -> Comparison:
     if len(runs) < 2:
         raise InputError("Give at least two runs to compare.")
     labels = [run.name if isinstance(run, Run) else Path(run).resolve().name for run in runs]
-    distinct = [
-        f"{label} ({i})" if labels.count(label) > 1 or label == "figure" else label
-        for i, label in enumerate(labels, 1)
-    ]
-    return Comparison(
-        {
-            label: run if isinstance(run, Run) else load(run)
-            for label, run in zip(distinct, runs, strict=True)
-        }
-    )
+    named = {}
+    for place, (label, run) in enumerate(zip(labels, runs, strict=True), 1):
+        clashes = labels.count(label) > 1 or label == "figure"
+        named[label + f" ({place})" * clashes] = run if isinstance(run, Run) else load(run)
+    return Comparison(named)
 
 
 def shown(value: Any) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from hpvjax.report import html
 from hpvjax.report.frames import to_dataframe
 from hpvjax.report.views.world import ASSUMPTIONS, shown_tables
-from hpvjax.results.assembly import Section, assembled, made_now
+from hpvjax.results.assembly import Step, assembled, made_now
 from hpvjax.results.manifest import FORMAT
 from hpvjax.results.plain import plain
 from hpvjax.results.store import Run
@@ -17,12 +17,9 @@ _HEADINGS = {"world": "The countries", "sharing": "Sharing the supply"}
 def as_run(results: Mapping[str, Any], asked: Mapping[str, Any]) -> Run:
     """`results` has a `world`, and may have a `sharing`."""
     world, sharing = results["world"], results.get("sharing")
-    sections = [
-        Section(step, r.describe(), r.cautions(), r.tables(), r.charts(), r.labelled())
-        for step, r in results.items()
-    ]
+    steps = [Step.of(name, result) for name, result in results.items()]
     pictures, chapters = dict[str, html.Picture](), []
-    for step, (headline, *lines), cautions, tables, charts, *_ in sections:
+    for step, _, _, (headline, *lines), cautions, tables, charts in steps:
         pictures |= (own := {f"{step}-{chart.name}": html.Picture.of(chart) for chart in charts})
         short, long = shown_tables({name: to_dataframe(table) for name, table in tables.items()})
         block = html.Block(headline, lines, cautions, short, [*own.values()], long)
@@ -33,12 +30,12 @@ def as_run(results: Mapping[str, Any], asked: Mapping[str, Any]) -> Run:
         "format": FORMAT,
         "model": "lifecourse",
         "succeeded": len(world.flagged) < len(world.codes) and (not sharing or sharing.converged),
-        **{step: result.summary() for step, result in results.items()},
-        "cautions": [caution for own in sections for caution in own.cautions],
+        **{own.name: own.summary for own in steps},
+        "cautions": [caution for own in steps for caution in own.cautions],
     }
     made = made_now()
     version, day = made["versions"]["hpvjax"], made["created"][:10]
     footer = f"hpvjax {version}, {day}. The folder holds every table in full."
     page = html.page("Cervical cancer, country by country", chapters, footer=footer)
     described = plain({"summary": summary, "scenario": asked, "provenance": made})
-    return assembled(sections, pictures, name="world", report=page, **described)
+    return assembled(steps, pictures, name="world", report=page, **described)

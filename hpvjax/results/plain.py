@@ -2,20 +2,20 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, unbounded: Callable[[float], Any] = lambda _: None) -> Any:
     """`value` as strict JSON data: arrays become lists, and NaN and infinity become null."""
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): plain(item, unbounded) for key, item in value.items()}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain(item, unbounded) for item in value]
     if isinstance(value, float):
-        return value if math.isfinite(value) else None
+        return value if math.isfinite(value) else unbounded(value)
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
@@ -25,8 +25,4 @@ def to_json(value: Any) -> str:
 
 def lossless(value: Any) -> Any:
     """As `plain`, but an infinite edge or bound is kept, as text."""
-    if isinstance(value, dict):
-        return {key: lossless(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(lossless, value))
-    return str(value) if isinstance(value, float) and plain(value) is None else plain(value)
+    return plain(value, str)

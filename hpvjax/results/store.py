@@ -6,7 +6,7 @@ import functools
 import io
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -321,20 +321,13 @@ def _write_each(
     root: Path, kind: str, suffix: str, items: dict[str, Any], write: Callable[[Any, Path], Any]
 ) -> dict[str, str]:
     (root / kind).mkdir()
-    files = {
-        name: f"{kind}/{stem}.{suffix}" for name, stem in zip(items, _distinct(items), strict=True)
-    }
+    files: dict[str, str] = {}
     for name, item in items.items():
+        stem = f"{kind}/{safe_name(name)}"
+        taken = f"{stem}.{suffix}".lower() in map(str.lower, files.values())
+        files[name] = f"{stem}-{len(files)}.{suffix}" if taken else f"{stem}.{suffix}"
         write(item, root / files[name])
     return files
-
-
-def _distinct(labels: Iterable[str]) -> list[str]:
-    stems: list[str] = []
-    for label in labels:
-        stem = safe_name(label)
-        stems.append(f"{stem}-{len(stems)}" if stem.lower() in map(str.lower, stems) else stem)
-    return stems
 
 
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:

@@ -1,10 +1,6 @@
 """From finished steps to the answer, the summary and the whole results."""
 
-import dataclasses
 from typing import Any, NamedTuple
-
-import jax
-import numpy as np
 
 from hpvjax.core.model import Model
 from hpvjax.core.parameterised import parameter_table
@@ -13,18 +9,17 @@ from hpvjax.core.wording import capitalised, spaced
 from hpvjax.numerics.precision import is_float64
 from hpvjax.report import html
 from hpvjax.report.answer.decision import Findings, answer
-from hpvjax.report.prices import price_table
-from hpvjax.report.tables import shown, shown_tables
+from hpvjax.report.tables import shown
 from hpvjax.report.terms import Milestone, Terms
 from hpvjax.report.views.calibration import without_names
-from hpvjax.results.assembly import Section, assembled, drawn, made_now
+from hpvjax.results.assembly import Step, assembled, drawn, made_now
 from hpvjax.results.carried import basis_of, plan_name, record
 from hpvjax.results.chapters import chapters_of
 from hpvjax.results.manifest import FORMAT
 from hpvjax.results.plain import lossless, plain
 from hpvjax.results.store import Run
 from hpvjax.scenario.misfit import misfit_of
-from hpvjax.scenario.steps import Runner, Step
+from hpvjax.scenario.steps import Runner
 from hpvjax.scenario.study import Study
 
 # Whose cautions a reader sees first, after those of any step that failed.
@@ -41,35 +36,17 @@ class Draft(NamedTuple):
     """Every step's, the most urgent first."""
 
 
-def section_of(step: Step, runner: Runner) -> Section:
-    result, terms = step.result, _terms(runner.study)
-    tables, arrays, charts = _on_host((result.tables(), result.labelled(), result.charts()))
-    if step.name == _priced_step(runner.study):
-        tables["prices"] = price_table(runner.study.price_lines(runner.model), terms)
-    return Section(
-        step.name,
-        result.describe() + step.lines,
-        result.cautions(),
-        tables,
-        list(map(terms.dated, charts)),
-        arrays,
-        shown_tables(
-            {n: t for n, t in tables.items() if step.name != "simulate" or n == "prices"}, terms
-        ),
-    )
-
-
 def draft_of(runner: Runner, steps: list[Step]) -> Draft:
     study, model = runner.study, runner.model
-    figures = {step.name: step.figures | step.result.summary() for step in steps}
-    cautions = {step.name: step.result.cautions() for step in steps}
-    fit = steps[0].result.tables().get("fit", {}) if "calibrate" in figures else {}
+    figures = {step.name: step.summary for step in steps}
+    cautions = {step.name: step.cautions for step in steps}
+    fit = steps[0].tables.get("fit", {}) if "calibrate" in figures else {}
     misfit, credits = misfit_of(fit, figures.get("calibrate", {}).get("best")), study.credits
     findings = Findings(
         {step.name: step.result for step in steps},
         [step.name for step in steps if not step.succeeded],
         [name for name in study.steps() if name not in figures],
-        _terms(study),
+        study.terms,
         study.history,
         runner.programme,
         study.strategies,
@@ -103,8 +80,8 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
     return Draft(found, plain(summary), [caution for caution in every if caution != found.sentence])
 
 
-def run_of(runner: Runner, sections: list[Section], draft: Draft) -> Run:
-    study, first = runner.study, sections[0]
+def run_of(runner: Runner, steps: list[Step], draft: Draft) -> Run:
+    study, first = runner.study, steps[0]
     made = made_now(
         seed=study.scenario.seed,
         precision="float64" if is_float64() else "float32",
@@ -119,25 +96,25 @@ def run_of(runner: Runner, sections: list[Section], draft: Draft) -> Run:
     chosen = plan_name(draft.summary, resolved, named)
     plan = runner.programme if chosen is None else named.get(chosen, study.history)
     carried = record(runner.subject, study.preset, study.history, plan, named, study.cost, basis)
-    compared = (own.tables["comparison"] for own in sections if "comparison" in own.tables)
+    compared = (own.tables["comparison"] for own in steps if "comparison" in own.tables)
     pictures = drawn(
-        {f"{own.name}-{chart.name}": chart for own in sections for chart in own.charts},
+        {f"{own.name}-{chart.name}": chart for own in steps for chart in own.charts},
         next((list(table["plan"]) for table in compared if "plan" in table), []),
     )
     return assembled(
-        sections,
+        steps,
         pictures,
         name=study.name,
         summary=draft.summary,
         scenario=resolved,
         provenance=made,
-        report=_report(runner, sections, draft, pictures, made),
+        report=_report(runner, steps, draft, pictures, made),
         _carried=carried,
         _kind=type(study.model),
     )
 
 
-def _report(runner: Runner, sections: list[Section], draft: Draft, pictures: Any, made: Any) -> str:
+def _report(runner: Runner, steps: list[Step], draft: Draft, pictures: Any, made: Any) -> str:
     study, model, given = runner.study, runner.model, runner.study.scenario
     inputs = [
         html.Block("Sources", [*(study.credits.lines() if study.credits else ()), *given.sources]),
@@ -145,7 +122,8 @@ def _report(runner: Runner, sections: list[Section], draft: Draft, pictures: Any
         html.Block("Notes from the scenario", given.notes),
         html.Block(f"What the {model.name} model assumes", model.assumptions),
     ]
-    first, chapters = chapters_of(draft.answer, sections, pictures, inputs, _parameters(model))
+    every = _parameters(model)
+    first, chapters = chapters_of(draft.answer, steps, study.terms, pictures, inputs, every)
     footer = (
         f"The {model.name} model, hpvjax {made['versions']['hpvjax']}, {made['created'][:10]}, "
         f"seed {made['seed']}, {made['precision']}. The results folder holds every table in full."
@@ -154,21 +132,11 @@ def _report(runner: Runner, sections: list[Section], draft: Draft, pictures: Any
     return html.page(given.title or study.name, chapters, lead, footer)
 
 
-def _priced_step(study: Study) -> str | None:
-    """The step that shows the price list."""
-    steps = [n for n in ("economics", "optimise", "allocate", "simulate") if n in study.steps()]
-    return steps[0] if steps and study.has_prices else None
-
-
-def _terms(study: Study) -> Terms:
-    return Terms.of(study.model, study.start_year, study.scenario.currency)
-
-
 def _milestone(study: Study) -> Milestone | None:
     given = study.scenario.simulate
     if given is None or given.threshold is None:
         return None
-    level = _terms(study).level(given.output, given.threshold)
+    level = study.terms.level(given.output, given.threshold)
     label = f"{capitalised(spaced(given.output))} falls to {level}"
     return Milestone(given.output, given.threshold, label)
 
@@ -192,14 +160,3 @@ def _files(study: Study) -> Shown:
         size = f"{len(reading.table.records):,}"
         rows.append((reading.name, capitalised(holds), size, reading.sha256[:12]))
     return Shown("The files that were read", ["File", "Holds", "Rows", "SHA-256 begins"], rows)
-
-
-def _on_host(value: Any) -> Any:
-    """With NumPy's arrays for JAX's, in the same order."""
-    if dataclasses.is_dataclass(value):
-        return type(value)(**_on_host(vars(value)))  # type: ignore[misc]
-    if isinstance(value, dict):
-        return {name: _on_host(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return getattr(type(value), "_make", type(value))(map(_on_host, value))
-    return np.asarray(value) if isinstance(value, jax.Array) else value

@@ -1,27 +1,75 @@
-"""A scenario's tables of vaccination as programmes, with notes on what its records leave out."""
+"""A scenario's products and tables as programmes, with notes on what its records leave out."""
 
 import copy
+import inspect
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from hpvjax.core import interventions
 from hpvjax.core.calendar import is_calendar
 from hpvjax.core.errors import InputError, match_name
+from hpvjax.core.interventions import BY_NAME, vaccination
+from hpvjax.core.model import Model
+from hpvjax.core.products import ScreeningTest, Vaccine, product_of
 from hpvjax.core.programme import KINDS, Programme
 from hpvjax.core.timeline import dated
 from hpvjax.core.wording import percent
 from hpvjax.policy.strategies import own_part
 from hpvjax.report.terms import Terms
 from hpvjax.results.migrate import written_part
-from hpvjax.scenario import levers, routine, sections
+from hpvjax.scenario import routine, sections
 from hpvjax.scenario.checks import changed
 from hpvjax.scenario.readings import Files
 from hpvjax.scenario.routine import Given, Stream
 
 _COURSE = {"ages", "product", "doses"}
+
+
+class Products:
+    """Those that `[vaccines]` and `[tests]` define, beside the shipped ones."""
+
+    def __init__(self, scenario: sections.Scenario) -> None:
+        def defined(kind: Any, tables: Mapping[str, sections.Section]) -> tuple[Any, Any]:
+            return kind, {n: product_of(kind, {"name": n, **t.given()}) for n, t in tables.items()}
+
+        vaccines = defined(Vaccine, scenario.vaccines)
+        tests = defined(ScreeningTest, scenario.tests)
+        self._by_key = {"vaccine": vaccines, "product": vaccines, "test": tests, "triage": tests}
+
+    def within(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """`given`, with the product in place of its name wherever a key may hold one."""
+        found = dict(given)
+        for key in found.keys() & self._by_key.keys():
+            kind, own = self._by_key[key]
+            found[key] = product_of(kind, found[key], own) if own else found[key]
+        return found
+
+    def lever(self, kind: str, given: Mapping[str, Any], model: Model) -> Programme:
+        """One intervention. A vaccination is at the model's routine age unless it gives others."""
+        usual = {"ages": getattr(model, "routine_age", None)} if kind == "vaccination" else {}
+        try:
+            given, function = usual | self.within(given), BY_NAME[kind]
+            for key, own in inspect.signature(function).parameters.items():
+                if own.default is own.empty and given.get(key) is None:
+                    raise InputError(f"'{key}' is missing. Add it.")
+            return function(**given)
+        except InputError as error:
+            raise InputError(f"{kind}: {error}") from None
+
+    def written(self, table: sections.Interventions, model: Model) -> Programme:
+        given = ((kind, own) for kind in BY_NAME for own in getattr(table, kind) or ())
+        return sum((self.lever(kind, own.given(), model) for kind, own in given), Programme())
+
+    def choices(self, section: sections.Optimise, model: Model) -> dict[str, Programme]:
+        found = {}
+        for name, table in (section.choose or {}).items():
+            try:
+                found[name] = self.written(table, model)
+            except InputError as error:
+                raise InputError(f"choose.{name}, {error}") from None
+        return found
 
 
 class Programmes:
@@ -31,7 +79,7 @@ class Programmes:
         self,
         model: Any,
         files: Files,
-        products: levers.Products,
+        products: Products,
         notes: list[str],
         longest_campaign: float | None,
     ) -> None:
@@ -88,7 +136,7 @@ class Programmes:
                 given.append(Given(part, by_calendar, stated, dose.year is not None))
             if table.carry_on:
                 own += self._carried_on(table, section, start_year)
-            elif table.given("carry_on", *levers.KINDS) or not table.given():
+            elif table.given("carry_on", *BY_NAME) or not table.given():
                 amounts = dated(self._model, self._amounts(table, start_year), start_year)
                 by_calendar = not table.data and is_calendar((table.edges or [table.stop or 0])[-1])
                 stated = True if table.data and stated is None else stated
@@ -115,8 +163,8 @@ class Programmes:
 
     def _amounts(self, table: sections.Vaccination, start_year: float | None) -> Programme:
         amounts = {kind: getattr(table, kind) for kind in KINDS if getattr(table, kind)}
-        timing = table.given("data", "carry_on", *KINDS, *levers.KINDS)
-        if timing and not amounts and not table.data and table.given().keys() & set(levers.KINDS):
+        timing = table.given("data", "carry_on", *KINDS, *BY_NAME)
+        if timing and not amounts and not table.data and table.given().keys() & set(BY_NAME):
             raise InputError(f"Put {min(timing)} inside the intervention's own table, in {{ }}.")
         if both := (table.coverage or {}).keys() & (table.doses or {}).keys():
             raise InputError(f"{min(both)} has both coverage and doses. Keep one.")
@@ -177,7 +225,7 @@ class Programmes:
             band = range(band[0], band[-1] + 1)
             ages = (course.ages or band) if name == sex else band
             if shares.any():
-                programme += interventions.vaccination(
+                programme += vaccination(
                     dict(zip(edges[:-1][kept].tolist(), shares.tolist(), strict=True)),
                     ages=ages,
                     sex=sex,
@@ -192,7 +240,7 @@ class Programmes:
         """The history's last routine vaccination, from when it ends."""
         if not section.startswith("strategies") and section != "vaccination":
             raise InputError("carry_on here is for a strategy. For a file, put it inside data.")
-        if other := table.given("carry_on", *levers.KINDS):
+        if other := table.given("carry_on", *BY_NAME):
             raise InputError(
                 f"carry_on takes its coverage and dates from [history]. Put {min(other)} in a "
                 "table of its own, in double brackets."

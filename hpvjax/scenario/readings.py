@@ -1,7 +1,6 @@
 """The data files that a scenario names, read and checked against its model."""
 
 import dataclasses
-import hashlib
 import inspect
 import json
 from collections.abc import Sequence
@@ -23,6 +22,7 @@ from hpvjax.data.tables.options import Reader, listed
 from hpvjax.data.tables.table import Table
 from hpvjax.data.tables.text import find_file
 from hpvjax.inference.observations import Observations
+from hpvjax.runtime.pieces import file_digest
 from hpvjax.scenario import sections
 
 
@@ -117,9 +117,6 @@ class Files:
             beside = f"{{ file = {json.dumps(given, ensure_ascii=False)}, ... }}"
             raise InputError(f"{error} Options go beside the file's name, as {beside}.") from None
         for name, path, table in zip(names, paths, tables, strict=True):
-            with path.open("rb") as stream:
-                digest = hashlib.file_digest(stream, "sha256").hexdigest()
-            self.readings.append(
-                Reading(name, digest, table, value if table is tables[-1] else None)
-            )
+            own = value if table is tables[-1] else None
+            self.readings.append(Reading(name, file_digest(path), table, own))
         return value

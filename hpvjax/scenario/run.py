@@ -9,7 +9,7 @@ from typing import Any
 
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.core.model import Model
-from hpvjax.results.assembly import Section
+from hpvjax.results.assembly import Step
 from hpvjax.results.folders import claimed, interrupted_run, new_checkpoint_folder
 from hpvjax.results.manifest import MANIFEST
 from hpvjax.results.store import Run, write_run
@@ -18,10 +18,10 @@ from hpvjax.runtime.checkpoint import Checkpoint
 from hpvjax.runtime.cluster import Client
 from hpvjax.runtime.identity import Work
 from hpvjax.runtime.progress import track
-from hpvjax.scenario.drafting import Draft, draft_of, run_of, section_of
+from hpvjax.scenario.drafting import Draft, draft_of, run_of
 from hpvjax.scenario.examples import check_free, write_files
 from hpvjax.scenario.sections import Scenario
-from hpvjax.scenario.steps import Runner, Step
+from hpvjax.scenario.steps import Runner
 from hpvjax.scenario.study import Study
 
 
@@ -71,16 +71,16 @@ def run_study(
     resume: bool,
     client: Any = None,
     files: Mapping[str, str] = {},
-    on_step: Callable[[Section], None] = lambda _: None,
+    on_step: Callable[[Step], None] = lambda _: None,
 ) -> tuple[Draft, Run]:
     """`files` are left beside the results."""
     if out is None and resume:
         raise InputError("resume needs out, the folder that the interrupted run was given.")
-    steps, sections = list[Step](), list[Section]()
+    steps = list[Step]()
 
     def conclude() -> tuple[Draft, Run]:
         with track("Writing the report"):
-            results = run_of(runner, sections, draft := draft_of(runner, steps))
+            results = run_of(runner, steps, draft := draft_of(runner, steps))
             if out is not None:
                 write_run(results, Path(out))
                 write_files(files, Path(out))
@@ -96,9 +96,8 @@ def run_study(
         try:
             with unwarned():
                 for step in runner.run():
-                    sections.append(section_of(step, runner))
                     steps.append(step)
-                    on_step(sections[-1])
+                    on_step(step)
         except InputError as error:
             # The scenario must change before it can run, so its checkpoint could never be resumed.
             if saved and not resumed:

@@ -1,6 +1,5 @@
 """Running a study's sections in order, each using the one before."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -15,13 +14,13 @@ from hpvjax.core.levers import Intervenable
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import split_element
 from hpvjax.core.programme import Programme
-from hpvjax.core.result import Result
 from hpvjax.core.timeline import Timeline
 from hpvjax.core.wording import number, percent, spaced
 from hpvjax.inference.ranges import entry_for
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.strategies import unclashed
-from hpvjax.report.terms import Terms
+from hpvjax.report.prices import price_table
+from hpvjax.results.assembly import Step
 from hpvjax.runtime.checkpoint import Folder, within
 from hpvjax.runtime.programs import roughly_compiled
 from hpvjax.runtime.progress import track
@@ -33,21 +32,7 @@ from hpvjax.solve.thresholds import undefined_reason
 
 # The keys of [calibrate] that are no arguments of a fit.
 _OWN_KEYS = ("data", "reuse", "method", "parameters", "structures", "vaccination", "profile")
-
-
-@dataclasses.dataclass
-class Step:
-    """A section's result, with the figures and lines that the scenario adds to it."""
-
-    name: str
-    result: Result
-    figures: dict[str, Any] = dataclasses.field(default_factory=dict)
-    lines: list[str] = dataclasses.field(default_factory=list)
-
-    @property
-    def succeeded(self) -> bool:
-        flags = (getattr(self.result, flag, True) for flag in ("converged", "feasible"))
-        return all(flags) and bool(np.asarray(getattr(self.result, "ok", True)).any())
+_PRICED = ("economics", "optimise", "allocate", "simulate")
 
 
 class Runner:
@@ -74,10 +59,17 @@ class Runner:
                 self.subject = with_draws(self.subject, self.study.uncertain, self.key)
             section = getattr(self.study.scenario, name) or sections.Simulate()
             with self.study.blaming(name), track(f"[{name}]"):
-                steps = list(getattr(self, f"_{name}")(section))
+                steps = list(map(self._in_its_terms, getattr(self, f"_{name}")(section)))
             yield from steps
             if name == "calibrate" and not steps[0].succeeded:
                 return
+
+    def _in_its_terms(self, step: Step) -> Step:
+        """With calendar years, and with the price list if this is the step to show it."""
+        study, tables = self.study, step.tables
+        if study.has_prices and step.name == next((n for n in _PRICED if n in study.steps()), None):
+            tables = tables | {"prices": price_table(study.price_lines(self.model), study.terms)}
+        return step._replace(tables=tables, charts=list(map(study.terms.dated, step.charts)))
 
     def _saving(self, name: str) -> dict[str, Any]:
         return {"key": self.key, "checkpoint": within(self.checkpoint, name)}
@@ -90,7 +82,7 @@ class Runner:
         study = self.study
         if study.earlier:
             self.subject = study.earlier.subject
-            yield Step("calibrate", study.earlier.result(study.predictor, self.key))
+            yield Step.of("calibrate", study.earlier.result(study.predictor, self.key))
             return
         options = section.given(*_OWN_KEYS, "bounds") | self._saving("calibrate")
         options |= {"programme": study.survey_programme, "start_year": study.survey_year}
@@ -103,7 +95,7 @@ class Runner:
         else:
             options["bounds"] = bounds
         result = fit(study.structures or study.surveyed, study.data, **options)
-        yield Step("calibrate", result)
+        yield Step.of("calibrate", result)
         if result.converged:
             # What held for the surveyed population only is put back; what was fitted carries over.
             stems = (split_element(name)[0] for name in study.fitted)
@@ -115,7 +107,7 @@ class Runner:
             }
             self.subject = as_ensemble(result).replace(**restored)
             if section.profile:
-                yield Step("profile", hpvjax.profile(result, key=self.key))
+                yield Step.of("profile", hpvjax.profile(result, key=self.key))
 
     def _allocate(self, section: sections.Allocate) -> Iterator[Step]:
         options: dict[str, Any] = section.given("changes")
@@ -132,11 +124,11 @@ class Runner:
         if section.front:
             options = {n: own for n, own in options.items() if n not in ("hold", "lifetime")}
             options |= {"years": section.front} | self._saving("front")
-            yield Step("front", hpvjax.front(members, **options))
+            yield Step.of("front", hpvjax.front(members, **options))
 
     def _decision(self, name: str, result: Any) -> Step:
         self.programme, self.decided = result.programme, "Optimum" if result.feasible else "Nearest"
-        return Step(name, result)
+        return Step.of(name, result)
 
     def _rivals(self) -> dict[str, Programme]:
         """The user's strategies, after a comparator that adds nothing."""
@@ -167,15 +159,16 @@ class Runner:
             key=self.key,
         )
         figures = dict.fromkeys(("r0", "r0_vaccinated", "years_to_threshold"))
-        step = Step("simulate", run, figures, lines)
+        step = Step.of("simulate", run)
+        step = step._replace(summary=figures | step.summary, lines=step.lines + lines)
         self._add_thresholds(step, programme)
         if section.threshold is not None:
             years = np.asarray(run.time_to(section.threshold, section.output))
             weights = np.ones(1) if run.weights is None else run.weights
             median = float(quantiles(np.atleast_1d(years), weights, [0.5])[0])
-            step.figures["years_to_threshold"] = median
+            step.summary["years_to_threshold"] = median
             words = percent if section.output.startswith("prevalence") else number
-            year = Terms.of(self.model, self.study.start_year).start_year
+            year = self.study.terms.start_year
             reached = "undefined" if math.isnan(median) else f"not within {section.years:g} years"
             if math.isfinite(at := median):
                 reached = f"in {year + math.ceil(at):g}" if year else f"after {at:.1f} years"
@@ -197,11 +190,11 @@ class Runner:
         except NotSupportedError:
             return
         own, after = (own, after) if lasts else ({}, before)
-        step.figures |= {"r0": before, "r0_vaccinated": after if lasts else None}
-        step.figures |= {"quantities": own} if own else {}
+        step.summary.update(r0=before, r0_vaccinated=after if lasts else None)
+        step.summary.update({"quantities": own} if own else {})
         changed = f", and {after:.4f} under the vaccination that lasts" if after != before else ""
         step.lines.append(f"R0 is {before:.4f} without vaccination{changed}")
-        step.lines += [undefined_reason(self.model, name) for name in own if np.isnan(own[name])]
+        step.lines.extend(undefined_reason(self.model, n) for n in own if np.isnan(own[n]))
 
     def _economics(self, section: sections.Economics) -> Iterator[Step]:
         strategies: dict[str, Any] = self._rivals() or {"No vaccination": Programme()}
@@ -212,7 +205,7 @@ class Runner:
         options: dict[str, Any] = section.given("members", "changes")
         options |= {"cost": self.study.cost, "programme": self.study.history, "key": self.key}
         members = self._some(section.members)
-        yield Step("economics", hpvjax.cost_effectiveness(members, strategies, **options))
+        yield Step.of("economics", hpvjax.cost_effectiveness(members, strategies, **options))
 
     def _sampled(self, name: str) -> dict[str, Any]:
         """For a verb that takes no cost, but may be asked for an output in money."""
@@ -223,13 +216,13 @@ class Runner:
 
     def _sensitivity(self, section: sections.Sensitivity) -> Iterator[Step]:
         options = section.given() | self._sampled("sensitivity")
-        yield Step("sensitivity", hpvjax.sensitivity(self.model, **options))
+        yield Step.of("sensitivity", hpvjax.sensitivity(self.model, **options))
 
     def _sweep(self, section: sections.Sweep) -> Iterator[Step]:
         shares = hypercube(section.vary, section.samples, self.key)
         values = {n: low + (high - low) * shares[n] for n, (low, high) in section.vary.items()}
         options = section.given("vary", "samples") | self._sampled("sweep")
-        yield Step("sweep", hpvjax.sweep(self.model, values, **options))
+        yield Step.of("sweep", hpvjax.sweep(self.model, values, **options))
 
 
 @roughly_compiled

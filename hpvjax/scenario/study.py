@@ -27,13 +27,14 @@ from hpvjax.inference.ranges import entry_for, fitted_names
 from hpvjax.numerics.devices import PROFILES
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.strategies import own_part
+from hpvjax.report.terms import Terms
 from hpvjax.results.migrate import structures_of
-from hpvjax.scenario import levers, migrate, sections
+from hpvjax.scenario import migrate, sections
 from hpvjax.scenario.checks import changed, check_step
 from hpvjax.scenario.examples import SCENARIO
 from hpvjax.scenario.file import locate, read_scenario
 from hpvjax.scenario.misfit import yearly_total
-from hpvjax.scenario.programmes import Programmes
+from hpvjax.scenario.programmes import Products, Programmes
 from hpvjax.scenario.readings import Files
 from hpvjax.scenario.uncertain import at_medians, fixed_by, quantile
 from hpvjax.solve.pricing import Line, check_prices, price_lines
@@ -65,7 +66,7 @@ class Study:
             presets = kind.presets or {"default": Preset("The declared values")}
             preset = migrate.preset_of(given) or next(iter(presets))
             self.preset = match_name("preset", preset, presets)
-            products, changes = levers.Products(given), migrate.changes_in_economics(given)
+            products, changes = Products(given), migrate.changes_in_economics(given)
         with self.blaming("parameters"):
             model = kind.preset(self.preset if kind.presets else None)
             self.model = changed(model, products.within(given.parameters))
@@ -81,6 +82,7 @@ class Study:
             self.uncertain = self._unknowns()
             self.model = at_medians(self.model, self.uncertain)
         self.start_year = self._calendar()
+        self.terms = Terms.of(self.model, self.start_year, given.currency)
         self._programmes = Programmes(
             self.model, self._files, products, self._notes, migrate.longest_campaign(given)
         )

@@ -121,10 +121,11 @@ class Figures:
                 check_steady(model)
             if figures._is_output(layout, name):
                 layout.locate(name.removeprefix("mean_"))
-            elif name != "r0" and name not in (own := quantity_names(model)):
-                raise unknown(
-                    "output", name, ["r0", "mean_prevalence", *dict(layout.outputs), *own]
-                )
+            elif name != "r0":
+                own = eqx.filter_eval_shape(lambda m: m.quantities(m.no_uptake()), model)
+                if name not in own:
+                    known = ["r0", "mean_prevalence", *dict(layout.outputs), *own]
+                    raise unknown("output", name, known)
         return figures
 
     def at_end_only(self, model: Model) -> bool:
@@ -198,7 +199,3 @@ def named_figures(outputs: str | Sequence[str] | Mapping[str, Figure]) -> dict[s
     if not listed:
         raise InputError("Name at least one output, as outputs=['prevalence'].")
     return dict(listed) if isinstance(listed, Mapping) else {name: name for name in listed}
-
-
-def quantity_names(model: Model) -> list[str]:
-    return list(eqx.filter_eval_shape(lambda m: m.quantities(m.no_uptake()), model))

@@ -5,7 +5,8 @@ import re
 import jax
 import pytest
 
-from hpvjax.scenario.drafting import draft_of, section_of
+from hpvjax.report.tables import shown_tables
+from hpvjax.scenario.drafting import draft_of
 from hpvjax.scenario.examples import copy_example, examples
 from hpvjax.scenario.steps import Runner
 from hpvjax.scenario.study import Study
@@ -30,6 +31,8 @@ def test_an_example_s_compilations_are_capped(name, tmp_path, compilations, quie
     compilations.clear()
     runner = Runner(Study(path))
     steps = list(runner.run())
-    assert all(section_of(step, runner).lines for step in steps)
+    for step in steps:
+        assert step.lines and step.result.labelled().variables
+        shown_tables(step.tables, runner.study.terms)
     draft = draft_of(runner, steps)
     assert draft.summary["succeeded"] and len(compilations) <= PROGRAMS[name], compilations

@@ -17,7 +17,7 @@ from hpvjax.report.answer.plan import in_a_sentence
 from hpvjax.report.plots import draw, png
 from hpvjax.report.tables import shown_tables
 from hpvjax.report.terms import Milestone, Terms
-from hpvjax.scenario.drafting import draft_of, section_of
+from hpvjax.scenario.drafting import draft_of
 from hpvjax.scenario.misfit import misfit_of
 from hpvjax.scenario.steps import Runner
 from hpvjax.scenario.study import Study
@@ -129,13 +129,13 @@ simulate = { years = 100, members = 5, output = "standardised_incidence", thresh
 """)
     runner = Runner(Study(tmp_path / "s.toml"))
     (step,) = runner.run()
-    found, section = draft_of(runner, [step]).answer, section_of(step, runner)
+    found = draft_of(runner, [step]).answer
     below = np.asarray(step.result.series("standardised_incidence")) <= 4
     years = 2025 + below.argmax(axis=1)
     assert below[:, -1].all() and np.ptp(years) > 1
     (fact,) = [own for own in found.facts if "limination" in own.label]
     assert fact.value == f"{np.median(years):.0f}"
-    others = [*section.lines, *(chart.title for chart in section.charts), *found.doubts]
+    others = [*step.lines, *(chart.title for chart in step.charts), *found.doubts]
     dated = re.findall(r"(?:by|in) (2\d{3})", " ".join(own for own in others if " 4" in own))
     assert set(dated) == {fact.value}
 
