@@ -1,19 +1,16 @@
 """The long-run state under a standing programme."""
 
-import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from hpvjax.core.dated import Dated
 from hpvjax.core.ensemble import Ensemble, as_ensemble
 from hpvjax.core.equations import Equations
 from hpvjax.core.errors import NotSupportedError
-from hpvjax.core.model import Model, Outputs, Steady
+from hpvjax.core.model import Model, Steady
 from hpvjax.core.outputs import Layout
 from hpvjax.core.prices import PriceList, with_money
 from hpvjax.core.programme import Programme
-from hpvjax.core.result import Result
 from hpvjax.core.shortfall import Shortfall, standing_shortfall
-from hpvjax.core.status import is_ok
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import (
     Key,
@@ -23,9 +20,10 @@ from hpvjax.solve.members import (
     over_members,
     unless_overbooked,
 )
+from hpvjax.solve.simulation import Solved
 
 
-class Equilibrium(Result):
+class Equilibrium(Solved):
     """A steady state. For an ensemble, every array gains a first axis of members.
 
     Attributes:
@@ -41,22 +39,6 @@ class Equilibrium(Result):
     """
 
     state: PyTree
-    outputs: Outputs
-    errors: Outputs | None
-    status: Int[Array, "*members"]
-    weights: Float[Array, " members"] | None
-    _layout: Layout = eqx.field(static=True)
-    _shortfall: Shortfall | None = None
-
-    @property
-    def ok(self) -> Bool[Array, "*members"]:
-        """Whether each member can be trusted."""
-        return is_ok(self.status)
-
-    @property
-    def prevalence(self) -> dict[str, Float[Array, "*members"]]:
-        """Prevalence by stratum."""
-        return self._layout.by_label("stratum", self.outputs["prevalence"])
 
     def value(self, output: str = "prevalence") -> Float[Array, "*members"]:
         """One number, such as `"prevalence.female"` or yearly `"infections"`."""
@@ -103,9 +85,8 @@ def equilibrium(
     both = over_members(_solve, *given, with_state=len(members.batches) == 1)
     found, shortfall = as_arrays(unless_overbooked(both, members, programme))
     weights, layout = members.member_weights, Layout.of(members.model)
-    return Equilibrium(
-        found.state, found.outputs, found.errors, found.status, weights, layout, shortfall
-    )
+    shared = (found.outputs, found.errors, found.status, weights, layout, shortfall)
+    return Equilibrium(*shared, found.state)
 
 
 def check_steady(model: Model) -> None:

@@ -23,7 +23,28 @@ Banded = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 ByLabel = dict[str, Float[Array, "*members"]]
 
 
-class Simulation(Result):
+class Solved(Result):
+    """What a run and a steady state both hold."""
+
+    outputs: Outputs
+    errors: Outputs | None
+    status: Int[Array, "*members"]
+    weights: Float[Array, " members"] | None
+    _layout: Layout = eqx.field(static=True)
+    _shortfall: Shortfall | None
+
+    @property
+    def ok(self) -> Bool[Array, "*members"]:
+        """Whether each member can be trusted."""
+        return is_ok(self.status)
+
+    @property
+    def prevalence(self) -> dict[str, Float[Array, "..."]]:
+        """Prevalence by stratum: over time, in a run."""
+        return self._layout.by_label("stratum", self.outputs["prevalence"])
+
+
+class Simulation(Solved):
     """Outputs over time. For an ensemble, every array gains a first axis of members.
 
     Totals, means and `time_to` are the same whichever times are reported.
@@ -42,16 +63,10 @@ class Simulation(Result):
         ((41,), 1022994)
     """
 
-    outputs: Outputs
-    errors: Outputs | None
     final_state: PyTree
-    status: Int[Array, "*members"]
-    weights: Float[Array, " members"] | None
     _late_mean: Float[Array, "*members strata"]
     _model: Model
     _times: tuple[float, ...] = eqx.field(static=True)
-    _layout: Layout = eqx.field(static=True)
-    _shortfall: Shortfall | None = None
     _notes: tuple[str, ...] = eqx.field(static=True, default=())
     _usual: "Simulation | None" = None
     """The same run at the model's usual spacing, where other times are reported."""
@@ -69,23 +84,13 @@ class Simulation(Result):
         notes: tuple[str, ...] = (),
     ) -> "Simulation":
         late: Any = with_late_mean(path, times).mean_prevalence
-        found = (path.outputs, path.errors, path.final_state, path.status)
-        return cls(*found, weights, late, model, times, Layout.of(model), shortfall, notes)
+        shared = (path.outputs, path.errors, path.status, weights, Layout.of(model), shortfall)
+        return cls(*shared, path.final_state, late, model, times, notes)
 
     @property
     def times(self) -> np.ndarray:
         """The reported times, in years."""
         return np.asarray(self._times)
-
-    @property
-    def ok(self) -> Bool[Array, "*members"]:
-        """Whether each member can be trusted."""
-        return is_ok(self.status)
-
-    @property
-    def prevalence(self) -> dict[str, Float[Array, "*members times"]]:
-        """Prevalence over time, by stratum."""
-        return self._layout.by_label("stratum", self.outputs["prevalence"])
 
     @property
     def final_prevalence(self) -> ByLabel:
