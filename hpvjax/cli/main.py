@@ -13,7 +13,7 @@ import typer
 import hpvjax
 from hpvjax.cli.terminal import BAD_INPUT, NOT_SOLVED, say
 from hpvjax.core.errors import HpvjaxWarning, InputError
-from hpvjax.core.printable import printable
+from hpvjax.core.wording import printable
 
 app = typer.Typer(
     help="Calibrate HPV transmission models and find who to vaccinate, and when.",
@@ -33,6 +33,11 @@ Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on from an interrupted run.")]
 Device = Annotated[str, typer.Option(help="auto, cpu or gpu.")]
+Out = Annotated[Path | None, typer.Option(help="The results folder; results/NAME by default.")]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Dask scheduler for sweeps, campaigns or countries."),
+]
 OwnModel = Annotated[
     str | None, typer.Option(metavar="FILE:CLASS", help="Your own model, as my_model.py:Waning.")
 ]
@@ -55,18 +60,13 @@ def _options(
 @app.command()
 def run(
     scenario: Scenario,
-    out: Annotated[
-        Path | None, typer.Option(help="The results folder; results/NAME by default.")
-    ] = None,
+    out: Out = None,
     as_json: AsJson = False,
     force: Force = False,
     resume: Resume = False,
     device: Device = "auto",
     precision: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
-    scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="A Dask scheduler for sweeps and campaigns."),
-    ] = None,
+    scheduler: Scheduler = None,
     model: OwnModel = None,
 ) -> None:
     """Run a scenario, and write its summary, tables, plots and report."""
@@ -79,15 +79,13 @@ def run(
 @app.command()
 def country(
     name: Annotated[list[str], typer.Argument(help="A name or an ISO code, as Kenya or KEN.")],
-    out: Annotated[
-        Path | None, typer.Option(help="For the scenario and results; results/NAME by default.")
-    ] = None,
+    out: Out = None,
     as_json: AsJson = False,
     force: Force = False,
     resume: Resume = False,
     device: Device = "auto",
 ) -> None:
-    """From public data: calibrate, compare strategies, optimise, and write the report."""
+    """From public data: calibrate, compare strategies, optimise, and write scenario and report."""
     _configure(cache=True, device=device)
     from hpvjax.cli.countries import run_country
     from hpvjax.cli.running import Command
@@ -119,9 +117,7 @@ def world(
     as_json: AsJson = False,
     force: Force = False,
     resume: Resume = False,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to fit them on.")
-    ] = None,
+    scheduler: Scheduler = None,
     device: Device = "auto",
 ) -> None:
     """Calibrate every country, or those chosen, and run the standard strategies."""

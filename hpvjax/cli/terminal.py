@@ -6,7 +6,7 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from hpvjax.core.printable import printable
+from hpvjax.core.wording import printable
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 

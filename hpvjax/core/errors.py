@@ -6,7 +6,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 
-from hpvjax.core.printable import printable
+from hpvjax.core.wording import printable
 
 _VERBS = ("hpvjax.core", "hpvjax.solve", "hpvjax.inference", "hpvjax.policy")
 

@@ -12,8 +12,7 @@ import jinja2
 import pandas as pd
 
 from hpvjax.core.presentation import Answer, Chart, Shown
-from hpvjax.core.printable import printable
-from hpvjax.core.wording import number
+from hpvjax.core.wording import number, printable
 from hpvjax.report import interactive
 from hpvjax.report.plots import Map, draw, png
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpvjax.core.presentation import Chart, Series
-from hpvjax.core.printable import printable
+from hpvjax.core.wording import printable
 from hpvjax.report.plots import Map, colours, error_bars, is_text, key_of
 
 Spec = dict[str, Any]

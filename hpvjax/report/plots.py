@@ -15,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from hpvjax.core.errors import HpvjaxWarning, NotSupportedError
 from hpvjax.core.presentation import Chart, Series, Surface
-from hpvjax.core.printable import printable
+from hpvjax.core.wording import printable
 from hpvjax.report.fonts import UNDRAWN, fonts_for, regular_for_bold
 
 _STYLE: Any = {

@@ -9,8 +9,8 @@ from typing import Any
 from markupsafe import Markup
 
 from hpvjax.core.presentation import Labelled, Table
-from hpvjax.core.printable import printable
 from hpvjax.core.result import Result
+from hpvjax.core.wording import printable
 
 _MOST_ROWS = 60
 

@@ -1,13 +1,12 @@
 """Drawing the steps of a run, and binding them into its results."""
 
 import datetime
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpvjax.core.errors import HpvjaxWarning
+from hpvjax.core.errors import warn
 from hpvjax.core.presentation import Chart, Table
 from hpvjax.core.result import Result
 from hpvjax.report.fonts import UNDRAWN, fonts_for
@@ -42,7 +41,7 @@ class Step(NamedTuple):
 
 def drawn(charts: Mapping[str, Chart], plans: Sequence[str] = ()) -> dict[str, Picture]:
     if not fonts_for(list(charts.values()))[1]:
-        warnings.warn(UNDRAWN, HpvjaxWarning, stacklevel=1)
+        warn(UNDRAWN)
     return {name: Picture.of(chart, plans) for name, chart in charts.items()}
 
 

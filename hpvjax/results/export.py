@@ -5,7 +5,6 @@ import io
 import math
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hpvjax.core.errors import HpvjaxWarning, InputError
+from hpvjax.core.errors import InputError, warn
 from hpvjax.results.manifest import is_own_workbook, workbook_seal
 from hpvjax.runtime.files import aside, replacing
 
@@ -115,11 +114,7 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Nothing was changed.") from None
     if kept:
-        warnings.warn(
-            f"{path} may hold your own work, so it was kept as {kept.name}.",
-            HpvjaxWarning,
-            stacklevel=1,
-        )
+        warn(f"{path} may hold your own work, so it was kept as {kept.name}.")
 
 
 def safe_name(label: str) -> str:

@@ -114,12 +114,8 @@ def _is_writable(folder: Path) -> bool:
 
 
 def _checkpoint_places(out: Path) -> tuple[Path, Path, Path]:
-    beside = out.parent
-    return (
-        beside / f"{out.name}.checkpoint",
-        beside / f".{out.name}{_CHECKPOINT}",
-        out / _CHECKPOINT,
-    )
+    usual, spare = f"{out.name}.checkpoint", f".{out.name}{_CHECKPOINT}"
+    return out.parent / usual, out.parent / spare, out / _CHECKPOINT
 
 
 def _is_run_checkpoint(folder: Path) -> bool:

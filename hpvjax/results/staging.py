@@ -4,11 +4,10 @@ import contextlib
 import json
 import os
 import shutil
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from hpvjax.core.errors import HpvjaxWarning, InputError
+from hpvjax.core.errors import InputError, warn
 from hpvjax.results.manifest import MANIFEST, WORKBOOK, read_manifest, unchanged_files
 from hpvjax.runtime.files import aside, replacing
 
@@ -82,11 +81,7 @@ def _exchange(out: Path, work: Path) -> None:
     left = [n for n in earlier if out / str(n) not in written and os.path.lexists(out / str(n))]
     notes = [f"{old.relative_to(out)} is now {new.name}" for old, new in kept]
     if notes := notes + [f"{name} is from the earlier results" for name in left]:
-        warnings.warn(
-            f"Files in {out} that may hold your own work were kept: {'; '.join(notes)}.",
-            HpvjaxWarning,
-            stacklevel=1,
-        )
+        warn(f"Files in {out} that may hold your own work were kept: {'; '.join(notes)}.")
 
 
 def _arrivals(new: Path, out: Path) -> Iterator[Move]:

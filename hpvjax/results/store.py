@@ -15,7 +15,7 @@ import xarray as xr
 
 from hpvjax.core.errors import HpvjaxWarning, InputError
 from hpvjax.core.presentation import Json
-from hpvjax.core.printable import printable
+from hpvjax.core.wording import printable
 from hpvjax.results.export import read_csv, safe_name, text_columns, write_csv, write_workbook
 from hpvjax.results.folders import claimed
 from hpvjax.results.manifest import FORMAT, MANIFEST, MODEL, MODEL_FORMAT, digest, write_manifest
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from hpvjax.core.programme import Programme
     from hpvjax.inference.fit.problem import FitProblem
     from hpvjax.inference.observations import Observations
+
+_IN_MANIFEST = ("name", "scenario", "provenance", "text")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -217,15 +219,10 @@ def write_run(run: Run, folder: Path) -> None:
         if run._carried:
             (new / MODEL).write_text(json.dumps(run._carried, allow_nan=False), encoding="utf-8")
         contents = {
-            "name": run.name,
-            "scenario": run.scenario,
-            "provenance": run.provenance,
-            "text": run.text,
+            **{name: getattr(run, name) for name in _IN_MANIFEST},
             "tables": _write_each(new, "tables", "csv", run.tables, write_csv),
             "arrays": _write_each(new, "arrays", "nc", run.arrays, _write_netcdf),
-            "plots": _write_each(
-                new, "plots", "png", run.plots, lambda data, path: path.write_bytes(data)
-            ),
+            "plots": _write_each(new, "plots", "png", run.plots, lambda png, p: p.write_bytes(png)),
             "text_columns": {name: text_columns(frame) for name, frame in run.tables.items()},
         }
         write_manifest(new, contents)
@@ -273,11 +270,8 @@ def load(folder: str | Path, *, model: "type[Model] | None" = None) -> Run:
 
         def checked(name: str) -> Path:
             path = root / name
-            if (
-                root.resolve() not in path.resolve().parents
-                or not path.is_file()
-                or digest(path) != manifest["files"][name]
-            ):
+            present = root.resolve() in path.resolve().parents and path.is_file()
+            if not present or digest(path) != manifest["files"][name]:
                 raise InputError(
                     f"{path} is missing, or has changed since the run. Restore it, or run the"
                     " scenario again."
@@ -290,24 +284,16 @@ def load(folder: str | Path, *, model: "type[Model] | None" = None) -> Run:
                 f"{root / MODEL} has format {carried['format']}, and this hpvjax reads "
                 f"{MODEL_FORMAT}. Upgrade hpvjax."
             )
+        tables, arrays, plots = (manifest[kind].items() for kind in ("tables", "arrays", "plots"))
         return Run(
-            manifest["name"],
-            json.loads(checked("summary.json").read_bytes()),
-            manifest["scenario"],
-            manifest["provenance"],
-            manifest["text"],
-            {
-                n: read_csv(checked(file), manifest["text_columns"][n])
-                for n, file in manifest["tables"].items()
-            },
-            {
-                n: xr.load_dataset(checked(file), engine="h5netcdf")
-                for n, file in manifest["arrays"].items()
-            },
-            {n: checked(file).read_bytes() for n, file in manifest["plots"].items()},
-            checked("report.html").read_bytes().decode(),
-            carried,
-            model,
+            summary=json.loads(checked("summary.json").read_bytes()),
+            tables={n: read_csv(checked(file), manifest["text_columns"][n]) for n, file in tables},
+            arrays={n: xr.load_dataset(checked(file), engine="h5netcdf") for n, file in arrays},
+            plots={n: checked(file).read_bytes() for n, file in plots},
+            report=checked("report.html").read_bytes().decode(),
+            _carried=carried,
+            _kind=model,
+            **{name: manifest[name] for name in _IN_MANIFEST},
         )
     except InputError:
         raise

@@ -10,7 +10,7 @@ from hpvjax.numerics.precision import is_float64
 from hpvjax.report import html
 from hpvjax.report.answer.decision import Findings, answer
 from hpvjax.report.tables import shown
-from hpvjax.report.terms import Milestone, Terms
+from hpvjax.report.terms import Terms
 from hpvjax.report.views.calibration import without_names
 from hpvjax.results.assembly import Step, assembled, drawn, made_now
 from hpvjax.results.carried import basis_of, plan_name, record
@@ -50,7 +50,7 @@ def draft_of(runner: Runner, steps: list[Step]) -> Draft:
         study.history,
         runner.programme,
         study.strategies,
-        _milestone(study),
+        study.milestone,
         study.has_prices,
         not runner.subject.single,
         study.scenario.simulate.strategy if study.scenario.simulate else None,
@@ -130,15 +130,6 @@ def _report(runner: Runner, steps: list[Step], draft: Draft, pictures: Any, made
     )
     lead = html.Lead(draft.answer, first, draft.cautions, given.notes)
     return html.page(given.title or study.name, chapters, lead, footer)
-
-
-def _milestone(study: Study) -> Milestone | None:
-    given = study.scenario.simulate
-    if given is None or given.threshold is None:
-        return None
-    level = study.terms.level(given.output, given.threshold)
-    label = f"{capitalised(spaced(given.output))} falls to {level}"
-    return Milestone(given.output, given.threshold, label)
 
 
 def _parameters(model: Model) -> Shown:

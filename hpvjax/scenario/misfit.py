@@ -1,11 +1,12 @@
 """Whether a fit gives the cancers and deaths that its data have in all."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from hpvjax.core.presentation import Table
 from hpvjax.core.wording import rough, spaced
+from hpvjax.report.tables import records
 
 # The count of each, and then the rates that stand for it.
 _BURDENS = {
@@ -61,19 +62,11 @@ def yearly_total(data: Table, name: str) -> float | None:
     return _sum(totals, "observed") / len(totals) if totals else None
 
 
-def _rows(table: Table) -> Iterator[Row]:
-    """Without the empty cells, which are NaN in a table that was stored."""
-    for cells in zip(*table.values(), strict=True):
-        pairs = zip(table, cells, strict=True)
-        yield {name: cell for name, cell in pairs if cell not in (None, "") and cell == cell}
-
-
 def _latest(table: Table, quantity: str, structure: str | None) -> list[Row]:
-    rows = [
-        row
-        for row in _rows(table)
-        if row["quantity"] == quantity and "type" not in row and row.get("structure") == structure
-    ]
+    """Without the empty cells, which are NaN in a table that was stored."""
+    rows = [{n: c for n, c in r.items() if c not in (None, "") and c == c} for r in records(table)]
+    rows = [r for r in rows if r["quantity"] == quantity and "type" not in r]
+    rows = [r for r in rows if r.get("structure") == structure]
     year = max((row.get("year", -math.inf) for row in rows), default=None)
     return [row for row in rows if row.get("year", -math.inf) == year]
 

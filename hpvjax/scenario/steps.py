@@ -15,7 +15,6 @@ from hpvjax.core.model import Model
 from hpvjax.core.parameters import split_element
 from hpvjax.core.programme import Programme
 from hpvjax.core.timeline import Timeline
-from hpvjax.core.wording import number, percent, spaced
 from hpvjax.inference.ranges import entry_for
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.strategies import unclashed
@@ -162,18 +161,16 @@ class Runner:
         step = Step.of("simulate", run)
         step = step._replace(summary=figures | step.summary, lines=step.lines + lines)
         self._add_thresholds(step, programme)
-        if section.threshold is not None:
-            years = np.asarray(run.time_to(section.threshold, section.output))
+        if milestone := self.study.milestone:
+            years = np.asarray(run.time_to(milestone.level, milestone.output))
             weights = np.ones(1) if run.weights is None else run.weights
             median = float(quantiles(np.atleast_1d(years), weights, [0.5])[0])
             step.summary["years_to_threshold"] = median
-            words = percent if section.output.startswith("prevalence") else number
             year = self.study.terms.start_year
             reached = "undefined" if math.isnan(median) else f"not within {section.years:g} years"
             if math.isfinite(at := median):
                 reached = f"in {year + math.ceil(at):g}" if year else f"after {at:.1f} years"
-            falls = f"{spaced(section.output).capitalize()} falls to {words(section.threshold)}"
-            step.lines.append(f"{falls}: {reached}")
+            step.lines.append(f"{milestone.label}: {reached}")
         yield step
 
     def _add_thresholds(self, step: Step, programme: Programme) -> None:

@@ -19,7 +19,7 @@ from hpvjax.core.parameterised import Preset
 from hpvjax.core.prices import Cost, PriceList
 from hpvjax.core.programme import Programme
 from hpvjax.core.timeline import Timeline, calendar_year, dated
-from hpvjax.core.wording import number
+from hpvjax.core.wording import capitalised, number, spaced
 from hpvjax.inference import priors
 from hpvjax.inference.observations import Observations, as_observations
 from hpvjax.inference.predictor import Predictor
@@ -27,7 +27,7 @@ from hpvjax.inference.ranges import entry_for, fitted_names
 from hpvjax.numerics.devices import PROFILES
 from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.strategies import own_part
-from hpvjax.report.terms import Terms
+from hpvjax.report.terms import Milestone, Terms
 from hpvjax.results.migrate import structures_of
 from hpvjax.scenario import migrate, sections
 from hpvjax.scenario.checks import changed, check_step
@@ -147,6 +147,14 @@ class Study:
     @property
     def has_prices(self) -> bool:
         return self.cost is not None or isinstance(self.model, Intervenable)
+
+    @property
+    def milestone(self) -> Milestone | None:
+        if (given := self.scenario.simulate) is None or given.threshold is None:
+            return None
+        level = self.terms.level(given.output, given.threshold)
+        label = f"{capitalised(spaced(given.output))} falls to {level}"
+        return Milestone(given.output, given.threshold, label)
 
     def price_lines(self, model: Model) -> dict[str, list[Line]]:
         prices = PriceList.of(model, self.cost)
