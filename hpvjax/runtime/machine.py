@@ -9,14 +9,12 @@ from typing import Any
 
 from hpvjax.core.errors import InputError, match_name
 from hpvjax.numerics.precision import jax_setting
-from hpvjax.runtime.resources import cores, memory, processor
+from hpvjax.runtime.resources import WIDE_VECTORS, cores, memory, processor
 
 DEVICES = ("auto", "cpu", "gpu")
 PRECISIONS = ("float64", "float32")
 _FATAL = 3
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
-# XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _XLA_FLAGS = {
     **WIDE_VECTORS,
     # Compiles a small loop as one kernel, where XLA would schedule each of its operations.

@@ -23,9 +23,8 @@ from hpvjax.numerics.precision import is_float64, jax_setting
 from hpvjax.runtime.cache import Cache, Executable
 from hpvjax.runtime.edits import forget_stale_traces, watched
 from hpvjax.runtime.identity import digest_of_form, fingerprint, has_user_code, release
-from hpvjax.runtime.machine import WIDE_VECTORS
 from hpvjax.runtime.progress import track
-from hpvjax.runtime.resources import cores, processor_features
+from hpvjax.runtime.resources import WIDE_VECTORS, cores, processor_features
 
 R = TypeVar("R")
 _REMEMBERED = 256

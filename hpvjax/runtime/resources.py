@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import psutil
 
+# XLA keeps to 256-bit vectors unless asked, even where the processor has wider ones.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # A limit, what is charged to it, and the part of that which is only cache: cgroup v2, then v1.
 _MEMORY_FILES = (

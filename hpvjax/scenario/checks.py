@@ -14,7 +14,7 @@ from hpvjax.core.programme import Programme
 from hpvjax.inference.fit.verb import POSTERIORS
 from hpvjax.policy.allocation.problem import Standing
 from hpvjax.policy.choices import check_amounts, check_share, chosen_groups, coverage_caps
-from hpvjax.policy.economics.result import check_terms
+from hpvjax.policy.economics.result import checked_terms
 from hpvjax.policy.schedule.request import JOINT, Request
 from hpvjax.scenario import sections
 from hpvjax.scenario.sections import Scenario
@@ -104,7 +104,7 @@ def _simulate(section: sections.Simulate, model: Model, scenario: Scenario) -> N
 
 
 def _economics(section: sections.Economics, model: Model) -> None:
-    check_terms(section.discount or 0, section.willingness_to_pay)
+    checked_terms(section.discount or 0, section.willingness_to_pay)
     if section.lifetime:
         model.over_lifetimes(section.years)
     if section.effect:
