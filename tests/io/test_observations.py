@@ -353,6 +353,8 @@ def test_columns_and_rows_can_be_chosen(read):
         ("age,positive,tested\n15-20,1,9\n20-25,1,9", 'bands="exclusive"'),
         ("age,positive,tested\nOct-14,1,9", "turned into a date"),
         ("age,positive,tested\n45579,1,9", "turned into a date"),
+        ("year,positive,tested\n01/06/19,1,9", "a year of two digits"),
+        ("year,positive,tested\nJun-19,1,9", "a year of two digits"),
         ("age,positive,tested\n?75,1,9", "save it as UTF-8"),
         ("group,positive,positive,tested\nfemale,1,2,9", "could be the value column"),
         (

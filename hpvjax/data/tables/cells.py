@@ -138,6 +138,8 @@ def years(cell: str) -> tuple[float, ...]:
     found = as_years(cell) or tuple(x for x in readings(cell).values() if abs(x) < 1800)[:1]
     if re.fullmatch(r"[34]\d{4}(\.\d+)?", cell):
         raise CellError(f"'{cell}' looks like a spreadsheet's number for a date. Write its year.")
+    if not found and re.fullmatch(rf"({_DAY}[-/. ]+){{1,2}}\d\d", cell.lower()):
+        raise CellError(f"'{cell}' has a year of two digits, so no century. Write it in full.")
     if not found or "%" in cell:
         raise CellError(f"'{cell}' is not a year. Write one year, as 2014.")
     return found
