@@ -121,7 +121,7 @@ def world(
     device: Device = "auto",
 ) -> None:
     """Calibrate every country, or those chosen, and run the standard strategies."""
-    # Each country is fitted by itself, which is too narrow to gain from a GPU.
+    # Its batches have not been timed on a GPU.
     _configure(cache=True, device="cpu" if device.lower() == "auto" else device)
     from hpvjax.cli.countries import run_world
     from hpvjax.cli.running import Command

@@ -48,7 +48,8 @@ class Assembled(Parameterised):
                 value = field.default_factory()
             elif (value := field.default) is dataclasses.MISSING:
                 raise InputError(f"{type(self).__name__} needs a value for {field.name}.")
-            vars(self)[field.name] = (field.metadata.get("converter") or _same)(value)
+            convert = field.metadata.get("converter")
+            vars(self)[field.name] = convert(value) if convert else value
         vars(self).update(vars(self.replace(**values)))
 
     def __check_init__(self) -> None:
@@ -162,10 +163,6 @@ class Assembled(Parameterised):
         pairs = ((name, own, change(own)) for name, own in self._parts().items())
         changed = {name: later for name, own, later in pairs if later is not own}
         return self._with_fields(changed) if changed else self
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def _declared(whole: Any, kind: Any) -> dict[str, Any]:

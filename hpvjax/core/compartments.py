@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hpvjax.core import vaccinees
-from hpvjax.core.dated import Dated
+from hpvjax.core.dated import Dated, Handover
 from hpvjax.core.equations import Equations, State
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Steady, Trajectory
@@ -163,20 +163,12 @@ class CompartmentModel(Equations, Dated):
         path = self._follow(programme, times, state, solver)
         return path._replace(status=first_failure(status, path.status))
 
-    def trajectory_after(
-        self,
-        earlier: Self,
-        at: float,
-        programme: Programme,
-        times: tuple[float, ...],
-        solver: Solver,
-        key: PRNGKeyArray,
-    ) -> Trajectory:
+    def trajectory_after(self, run: Handover) -> Trajectory:
         def resume(state: State, later: tuple[float, ...], vaccinated: bool) -> Trajectory:
-            kept = vaccinated and self.vaccinated_compartments()
-            return self._follow(programme, later, state, solver, earlier if kept else None)
+            kept = run.earlier if vaccinated and self.vaccinated_compartments() else None
+            return self._follow(run.programme, later, state, run.solver, kept)
 
-        return in_two_legs(self, earlier, at, programme, times, solver, key, resume)
+        return in_two_legs(self, run, resume)
 
     def undated(self, changes: Mapping[str, Any], *, after_doses: bool) -> dict[str, str | None]:
         found: dict[str, str | None] = {}

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import PRNGKeyArray, PyTree
@@ -10,6 +10,17 @@ from jaxtyping import PRNGKeyArray, PyTree
 from hpvjax.core.model import Steady, Trajectory
 from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
+
+
+class Handover(NamedTuple):
+    """A run in which `earlier` is in force until the time `at`."""
+
+    earlier: Any
+    at: float
+    programme: Programme
+    times: tuple[float, ...]
+    solver: Solver
+    key: PRNGKeyArray
 
 
 class Dated(eqx.Module):
@@ -55,16 +66,8 @@ class Dated(eqx.Module):
         return {}
 
     @abc.abstractmethod
-    def trajectory_after(
-        self,
-        earlier: Self,
-        at: float,
-        programme: Programme,
-        times: tuple[float, ...],
-        solver: Solver,
-        key: PRNGKeyArray,
-    ) -> Trajectory:
-        """As `trajectory`, with `earlier` in force until `at`. Its vaccinees keep its vaccine.
+    def trajectory_after(self, run: Handover) -> Trajectory:
+        """As `trajectory`, after the earlier model. Its vaccinees keep its vaccine.
 
         A model with `over_lifetimes` goes back to `earlier` when the programme's change stops.
         """

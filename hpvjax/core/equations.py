@@ -87,7 +87,13 @@ class Equations(Model):
 
         By default `vaccinated` pairs with the first compartment, and `x_vaccinated` with `x`.
         """
-        return _twins_by_name(self.compartments)
+        twins = {}
+        for name in self.compartments:
+            words = name.split("_")
+            twin = "_".join(word for word in words if word != "vaccinated") or self.compartments[0]
+            if "vaccinated" in words and twin in self.compartments:
+                twins[name] = twin
+        return twins
 
     def supplied(self, state: State, amounts: Amounts) -> Uptake:
         """The uptake that delivers a supply in `state`. Only a `Rationed` model is asked."""
@@ -109,17 +115,6 @@ class Equations(Model):
     def _infected_rows(self) -> list[int]:
         names = [match_name("compartment", name, self.compartments) for name in self.infected]
         return [self.compartments.index(name) for name in names]
-
-
-def _twins_by_name(compartments: tuple[str, ...]) -> dict[str, str]:
-    """`vaccinated` pairs with the first compartment, and `x_vaccinated` with `x`."""
-    twins = {}
-    for name in compartments:
-        words = name.split("_")
-        twin = "_".join(word for word in words if word != "vaccinated") or compartments[0]
-        if "vaccinated" in words and twin in compartments:
-            twins[name] = twin
-    return twins
 
 
 @functools.cache

@@ -2,34 +2,27 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import TYPE_CHECKING
 
-from hpvjax.core.errors import HpvjaxWarning, InputError
+from hpvjax.core.errors import InputError, warn
 from hpvjax.numerics.precision import by_precision, is_float64
 
 if TYPE_CHECKING:
     import diffrax
 
 _FLOAT32_FLOOR = 1e-6
+_warn_once = functools.cache(warn)
 
 
 def reachable(tolerance: float) -> float:
     """`tolerance`, or the least that float32 can deliver, with one warning."""
     if is_float64() or tolerance >= _FLOAT32_FLOOR:
         return tolerance
-    _warn_float32()
-    return _FLOAT32_FLOOR
-
-
-@functools.cache
-def _warn_float32() -> None:
-    warnings.warn(
+    _warn_once(
         f"float32 cannot reach a tolerance below {_FLOAT32_FLOOR:g}, so that is used. "
-        'For more, call jax.config.update("jax_enable_x64", True) first.',
-        HpvjaxWarning,
-        stacklevel=2,
+        'For more, call jax.config.update("jax_enable_x64", True) first.'
     )
+    return _FLOAT32_FLOOR
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from hpvjax.core.account import Account
 from hpvjax.core.calendar import in_time
 from hpvjax.core.changes import Change
 from hpvjax.core.coverage import check_not_overbooked
-from hpvjax.core.dated import Dated
+from hpvjax.core.dated import Dated, Handover
 from hpvjax.core.errors import InputError, NotSupportedError
 from hpvjax.core.levers import Intervenable, Lever
 from hpvjax.core.limits import check_size
@@ -99,22 +99,9 @@ class Timeline(Programme):
             return []
         return self.changed(model).undelivered(self)
 
-    def run(
-        self,
-        model: Model,
-        times: Times,
-        initial: PyTree | None,
-        solver: Solver,
-        key: PRNGKeyArray,
-        origin: Steady | None = None,
-    ) -> Trajectory:
-        """`model` at `times`, which include 0 and may begin within the run-in.
-
-        Running totals are 0 at time 0. An `initial` state is that at time 0, and holds the past.
-        `origin` is `Dated.origin`, if that has been found already. A model that takes interventions
-        has outputs in money too.
-        """
-        path = self.counted(model, times, initial, solver, key, origin)
+    def run(self, model: Model, times: Times, *how: Any) -> Trajectory:
+        """As `counted`, with outputs in money too for a model that takes interventions."""
+        path = self.counted(model, times, *how)
         if not isinstance(model, Intervenable):
             return path
         account = self.billed(model, times, path.account)
@@ -129,7 +116,11 @@ class Timeline(Programme):
         key: PRNGKeyArray,
         origin: Steady | None = None,
     ) -> Trajectory:
-        """As `run`, with an account of what was given, but no money."""
+        """`model` at `times`, which include 0 and may begin within the run-in, with its account.
+
+        Running totals are 0 at time 0. An `initial` state is that at time 0, and holds the past.
+        `origin` is `Dated.origin`, if that has been found already.
+        """
         later, change = self.in_force(model, times), self.change or Change({})
         span = self._span(times) if change.given else None
         if span and initial is not None:
@@ -138,7 +129,7 @@ class Timeline(Programme):
         def follow(whole: Timeline, grid: Times) -> Trajectory:
             if span and change.given.keys() - set(change.always):
                 earlier = change.earlier(model)
-                return later.trajectory_after(earlier, span[0], whole, grid, solver, key)
+                return later.trajectory_after(Handover(earlier, span[0], whole, grid, solver, key))
             if origin is None or span:
                 return later.trajectory(whole, grid, None, solver, key)
             path = later.trajectory(whole, grid, origin.state, solver, key)
@@ -209,19 +200,13 @@ class Timeline(Programme):
 
 
 def in_two_legs(
-    model: Model,
-    earlier: Model,
-    at: float,
-    programme: Programme,
-    times: Times,
-    solver: Solver,
-    key: PRNGKeyArray,
-    resume: Callable[[PyTree, Times, bool], Trajectory],
+    model: Model, run: Handover, resume: Callable[[PyTree, Times, bool], Trajectory]
 ) -> Trajectory:
     """`Dated.trajectory_after` for a model whose state can be handed on.
 
     `resume(state, times, vaccinated)` carries on, knowing whether the state may hold vaccinees.
     """
+    earlier, at, programme, times, solver, key = run
     until, later = split(times, at)
     if at <= times[0]:
         start = earlier.baseline(key)

@@ -44,3 +44,14 @@ def choice(default: str, description: str, choices: Any, convert: Callable[[Any]
     return eqx.field(
         default=default, converter=convert, static=True, kw_only=True, metadata={"hpvjax": spec}
     )
+
+
+class Watched:
+    """Stands in for a model, and notes which names are read from it."""
+
+    def __init__(self, value: Callable[[str], Any]) -> None:
+        self.names_read, self._value = set[str](), value
+
+    def __getattr__(self, name: str) -> Any:
+        self.names_read.add(name)
+        return self._value(name)

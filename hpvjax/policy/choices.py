@@ -14,6 +14,7 @@ from hpvjax.core.errors import InputError, match_name
 from hpvjax.core.levers import Lever
 from hpvjax.core.model import Model
 from hpvjax.core.prices import by_name
+from hpvjax.core.programme import check_shares
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import stand_ins
 
@@ -45,10 +46,9 @@ def coverage_caps(
 
 
 def check_share(name: str, value: Any) -> None:
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
-        percent = isinstance(value, numbers.Real) and 1 < float(value) <= 100
-        hint = f" For {value:g}%, write {value / 100:g}." if percent else ""
-        raise InputError(f"{name} is {value}, but must be from 0 to 1.{hint}")
+    if not isinstance(value, numbers.Real):
+        raise InputError(f"{name} is {value}, but must be from 0 to 1.")
+    check_shares(name, value)
 
 
 def check_amounts(**amounts: Any) -> None:

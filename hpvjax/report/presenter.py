@@ -21,15 +21,19 @@ def main_table_labelled(result: Result) -> Labelled:
 
 
 # What a result shows where its view says nothing.
-_DEFAULTS = {"charts": lambda _: [], "cautions": lambda _: [], "labelled": main_table_labelled}
+_DEFAULTS = {
+    "charts": lambda _: [],
+    "cautions": lambda result: list(getattr(result, "_cautions", ())),
+    "labelled": main_table_labelled,
+}
 
 
-def view(result: Result, part: str, *arguments: str) -> Any:
+def view(result: Result, part: str) -> Any:
     """One part of a result's view, such as its `charts`."""
     found = getattr(_view_of(type(result)), part, _DEFAULTS.get(part))
     if found is None:
         raise NotImplementedError(f"{type(result).__name__} must define {part}.")
-    return found(result, *arguments)
+    return found(result)
 
 
 @functools.cache

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxtyping import ArrayLike, PyTree
 from hpvjax.core.ensemble import Batch
 from hpvjax.core.tracing import is_staged
 from hpvjax.numerics.devices import default_device, device_profile, on_one_device, peers, sharers
+from hpvjax.numerics.rows import by_form, stacked, taken
 from hpvjax.runtime.programs import Compiled, compiled, in_this_context
 from hpvjax.runtime.resources import cores
 
@@ -97,6 +98,18 @@ def map_members(
         # After an interruption, the others take no more.
         collections.deque(waiting, 0)
     return joined.whole
+
+
+def map_alike(
+    program: Compiled[Any], members: Sequence[tuple[Any, ...]], *shared: PyTree, **static: Any
+) -> list[Any]:
+    """`program(*member, *shared)` for each. Those of one form are the rows of one batch."""
+    found: dict[int, Any] = {}
+    for places in by_form(members):
+        own = map(Each, stacked([members[i] for i in places]))
+        rows = map_members(program, *own, *shared, block=1, **static)
+        found |= {place: taken(row, rows) for row, place in enumerate(places)}
+    return [found[place] for place in sorted(found)]
 
 
 class _Joined:

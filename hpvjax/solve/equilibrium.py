@@ -44,10 +44,6 @@ class Equilibrium(Solved):
         """One number, such as `"prevalence.female"` or yearly `"infections"`."""
         return self._layout.pick(self.outputs, output)
 
-    def _shortfalls(self) -> list[str]:
-        groups = self._layout.labels("group")
-        return [] if self._shortfall is None else self._shortfall.cautions(groups, yearly=True)
-
 
 def equilibrium(
     model: Model | Ensemble,

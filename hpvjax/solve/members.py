@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -98,16 +97,11 @@ def check_same_outputs(members: Ensemble) -> None:
         raise InputError("The ensemble's members have different outputs. Run each kind on its own.")
 
 
-@jax.tree_util.register_pytree_node_class
 class ByBatch(tuple[Each | Batch | None, ...]):
     """An argument of `over_members`, with an entry for each of the ensemble's batches."""
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return tuple(self), None
 
-    @classmethod
-    def tree_unflatten(cls, _: None, entries: Iterable[Any]) -> Self:
-        return cls(entries)
+jax.tree_util.register_pytree_node(ByBatch, lambda own: (own, None), lambda _, own: ByBatch(own))
 
 
 def as_arrays(found: PyTree) -> PyTree:

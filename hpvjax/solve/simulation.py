@@ -43,6 +43,10 @@ class Solved(Result):
         """Prevalence by stratum: over time, in a run."""
         return self._layout.by_label("stratum", self.outputs["prevalence"])
 
+    def _shortfalls(self) -> list[str]:
+        groups, yearly = self._layout.labels("group"), not isinstance(self, Simulation)
+        return [] if self._shortfall is None else self._shortfall.cautions(groups, yearly=yearly)
+
 
 class Simulation(Solved):
     """Outputs over time. For an ensemble, every array gains a first axis of members.
@@ -184,10 +188,6 @@ class Simulation(Solved):
         return self.central(
             self._layout.pick({name: np.asarray(self.outputs[name])}, output), error
         )
-
-    def _shortfalls(self) -> list[str]:
-        groups = self._layout.labels("group")
-        return [] if self._shortfall is None else self._shortfall.cautions(groups)
 
     def _errors(self, name: str) -> Array | None:
         return (self.errors or {}).get(name)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from hpvjax.core.errors import InputError
+from hpvjax.core.errors import InputError, unknown
 
 _REGIONS = ("continent", "region", "who_region")
 # Everyday names that ISO 3166 lacks. The first of each is the one shown.
@@ -113,10 +113,7 @@ def chosen(
             for label in sorted(set(places[list(columns)].stack().dropna()))
         }
         for text in (text for text in given if _group(text) not in groups):
-            close = difflib.get_close_matches(_group(text), groups, 1)
-            hint = f" Did you mean '{groups[close[0]][0]}'?" if close else ""
-            valid = ", ".join(label for label, _ in groups.values())
-            raise InputError(f"Unknown {kind} '{text}'.{hint} Choose from: {valid}.")
+            raise unknown(kind, text, [label for label, _ in groups.values()])
         if given:
             kept &= pd.concat([groups[_group(text)][1] for text in given], axis=1).any(axis=1)
     codes = set(places["code"][kept])

@@ -12,7 +12,7 @@ from hpvjax.core.programme import Programme
 from hpvjax.core.solver import Solver
 from hpvjax.core.timeline import Timeline, calendar_year
 from hpvjax.inference.fit.result import Calibration
-from hpvjax.runtime.alike import map_alike
+from hpvjax.runtime.mapping import map_alike
 from hpvjax.runtime.programs import compiled
 from hpvjax.solve.members import origin_of
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from hpvjax.core.errors import match_name
 from hpvjax.core.paths import joined
+from hpvjax.models.declaring import Watched
 from hpvjax.models.lifecourse.grid import GRID
 from hpvjax.models.lifecourse.stages import NaturalHistory, Rates, Stage
 
@@ -77,23 +78,10 @@ def unused_by(history: NaturalHistory, model: Any) -> set[str]:
     return {name for each in HISTORIES.values() for name in read[each]} - read[history]
 
 
-class _Watched:
-    """A model that notes what is read from it."""
-
-    def __init__(self, model: Any, read: set[str]) -> None:
-        self._model, self._read = model, read
-
-    def __getattr__(self, name: str) -> Any:
-        self._read.add(name)
-        return getattr(self._model, name)
-
-
 def _read_by(history: NaturalHistory, model: Any) -> set[str]:
-    read: set[str] = set()
-    jax.eval_shape(
-        lambda model: history.rates(_Watched(model.at(model.start_year, 30.0), read)), model
-    )
-    return read
+    reader = Watched(lambda name: getattr(model.at(model.start_year, 30.0), name))
+    jax.eval_shape(lambda: history.rates(reader))
+    return reader.names_read
 
 
 def canonical(history: Any) -> str | NaturalHistory:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hpvjax.core.abilities import Harms
-from hpvjax.core.account import PLANNED, Item
-from hpvjax.core.dated import Dated
+from hpvjax.core.account import PLANNED
+from hpvjax.core.dated import Dated, Handover
 from hpvjax.core.demography import LifeTable, Population, Projection, Rates
 from hpvjax.core.errors import InputError
-from hpvjax.core.levers import Intervenable, Lever, Reach, Service
-from hpvjax.core.model import Output, Outputs, Selection, Steady, Trajectory
+from hpvjax.core.levers import Intervenable, Service
+from hpvjax.core.model import Output, Steady, Trajectory
 from hpvjax.core.parameters import Rows, is_traced, split_element
 from hpvjax.core.paths import Path
 from hpvjax.core.programme import Programme
@@ -82,6 +82,21 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         "Years of life are counted as they are lost, so those beyond the horizon are left out.",
     )
 
+    # Each of these is a function of the model, in the file for its subject.
+    as_group = delivery.as_group
+    check_lever = delivery.check
+    extremes = delivery.extremes
+    group_shares = delivery.group_shares
+    name_cell = delivery.name_cell
+    reach = delivery.reach
+    undelivered = delivery.undelivered
+    listed_prices = items.listed_prices
+    items = items.of_programme
+    depleted_groups = plan.depleted
+    standing_extra = standing.extra
+    measure = surveys.measure
+    review = review.review
+
     @property
     def groups(self) -> tuple[str, ...]:
         """Routine `female` and `male`, then catch-up bands such as `female_10_14`."""
@@ -147,29 +162,8 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
             hiv_incidence=hiv_tables.as_rows("incidence", incidence), hiv_treatment=treated
         )
 
-    def check_lever(self, lever: Lever) -> None:
-        delivery.check(self, lever)
-
-    def reach(self, column: Lever | str) -> Reach:
-        return delivery.reach(self, column)
-
-    def name_cell(self, cell: int) -> str:
-        return delivery.name_cell(self, cell)
-
     def service_of(self, group: str) -> Service:
         return plan.groups(self)[group]
-
-    def group_shares(self, lever: Lever) -> Float[Any, " groups"]:
-        return delivery.group_shares(self, lever)
-
-    def as_group(self, lever: Lever) -> str | None:
-        return delivery.as_group(self, lever)
-
-    def items(self, programme: Programme) -> tuple[Item, ...]:
-        return items.of_programme(self, programme)
-
-    def listed_prices(self, item: Item) -> dict[str, tuple[Any, str]]:
-        return items.listed_prices(self, item)
 
     def priced_at(self, t: ArrayLike) -> Self:
         if not self.list_prices.changing():
@@ -180,20 +174,8 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
     def for_counting(self) -> Self:
         return self._with_fields({"counting_only": True})
 
-    def extremes(self, values: Mapping[str, Any]) -> list[int]:
-        return delivery.extremes(self, values)
-
-    def undelivered(self, programme: Programme) -> list[str]:
-        return delivery.undelivered(self, programme)
-
-    def measure(self, outputs: Outputs, selections: Sequence[Selection]) -> Float[Array, " rows"]:
-        return surveys.measure(self, outputs, selections)
-
     def course(self) -> int:
         return self.vaccine_doses
-
-    def review(self, origin: State, outputs: Mapping[str, Array]) -> dict[str, Scalar]:
-        return review.review(self, origin, dict(outputs))
 
     def over_lifetimes(self, years: float) -> tuple[Self, float]:
         """Counting all who are old enough for one of the plan's rounds."""
@@ -215,14 +197,6 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
 
     def standing_doses(self, uptake: Uptake) -> Float[Array, " groups"]:
         return standing.doses(self, standing.round_of(self, uptake))
-
-    def depleted_groups(self) -> tuple[str, ...]:
-        return plan.depleted(self)
-
-    def standing_extra(
-        self, uptake: Uptake, coverage: Float[Array, " groups"]
-    ) -> Float[Array, " groups"]:
-        return standing.extra(self, uptake, coverage)
 
     def run_in_times(self, years: int) -> tuple[float, ...]:
         return (float(-years),)
@@ -300,15 +274,8 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
         first = min(times[0], -self.least_run_in() if initial is None else 0)
         return solving.follow(self, programme, int(first), times, initial, solver)
 
-    def trajectory_after(
-        self,
-        earlier: Self,
-        at: float,
-        programme: Programme,
-        times: tuple[float, ...],
-        solver: Solver,
-        key: PRNGKeyArray,
-    ) -> Trajectory:
+    def trajectory_after(self, run: Handover) -> Trajectory:
+        earlier, at, programme, _, solver, _ = run
         end = np.ceil((programme.change.stop if programme.change else np.inf) - 1e-9).item()
 
         def resume(state: State, later: tuple[float, ...], vaccinated: bool) -> Trajectory:
@@ -323,7 +290,7 @@ class Lifecourse(Inputs, Dated, Rationed, Intervenable):
                 self, path, again, solving.follow(again, programme, int(end), *rest), end in later
             )
 
-        return in_two_legs(self, earlier, at, programme, times, solver, key, resume)
+        return in_two_legs(self, run, resume)
 
 
 def _known(rows: Rows) -> bool:

@@ -1,5 +1,6 @@
 """The figures by which an epidemiologist would judge a fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.abilities import Finding
-from hpvjax.core.model import Outputs
 from hpvjax.models.lifecourse import cancer, demography, infection, mixing, steady
 from hpvjax.models.lifecourse.grid import GRID, LIFE, TYPES, YOUNGEST, added, by_last_axes, summed
 from hpvjax.models.lifecourse.inputs import Inputs
@@ -32,7 +32,7 @@ FINDINGS = {
 
 
 @by_last_axes
-def review(model: Inputs, origin: State, outputs: Outputs) -> dict[str, Scalar]:
+def review(model: Inputs, origin: State, outputs: Mapping[str, Array]) -> dict[str, Scalar]:
     cases, deaths = jnp.sum(outputs["cancer_cases"]), jnp.sum(outputs["cancer_deaths"])
     caused = cancers_by_cause(model, origin)
     later = np.arange(GRID.size)[:, None] + np.arange(GRID.size)[None]

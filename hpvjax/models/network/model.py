@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from hpvjax.core.dated import Dated
+from hpvjax.core.dated import Dated, Handover
 from hpvjax.core.errors import InputError, NotSupportedError, match_name
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Model, Output, Outputs, Selection, Steady, Trajectory
@@ -33,6 +33,7 @@ from hpvjax.models.ryser_sets import posterior_set
 from hpvjax.numerics.precision import Scalar
 
 _Fields = TypeVar("_Fields", Behaviour, Biology, Inputs, Plan)
+_SET_12 = posterior_set(12)
 _OVERFLOW = "The network's buffers filled up: raise the capacity setting."
 # The parameters that lanes may differ in, and so the ones that can change during a run.
 _BY_LANE = ("beta_mf", "beta_fm", "clearance", "efficacy", "external_prevalence")
@@ -59,20 +60,13 @@ class Network(Model, Dated):
     )
 
     beta_mf: Scalar = rate(
-        posterior_set(12)["beta_mf"],
-        "Transmission within a partnership, male to female",
-        (1.6, 187),
+        _SET_12["beta_mf"], "Transmission within a partnership, male to female", (1.6, 187)
     )
     beta_fm: Scalar = rate(
-        posterior_set(12)["beta_fm"],
-        "Transmission within a partnership, female to male",
-        (1.6, 187),
+        _SET_12["beta_fm"], "Transmission within a partnership, female to male", (1.6, 187)
     )
     clearance: Scalar = rate(
-        posterior_set(12)["clearance"],
-        "Clearance in both sexes",
-        (0.63, 1.88),
-        bounds=(0, FASTEST_CLEARANCE),
+        _SET_12["clearance"], "Clearance in both sexes", (0.63, 1.88), bounds=(0, FASTEST_CLEARANCE)
     )
     efficacy: Scalar = share(1.0, "Vaccinated people who are protected")
     # No range, or sensitivity would vary it by default, and each value needs its own networks.
@@ -219,18 +213,10 @@ class Network(Model, Dated):
             )
         return self._follow(programme, times, solver, key)
 
-    def trajectory_after(
-        self,
-        earlier: Self,
-        at: float,
-        programme: Programme,
-        times: tuple[float, ...],
-        solver: Solver,
-        key: PRNGKeyArray,
-    ) -> Trajectory:
-        values = {name: getattr(earlier, name) for name in _BY_LANE}
-        until = jnp.asarray(at + years_before(times), dtype=float)
-        return self._follow(programme, times, solver, key, Earlier(until, values))
+    def trajectory_after(self, run: Handover) -> Trajectory:
+        values = {name: getattr(run.earlier, name) for name in _BY_LANE}
+        until = jnp.asarray(run.at + years_before(run.times), dtype=float)
+        return self._follow(run.programme, run.times, run.solver, run.key, Earlier(until, values))
 
     def step_start(self, t: float) -> float:
         return float(math.floor(t + 1e-9))

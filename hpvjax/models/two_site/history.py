@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hpvjax.core.errors import InputError
+from hpvjax.models.declaring import Watched
 
 SITES = ("penile", "anal")
 EXPOSURES = ((True, False), (False, True), (True, True))
@@ -133,10 +134,10 @@ class NaturalHistory:
     @functools.cached_property
     def parameters(self) -> frozenset[str]:
         """The names that the rates read from the model."""
-        reader = _Reader()
+        reader = Watched(lambda _: 0.5)
         for move in self.transitions:
             move.value(reader)
-        return frozenset(reader.names)
+        return frozenset(reader.names_read)
 
     def indicator(self, state: str) -> Float[np.ndarray, " states"]:
         return np.eye(len(self.states))[self.states.index(state)]
@@ -151,17 +152,6 @@ class NaturalHistory:
     def _flow(self, targets: Sequence[str]) -> np.ndarray:
         """The matrix that takes each state to its target at a rate of 1."""
         return np.transpose([self.indicator(target) for target in targets]) - np.eye(len(targets))
-
-
-class _Reader:
-    """Stands in for a model, and notes which parameters are read."""
-
-    def __init__(self) -> None:
-        self.names: set[str] = set()
-
-    def __getattr__(self, name: str) -> float:
-        self.names.add(name)
-        return 0.5
 
 
 def _infected(state: str, exposure: tuple[bool, bool]) -> str:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from hpvjax.core.dated import Dated
+from hpvjax.core.dated import Dated, Handover
 from hpvjax.core.errors import InputError
-from hpvjax.core.model import Output, Outputs, Selection, Steady, Trajectory
+from hpvjax.core.model import Output, Outputs, Steady, Trajectory
 from hpvjax.core.parameterised import Preset
 from hpvjax.core.parameters import as_floats, parameter, split_element
 from hpvjax.core.programme import Programme
@@ -82,9 +82,7 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
     def axes(self) -> dict[str, Sequence[Any]]:
         return super().axes() | {"site": reporting.STRATA[:3], "age": reporting.YEARS}
 
-    def measure(self, outputs: Outputs, selections: Sequence[Selection]) -> Float[Array, " rows"]:
-        """Prevalence or joint `status` by age band, or `clearance` within an interval of years."""
-        return reporting.measure(self, outputs, selections)
+    measure = reporting.measure
 
     def generalised(self) -> "TwoSite":
         """This model with its history chosen by a parameter, so that a family compiles once."""
@@ -161,15 +159,8 @@ class TwoSite(TwoSiteParameters, Dated, Rationed):
         path, _ = model._follow(programme, times, initial)
         return path._replace(status=first_failure(status, path.status))
 
-    def trajectory_after(
-        self,
-        earlier: Self,
-        at: float,
-        programme: Programme,
-        times: tuple[float, ...],
-        solver: Solver,
-        key: PRNGKeyArray,
-    ) -> Trajectory:
+    def trajectory_after(self, run: Handover) -> Trajectory:
+        earlier, at, programme, times, solver, key = run
         model, earlier = self._within(solver), earlier._within(solver)
         start, (until, later) = earlier.baseline(key), split(times, at)
         if at <= times[0]:

@@ -64,6 +64,7 @@ def _yearly_weights(grid: AgeGrid) -> Float[np.ndarray, "years nodes"]:
 def measure(
     model: TwoSiteParameters, outputs: Outputs, selections: Sequence[Selection]
 ) -> Float[Array, " rows"]:
+    """Prevalence or joint `status` by age band, or `clearance` within an interval of years."""
     for row in selections:
         match_name("two-site quantity", row.quantity, ("prevalence", "status", "clearance"))
         if row.type is not None and row.type.lower().removeprefix("hpv").strip() != "16":

@@ -38,8 +38,8 @@ class Kind(NamedTuple):
     """One `unit` more, for a sentence about its shadow price."""
 
 
-def _people(run: Simulation, bill: Bill) -> Array:
-    return run.series("doses")
+def _series(output: str) -> Count:
+    return lambda run, _: run.series(output)
 
 
 def _money(run: Simulation, bill: Bill) -> Array:
@@ -47,14 +47,10 @@ def _money(run: Simulation, bill: Bill) -> Array:
 
 
 def _injections(run: Simulation, bill: Bill) -> Array:
-    account = bill()
-    return account.under(account.units, ["vaccination"])
+    return bill().under(bill().units, ["vaccination"])
 
 
-def _tests(run: Simulation, bill: Bill) -> Array:
-    return run.series("tests")
-
-
+_people, _tests = _series("doses"), _series("tests")
 KINDS = {
     "total_doses": Kind(_people, False, "vaccination", 1e3, "Vaccine for 1,000 more people"),
     "total_budget": Kind(_money, False, MONEY, 1e6, "A million more to spend in all"),

@@ -11,10 +11,6 @@ from hpvjax.policy.allocation.result import Allocation, Option
 from hpvjax.report.terms import noun
 
 
-def cautions(result: Allocation) -> list[str]:
-    return list(result._cautions)
-
-
 def _figures(option: Option) -> dict[str, Any]:
     return {name: getattr(option, name) for name in Option.__annotations__}
 

@@ -92,10 +92,6 @@ def _unknowns(result: Appraisal) -> str:
     return f"{said}. At {rough(turn)}, where it turns, these would be worth knowing: {worth}"
 
 
-def cautions(result: Appraisal) -> list[str]:
-    return list(result._cautions)
-
-
 def tables(result: Appraisal) -> dict[str, Table]:
     outcomes: Table = {"strategy": result.strategies}
     outcomes["doses"] = result._weights @ result._totals.doses

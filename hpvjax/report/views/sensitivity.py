@@ -46,10 +46,6 @@ def describe(result: Sensitivity) -> list[str]:
     return lines
 
 
-def cautions(result: Sensitivity) -> list[str]:
-    return list(result._cautions)
-
-
 def tables(result: Sensitivity) -> dict[str, Table]:
     indices = {
         "output": np.repeat(result.outputs, len(result.inputs)),

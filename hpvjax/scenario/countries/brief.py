@@ -22,7 +22,7 @@ from hpvjax.inference.search import Effort
 from hpvjax.numerics.rows import stacked
 from hpvjax.numerics.series import present_value
 from hpvjax.policy.strategies import alike, own_plans
-from hpvjax.runtime.alike import map_alike
+from hpvjax.runtime.mapping import map_alike
 from hpvjax.runtime.programs import compiled
 from hpvjax.scenario.examples import Files, write_files
 from hpvjax.scenario.study import Study
