@@ -79,7 +79,8 @@ class Assembled(Parameterised):
 
     def changing(self) -> dict[str, Any]:
         """The paths and modules that stand for parameters."""
-        held = (pair for own in (self, *self._parts().values()) for pair in vars(own).items())
+        fields = map(vars, (self, *self._parts().values()))
+        held = (pair for own in fields if any(map(callable, own.values())) for pair in own.items())
         return {name: own for name, own in held if callable(own) and self._is_declared(name)}
 
     def at(self, year: ArrayLike, age: ArrayLike) -> Self:

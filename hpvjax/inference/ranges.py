@@ -46,8 +46,9 @@ def check_priors(priors: Any, bounds: Any) -> None:
 
 def entry_for(name: str, entries: Mapping[str, Any], model: Model) -> Any:
     """The entry for one element, by its number or its word, or else for the whole parameter."""
-    in_words = {model.in_words(label): entry for label, entry in entries.items()}
-    return in_words.get(model.in_words(name), entries.get(split_element(name)[0]))
+    whole = split_element(name)[0]
+    in_words = {model.in_words(label): own for label, own in entries.items() if whole in label}
+    return in_words.get(model.in_words(name), entries.get(whole))
 
 
 def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range | None]:

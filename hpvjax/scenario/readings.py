@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
@@ -72,18 +72,14 @@ class Files:
         data: Observations = self._read(OBSERVATIONS, file)
         table = self.readings[-1].table
         layout = Layout.of(model)
-        shapes = {
-            n: [len(layout.labels(axis)) for axis in output.axes] for n, output in layout.outputs
-        }
+        blank = {n: np.ones([len(layout.labels(a)) for a in own.axes]) for n, own in layout.outputs}
         first_rows = {
             row.selection: number
             for row, number in reversed(list(zip(data.rows, table.records["row"], strict=True)))
         }
 
         def measure(selections: Sequence[Any]) -> None:
-            jax.eval_shape(
-                lambda: model.measure({n: jnp.ones(s) for n, s in shapes.items()}, selections)
-            )
+            jax.eval_shape(lambda outputs: model.measure(outputs, selections), blank)
 
         try:
             measure(tuple(first_rows))

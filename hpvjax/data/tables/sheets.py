@@ -206,7 +206,7 @@ def _delimited(name: str, text: str, encoding: str, score: Score) -> Sheet:
         usual = (mode if even else median_high)([len(row) for row in reversed(rows)] or [0])
         # Between spaces, the words of a title are no header.
         rows = [row for row in rows if len(row) == usual or not even]
-        return max([0, *map(score, rows[:-1])]), usual
+        return max([0, *(score(row) for row in rows[:-1] if row[1:])]), usual
 
     def tabbed(text: str, gap: str) -> str:
         lines = (line.strip().removeprefix("# ") for line in text.split("\n"))

@@ -195,7 +195,7 @@ def test_parameters_are_found_by_name_wherever_they_are():
         ({"efficacy": {"birth": {2000: 0.5}}}, "two or more"),
         ({"efficacy": {"yaer": {2000: 0.5, 2010: 0.6}}}, "Did you mean 'year'"),
         ({"debut_age": {"year": {0: 17, 10: 18}}}, "later calendar years"),
-        ({"cancer_cost": hpv.by_year({2000: 5, 2010: 6})}, "price list"),
+        ({"cancer_cost": hpv.by_birth({2000: 5, 2010: 6})}, "account has no ages"),
         ({"cure[0]": hpv.by_year({2000: 0.5, 2010: 0.6})}, "whole parameter"),
         ({"partner_scale": level_network(3, 0.0)}, "2 inputs"),
         ({"treatment_access": level_network(2, 0.0)}, "between 0 and 1"),
