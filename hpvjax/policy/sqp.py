@@ -22,7 +22,7 @@ from hpvjax.runtime.programs import compiled
 
 Measure = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 PROJECTED, SLSQP = "projected gradient", "SLSQP"
-_MOST_VARIABLES = 200
+MOST_VARIABLES = 200
 _MOST_TARGETS = 3
 _MOST_TRIALS, _MOST_CORRECTIONS = 4, 4
 
@@ -38,7 +38,7 @@ def direct_methods(program: Program, members: Members) -> list[str]:
     suits = {
         # With one constraint and quick runs, SLSQP's own steps would take most of the time.
         PROJECTED: quick and members.soft.shape[1] == 1 and not members.soft.any(),
-        SLSQP: np.count_nonzero(members.upper, axis=1).max() <= _MOST_VARIABLES,
+        SLSQP: np.count_nonzero(members.upper, axis=1).max() <= MOST_VARIABLES,
     }
     return [name for name in suits if suits[name] and has_slopes(program)]
 

@@ -64,7 +64,7 @@ def test_beyond_slsqp_s_size_lbfgs_finds_the_same_optimum(guangxi, monkeypatch):
     question = {"years": 30, "period": 5, "prevalence_below": 0.002, "starts": 1}
     question |= {"total_doses": 1e9}
     usual = hpv.optimise(guangxi, **question)
-    monkeypatch.setattr(sqp, "_MOST_VARIABLES", 5)
+    monkeypatch.setattr(sqp, "MOST_VARIABLES", 5)
     large = hpv.optimise(guangxi, **question)
     assert large.converged and large.optimiser == "L-BFGS"
     assert large.doses == pytest.approx(usual.doses, rel=1e-4)

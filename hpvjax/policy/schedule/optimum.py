@@ -17,6 +17,7 @@ from hpvjax.policy.schedule.request import Request
 from hpvjax.policy.schedule.result import Schedule
 from hpvjax.policy.schedule.search import Checked, Seeker, best_schedules, judged
 from hpvjax.policy.schedule.terms import NET_COST
+from hpvjax.policy.sqp import MOST_VARIABLES, has_slopes, slopes_of
 from hpvjax.policy.strategies import alike, unclashed
 from hpvjax.solve.members import for_checking
 
@@ -28,6 +29,9 @@ def optimum(request: Request, effort: Effort, unseen: Ensemble | None) -> Schedu
     wholes = [dataclasses.replace(problem.base, change=None) + own for own in rivals.values()]
     base, *bases = alike(request.model, [problem.base, *wholes])
     seeker = seeker._replace(judge=(judge := dataclasses.replace(judge, base=base)))
+    if has_slopes(problem) and not effort.optimiser and free.used.size <= MOST_VARIABLES:
+        # The longest to compile, so the checks compile meanwhile.
+        slopes_of.prepare(problem, problem.variables(0 * free.used), free)
     if np.any(free.least):
         kept_up = seeker.check(0 * free.used, free).constraints
         if np.any(kept_up[problem.target_rows() :] > 0):
