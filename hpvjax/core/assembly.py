@@ -122,7 +122,8 @@ class Assembled(Parameterised):
         return next((own for own in self._parts().values() if name in vars(own)), self)
 
     def _parts(self) -> dict[str, "Assembled"]:
-        return {n: vars(self)[n] for n in declarations(type(self), _Slot) if n in vars(self)}
+        fields = vars(self)
+        return {name: fields[name] for name in declarations(type(self), _Slot) if name in fields}
 
     def _held(self) -> tuple[str, ...]:
         others = (name for own in (self, *self._parts().values()) for name in undeclared(own))
