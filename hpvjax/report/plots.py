@@ -191,6 +191,7 @@ def _label_axes(axes: Axes, chart: Chart, categories: Sequence[str], *, horizont
     values.set_major_formatter(FuncFormatter(_as_percent if chart.percent else _as_number))
     if not categories:
         along.set_major_formatter(FuncFormatter(_as_number))
+        axes.locator_params("y" if horizontal else "x", steps=[1, 2, 5, 10])  # No year 2027.5.
         return
     slanted = not horizontal and sum(map(len, categories)) > 55
     slant: Any = {"rotation": 40, "ha": "right"} if slanted else {}
