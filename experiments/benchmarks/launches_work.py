@@ -178,13 +178,14 @@ WORK: dict[str, tuple[str, Callable[[], Any]]] = {
     "network sweep": ("_apply", lambda: _sweep(hpv.models.Network.preset(), 1000, replicates=50)),
     "lifecourse sweep": ("_apply", lambda: _sweep(_country(), 1000)),
     "lifecourse fit": ("_linearise", lambda: _fit(_country(), ["partner_scale", "beta_mf"])),
+    "lifecourse fits": ("_newton", lambda: _fit(_country(), ["partner_scale", "beta_mf"])),
     "two-sex posterior": ("nuts._advance", lambda: _fit(_two_sex(), _BETAS, posterior="nuts")),
     "two-sex schedule": (
         _SEARCHES,
         lambda: hpv.optimise(_two_sex(), years=58, prevalence_below=0.0005),
     ),
     "lifecourse schedule": (_SEARCHES, _schedule),
-    "lifecourse appraisal": ("appraise _count", _appraisal),
+    "lifecourse appraisal": ("appraise problem.count", _appraisal),
     "two-sex allocation": (_SEARCHES, lambda: hpv.allocate(_two_sex(), doses=100_000)),
 }
 """The names that the program may have, and a call that asks for it."""
