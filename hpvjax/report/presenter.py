@@ -28,12 +28,12 @@ _DEFAULTS = {
 }
 
 
-def view(result: Result, part: str) -> Any:
+def view(result: Result, part: str, *arguments: str) -> Any:
     """One part of a result's view, such as its `charts`."""
     found = getattr(_view_of(type(result)), part, _DEFAULTS.get(part))
     if found is None:
         raise NotImplementedError(f"{type(result).__name__} must define {part}.")
-    return found(result)
+    return found(result, *arguments)
 
 
 @functools.cache
