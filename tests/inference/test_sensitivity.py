@@ -100,6 +100,9 @@ def test_prcc_of_a_known_function():
     inputs = np.stack(list(result.samples.values()), axis=1)
     expected = [residual_correlation(inputs, result.values["linear"], i) for i in range(4)]
     assert list(result["linear"].values()) == pytest.approx(expected)
+    (bars,), (cloud,) = result.tornado("linear").series, result.scatter("x[1]", "linear").series
+    assert list(bars.y) == pytest.approx(sorted(expected, key=abs, reverse=True))
+    np.testing.assert_array_equal(cloud.x, inputs[:, 1])
 
 
 @quiet
