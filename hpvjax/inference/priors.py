@@ -215,7 +215,7 @@ def support_of(prior: Prior) -> tuple[float, float]:
     return usual.get(type(prior)) or prior.to_scipy().support()
 
 
-def quantiles_within(prior: Prior, limits: Any, shares: np.ndarray) -> np.ndarray:
-    """Of the prior cut off at two `limits`. NaN if it gives them no weight."""
+def quantiles_within(prior: Prior, limits: Any, shares: Any, least: float = 0) -> np.ndarray:
+    """Of the prior cut off at two `limits`. NaN unless it gives them over the `least` weight."""
     low, high = (spread := prior.to_scipy()).cdf(limits)
-    return spread.ppf(low + (high - low) * shares) if low < high else np.nan * shares
+    return spread.ppf(low + (high - low) * shares) if high - low > least else np.nan * shares

@@ -8,7 +8,7 @@ from hpvjax.core.ensemble import Batch, Ensemble
 from hpvjax.core.errors import InputError
 from hpvjax.core.model import Model
 from hpvjax.core.parameters import as_floats
-from hpvjax.inference.priors import Prior
+from hpvjax.inference.priors import Prior, quantiles_within
 from hpvjax.solve.members import seeded
 
 _MEMBERS = 200
@@ -16,11 +16,9 @@ _MEMBERS = 200
 
 def quantile(model: Model, name: str, prior: Prior, shares: np.ndarray | float) -> np.ndarray:
     """Of a prior that is cut off at its parameter's bounds."""
-    distribution = prior.to_scipy()
-    low, high = distribution.cdf(model.spec(name).bounds)
-    if not high - low > 1e-6:
+    if np.isnan(found := quantiles_within(prior, model.spec(name).bounds, shares, 1e-6)).any():
         raise InputError(f"{name} must be {model.spec(name).describe_bounds()}. Move its prior.")
-    return distribution.ppf(low + (high - low) * shares)
+    return found
 
 
 def fixed_by(model: Model, elements: Collection[str], values: Collection[str]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from hpvjax.core.limits import check_size
 from hpvjax.core.model import Trajectory
 from hpvjax.numerics.precision import by_precision
-from hpvjax.numerics.rows import taken
+from hpvjax.numerics.rows import stacked, taken
 from hpvjax.numerics.series import quantiles
 from hpvjax.policy.constrained import Effort, Search
 from hpvjax.policy.program import Members, slack
@@ -131,7 +131,7 @@ def best_schedules(
     room = np.maximum(margin, np.where(soft & sampled, _ROOM_FOR_SAMPLING, least))
 
     owner = np.repeat(np.arange(len(starts)), [len(own) for _, own in starts])
-    variants = jax.tree.map(lambda *parts: np.stack(parts)[owner], *(v for v, _ in starts))
+    variants = taken(owner, stacked([variant for variant, _ in starts]))
     x = np.stack([problem.variables(coverage) for _, own in starts for coverage in own])
     upper = np.stack([problem.variables(problem.ceilings(v)) for v, _ in starts])
     # A quantile's optimum is flat, and a short search leaves a ragged schedule.
