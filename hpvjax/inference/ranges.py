@@ -53,8 +53,9 @@ def entry_for(name: str, entries: Mapping[str, Any], model: Model) -> Any:
 
 def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range | None]:
     """Each scalar input with its range, which is never `None` if it is to be `sampled`."""
-    declared, unused = model.parameters(), model.unused()
+    declared = model.parameters()
     if vary is None:
+        unused = model.unused()
         specs = {name: spec for name, spec in declared.items() if name not in unused}
         ranged = [name for name, spec in specs.items() if spec.range is not None]
         vary = ranged if ranged or sampled else list(specs)
@@ -80,7 +81,8 @@ def chosen_inputs(model: Model, vary: Vary, *, sampled: bool) -> dict[str, Range
 
 def range_cautions(model: Model, ranges: Mapping[str, Range | None], vary: Vary) -> list[str]:
     """Warnings that the analysis may not be about the model that was given."""
-    idle = (name for name in ranges if name.partition("[")[0] in model.unused())
+    unused = model.unused()
+    idle = (name for name in ranges if name.partition("[")[0] in unused)
     cautions = [f"{name} has no effect under the model's present settings." for name in idle]
     given = {n for n in vary if vary[n] is not None} if isinstance(vary, Mapping) else set()
     for name, ends in ranges.items():

@@ -1,5 +1,6 @@
 """The natural histories that come with the model."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -79,7 +80,8 @@ def unused_by(history: NaturalHistory, model: Any) -> set[str]:
 
 
 def _read_by(history: NaturalHistory, model: Any) -> set[str]:
-    reader = Watched(lambda name: getattr(model.at(model.start_year, 30.0), name))
+    today = functools.cache(lambda: model.at(model.start_year, 30.0))
+    reader = Watched(lambda name: getattr(today(), name))
     jax.eval_shape(lambda: history.rates(reader))
     return reader.names_read
 
